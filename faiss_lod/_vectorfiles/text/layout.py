@@ -1,0 +1,229 @@
+"""Work out from a file's first lines how it is laid out. Every later line is held to that."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from . import cells, columns
+from .rows import SPACE, Row, TextError, split_rows
+
+# In order of preference where two read a file equally well.
+_DELIMITERS = ("\t", ";", ",", "|", SPACE)
+_SPLIT_FRACTION = re.compile(r"0\d+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    quoted: bool
+    first_line: int
+    width: int
+    #: The vector's columns; a single one if `packed`, whose cell is then a list.
+    span: range
+    packed: bool
+    header: list[str] | None
+    #: The line and the count of a word2vec header.
+    declared: tuple[int, int] | None
+
+    def check_width(self, row: Row) -> None:
+        found = len(row.cells) - self._extra_words(row)
+        # Labels after the vector may be empty, except between spaces, where a short row may have shifted.
+        fewest = self.width if self.delimiter == SPACE else self.span.stop
+        if not fewest <= found <= self.width:
+            raise TextError(
+                f"line {row.line} has {found} field{'s' * (found != 1)} where the other rows have "
+                f"{self.width}; repair or remove the line"
+            )
+
+    def values(self, row: Row) -> Row:
+        """The cells of `row` that are its vector."""
+        extra = self._extra_words(row)
+        found = row.cells[extra + self.span.start : extra + self.span.stop]
+        return Row(row.line, cells.unpack(found[0]) if self.packed else found)
+
+    def _extra_words(self, row: Row) -> int:
+        """The spaces in a row's label. Were its last piece a number, the row could as well be too long."""
+        extra = len(row.cells) - self.width
+        labelled = self.delimiter == SPACE and self.span.start == 1
+        return extra if extra > 0 and labelled and not cells.is_value(row.cells[extra]) else 0
+
+
+def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) -> tuple[Layout, list[str]]:
+    """The layout of a file that starts with `lines` (`whole` if that is all), and notes on what it skips."""
+    delimiter = max(_DELIMITERS, key=lambda candidate: _digits_read(lines, candidate))
+    rows, quoted = _first_rows(lines, delimiter, whole)
+    body = [row for row in rows if holds_data(row) and not row.is_comment]
+    if not body:
+        raise TextError(
+            "no line at its start is a row of numbers; save one vector to a line, parted by commas, "
+            "semicolons, tabs or spaces"
+        )
+    declared = _word2vec_header(body)
+    if declared:
+        body = body[1:]
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    if len(body) > 1 and _numbers_the_columns(body):
+        body = body[1:]
+    first_line = _first_line(rows, body[0], width, delimiter)
+    above = [row for row in rows if row.line < first_line]
+    header = _header(above, width, declared)
+    if header and delimiter != SPACE:
+        # Trailing labels that are mostly empty still have a name.
+        width = max(width, len(header.cells))
+    names = _names(header, width)
+    typical = [row for row in body if len(row.cells) == width or delimiter != SPACE]
+
+    if part is not None:
+        span = columns.named_columns(part, names, width)
+    elif declared:
+        span = range(width - int(declared.cells[1]), width)
+    else:
+        span = _find_vector(typical, width, names, file)
+    packed = len(span) == 1 and span.start in columns.list_columns(typical, width)
+    if delimiter == "," and part is None and not packed:
+        _refuse_split_fractions(typical, span, file)
+
+    count = (declared.line, int(declared.cells[0])) if declared else None
+    layout = Layout(
+        delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count
+    )
+    notes = []
+    skipped = [row.line for row in above if row is not declared]
+    if skipped:
+        place = f"line {skipped[0]}" if len(skipped) == 1 else f"lines {skipped[0]}-{skipped[-1]}"
+        notes.append(f"skipped {place} as a heading")
+    if len(span) < width and part is None:
+        place = f"column {span.stop}" if len(span) == 1 else f"columns {span.start + 1}-{span.stop}"
+        notes.append(f"read {place} of {width} as the vector and the rest as labels")
+    return layout, notes
+
+
+def _digits_read(lines: list[str], delimiter: str) -> int:
+    """How many digits of the last lines fall in numbers when `delimiter` splits them."""
+    rows: list[Row] = []
+    try:
+        rows.extend(split_rows(lines, delimiter))
+    except TextError:
+        if len(rows) < 3:
+            rows = list(split_rows(lines, delimiter, quoted=False))
+    total = 0
+    for row in rows[-20:]:
+        # A line that the delimiter does not split says nothing for it, unless quotes held it together.
+        if len(row.cells) == 1 and not lines[row.line - 1].startswith('"'):
+            continue
+        lists = [cell for cell in row.cells if cells.is_list(cell)]
+        numbers = [cell for cell in row.cells if cells.is_number(cell) or cells.has_thousands(cell)]
+        total += sum(map(str.isdigit, "".join(numbers) + max(lists, key=len, default="")))
+    return total
+
+
+def _first_rows(lines: list[str], delimiter: str, whole: bool) -> tuple[list[Row], bool]:
+    """The rows, and whether quotes group cells. TSV writers often leave a quote in a label as it is."""
+    plain = list(split_rows(lines, delimiter, quoted=False))
+    if delimiter == "\t" and len({len(row.cells) for row in plain if holds_data(row)}) == 1:
+        opened = [cell for row in plain for cell in row.cells if cell.startswith('"')]
+        if not any(len(cell) > 1 and cell.endswith('"') for cell in opened):
+            return plain, False
+    rows: list[Row] = []
+    try:
+        rows.extend(split_rows(lines, delimiter))
+    except TextError:
+        # The sample may end inside a quoted cell. A real fault is met again in reading.
+        if whole or not rows:
+            raise
+    return rows, True
+
+
+def holds_data(row: Row) -> bool:
+    """Whether a row is a vector, even a damaged one, and not a title or a header."""
+    filled = [cell for cell in row.cells if cell.strip()]
+    values = sum(map(cells.is_value, filled))
+    fractions = sum(cells.is_number(cell) and not cells.is_whole(cell) for cell in filled)
+    if values == len(filled) or fractions > 1 or (values > 1 and 2 * values >= len(filled)):
+        return True
+    return any(map(cells.is_list, filled)) or (len(filled) == 2 and fractions == 1)
+
+
+def _word2vec_header(body: list[Row]) -> Row | None:
+    """The first row, if it is `count d` and rows of a word and `d` values follow."""
+    first = body[0]
+    if len(body) < 2 or len(first.cells) != 2 or not all(cell.strip().isdecimal() for cell in first.cells):
+        return None
+    d = int(first.cells[1])
+    widths = {len(row.cells) for row in body[1:]}
+    # With two fields a row, it could as well be the first vector.
+    if d == 1 and cells.is_number(body[1].cells[0]):
+        return None
+    return first if d > 0 and (d + 1 in widths or (d > 2 and d in widths)) else None
+
+
+def _numbers_the_columns(body: list[Row]) -> bool:
+    """Whether the first row is `0, 1, 2, ...`, which is how pandas heads an array's columns."""
+    first = [cell.strip() for cell in body[0].cells]
+    places = [j for j, cell in enumerate(first) if cells.is_value(cell)]
+    counted = [[str(start + i) for i in range(len(places))] for start in (0, 1)]
+    if len(places) < 2 or [first[j] for j in places] not in counted:
+        return False
+    below = [cell for j in places for cell in columns.column(body[1:], j)]
+    return len(places) >= 8 or not first[0] or not all(map(cells.is_whole, below))
+
+
+def _first_line(rows: list[Row], first: Row, width: int, delimiter: str) -> int:
+    """The line at which vectors start: `first`, or an earlier one that only looked like a heading."""
+    above = [row for row in rows if row.line < first.line]
+    # "#" is a word in GloVe files.
+    labelled = not cells.is_value(first.cells[0])
+    for row in above:
+        if labelled and row.is_comment and len(row.cells) == width and holds_data(row):
+            return row.line
+    # Under a header, a shorter row is a vector with values missing.
+    headers = [row.line for row in above if len(row.cells) == width > 1 and not row.is_comment]
+    short = [row.line for row in above if headers and row.line > headers[-1] and not row.is_comment]
+    return short[0] if short and delimiter != SPACE else first.line
+
+
+def _header(above: list[Row], width: int, declared: Row | None) -> Row | None:
+    # R leaves out the name of its column of row names.
+    wide = [row for row in above if row is not declared and len(row.cells) >= max(width - 1, 1)]
+    exact = [row for row in wide if len(row.cells) == width]
+    if exact:
+        return exact[0] if len(exact) == 1 or not exact[0].is_comment else exact[-1]
+    return wide[-1] if wide and not wide[-1].is_comment and width > 2 else None
+
+
+def _names(header: Row | None, width: int) -> list[str] | None:
+    if header is None or len(header.cells) > width:
+        return None
+    names = [cell.strip() for cell in header.cells]
+    names[0] = names[0].lstrip("# ")
+    return [""] * (width - len(names)) + names
+
+
+def _find_vector(rows: list[Row], width: int, names: list[str] | None, file: str) -> range:
+    lists = columns.list_columns(rows, width)
+    if len(lists) > 1:
+        raise TextError(
+            f"line {rows[0].line}: columns {' and '.join(str(j + 1) for j in lists)} each hold a list of "
+            f"numbers; name one, as in {file}:{lists[0] + 1}"
+        )
+    numeric = columns.value_columns(rows, width)
+    if lists and len(cells.unpack(columns.column(rows, lists[0])[0])) >= len(set(numeric) - set(lists)):
+        return range(lists[0], lists[0] + 1)
+    numeric = [j for j in numeric if j not in lists]
+    if not numeric:
+        raise TextError(f"line {rows[0].line}: no column holds numbers; save one vector to a line")
+    return columns.vector_columns(rows, numeric, names, file)
+
+
+def _refuse_split_fractions(rows: list[Row], span: range, file: str) -> None:
+    """`0,25,-0,07` is two numbers with decimal commas, not four whole ones."""
+    values = [(row.line, cell.strip()) for row in rows for cell in row.cells[span.start : span.stop]]
+    if len(span) < 2 or any("." in cell or "," in cell for _, cell in values):
+        return
+    for line, cell in values:
+        if cell == "-0" or _SPLIT_FRACTION.fullmatch(cell):
+            raise TextError(
+                f"line {line}: {cell!r} suggests that commas both part the values and mark decimals; save "
+                f"the file with decimal points, or pass {file}:{span.start + 1}-{span.stop} if all are whole "
+                "numbers"
+            )
