@@ -67,7 +67,7 @@ class ParquetFile(VectorFile):
         arrow, parquet = self._import("pyarrow", "parquet"), self._import("pyarrow.parquet", "parquet")
         # Without a buffer size, pyarrow reads a row group's whole column at once.
         with (
-            self._reading("a Parquet file", OSError, arrow.ArrowException),
+            self._reading("a Parquet file", OSError, UnicodeError, arrow.ArrowException),
             self.path.open("rb") as stream,
             parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False) as file,
         ):

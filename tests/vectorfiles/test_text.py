@@ -101,7 +101,7 @@ REFUSED = {
     "two decimal marks": (table(";").replace(".", ",") + "1.5;2;3\n", "line 5: .* decimal commas"),
     "commas for both": ("0,5,-0,25\n1,5,2,75\n", "line 1: '-0' suggests"),
     "ids or values": (table(labels="7391"), r"line 1: column 1 .*v\.csv:2-4 .*v\.csv:1-4"),
-    "classes or values": (table(form="{},1"), r"column 4 .*v\.csv:1-3"),
+    "classes or values": (table(form="{},0"), r"column 4 .*v\.csv:1-3"),
     "label between numbers": (table(form="0.5,cat,{}"), r"column 2 .*v\.csv:3-5"),
     "two lists": (table(form='"[{0}]","[{0}]"'), "columns 1 and 2"),
     "uneven lists": (table(form='a,"[{}]"') + 'b,"[1,2]"\n', "line 5 holds a list of 2"),
@@ -122,6 +122,7 @@ def test_doubtful_text_is_refused_with_its_line_and_cause(opened, text, message)
 
 def test_what_was_skipped_is_noted(opened):
     assert opened(table()).notes == ()
+    assert "not the order of their names" in opened("e1,e10,e2\n" + table()).notes[-1]
     assert opened("Title\nw,x,y,z\n" + table(labels=WORDS)).notes == (
         "skipped lines 1-2 as a heading",
         "read columns 2-4 of 4 as the vector and the rest as labels",

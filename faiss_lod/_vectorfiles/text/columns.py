@@ -12,7 +12,7 @@ _LABEL_NAME = re.compile(
     r"(?i:|unnamed: \d+|#|(.*[_ .-])?(id|idx|index|key|label|class|target|category|row|name|word|token))"
     r"|.*[a-z](Id|ID)"
 )
-_NUMBERED_NAME = re.compile(r"(\D*)\d+(\D*)")
+_NUMBERED_NAME = re.compile(r"(\D*)(\d+)(\D*)")
 # Whole numbers can rise by chance over fewer rows than this.
 _RISING_ROWS = 12
 
@@ -78,10 +78,18 @@ def vector_columns(rows: list[Row], numeric: list[int], names: list[str] | None,
 
 def _series(numeric: list[int], names: list[str]) -> list[int]:
     """The columns named like `e0, e1, e2`, if all the others are named in no such way."""
-    stems = {j: match.groups() for j in numeric if (match := _NUMBERED_NAME.fullmatch(names[j]))}
+    stems = {j: match.group(1, 3) for j in numeric if (match := _NUMBERED_NAME.fullmatch(names[j]))}
     repeated = [stem for stem, count in Counter(stems.values()).items() if count > 1]
     series = [j for j, stem in stems.items() if stem in repeated]
     return series if 2 * len(series) > len(numeric) else []
+
+
+def are_shuffled(names: list[str]) -> bool:
+    """Whether names run like `e0, e10, e2`, as they do once a table's columns have been sorted."""
+    matches = [match for name in names if (match := _NUMBERED_NAME.fullmatch(name))]
+    if len(matches) < len(names) or len({match.group(1, 3) for match in matches}) > 1:
+        return False
+    return len(names) > 1 and not _rises([int(match[2]) for match in matches])
 
 
 def _whole_numbers(rows: list[Row], j: int) -> list[int] | None:
@@ -103,8 +111,7 @@ def _counts_rows(rows: list[Row], j: int, rest: range) -> bool:
 
 def _stands_apart(rows: list[Row], j: int, rest: range) -> bool:
     numbers = _whole_numbers(rows, j)
-    # A column of zeros changes no distance, whatever it means.
-    if numbers is None or not any(numbers):
+    if numbers is None:
         return False
     if _all_fractional(rows, rest):
         return True

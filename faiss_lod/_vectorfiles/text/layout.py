@@ -87,15 +87,21 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
     layout = Layout(
         delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count
     )
-    notes = []
     skipped = [row.line for row in above if row is not declared]
+    return layout, _notes(layout, skipped, names, chosen=part is not None)
+
+
+def _notes(layout: Layout, skipped: list[int], names: list[str] | None, chosen: bool) -> list[str]:
+    span, width, notes = layout.span, layout.width, []
     if skipped:
         place = f"line {skipped[0]}" if len(skipped) == 1 else f"lines {skipped[0]}-{skipped[-1]}"
         notes.append(f"skipped {place} as a heading")
-    if len(span) < width and part is None:
+    if len(span) < width and not chosen:
         place = f"column {span.stop}" if len(span) == 1 else f"columns {span.start + 1}-{span.stop}"
         notes.append(f"read {place} of {width} as the vector and the rest as labels")
-    return layout, notes
+    if names and columns.are_shuffled(names[span.start : span.stop]):
+        notes.append("read the columns from left to right, which is not the order of their names")
+    return notes
 
 
 def _digits_read(lines: list[str], delimiter: str) -> int:
@@ -162,7 +168,8 @@ def _numbers_the_columns(body: list[Row]) -> bool:
     first = [cell.strip() for cell in body[0].cells]
     places = [j for j, cell in enumerate(first) if cells.is_value(cell)]
     counted = [[str(start + i) for i in range(len(places))] for start in (0, 1)]
-    if len(places) < 2 or [first[j] for j in places] not in counted:
+    # Columns that were sorted by name run 0, 1, 10, 11, 2.
+    if len(places) < 2 or [first[j] for j in places] not in [*counted, *map(sorted, counted)]:
         return False
     below = [cell for j in places for cell in columns.column(body[1:], j)]
     return len(places) >= 8 or not first[0] or not all(map(cells.is_whole, below))
