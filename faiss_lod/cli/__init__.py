@@ -1,0 +1,62 @@
+"""The `faiss-lod` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import parse_arguments
+from .errors import UsageError, describe
+
+__all__ = ["main"]
+
+# As a shell reports a process that the signal ended.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. A failure is one line on standard error."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(argv)
+        # Flushed here, a closed pipe or a full disk is an error that can still be reported.
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return _fail("interrupted", _INTERRUPTED)
+    except BrokenPipeError:
+        return _fail("the output pipe was closed", _PIPE_CLOSED)
+    except UsageError as error:
+        return _fail(str(error), 2)
+    except Exception as error:
+        # Python's development mode (-X dev) is how a maintainer gets the traceback.
+        if sys.flags.dev_mode:
+            raise
+        return _fail(describe(error), 1)
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    try:
+        arguments = parse_arguments(argv)
+    except SystemExit as finished:  # --help and --version
+        return int(finished.code or 0)
+    arguments.run(arguments)
+    return 0
+
+
+def _show_warning(message: Warning | str, *_where: object, **_how: object) -> None:
+    print(f"faiss-lod: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    line = " ".join(part.strip() for part in message.splitlines())
+    for stream, text in ((sys.stdout, ""), (sys.stderr, f"faiss-lod: error: {line}\n")):
+        try:
+            stream.write(text)
+            stream.flush()
+        except OSError:
+            # Python flushes again at exit, and would print that failure with a traceback.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    return status

@@ -1,0 +1,59 @@
+"""Recall, work and speed of built indexes at one nprobe."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+
+from .contenders import Contender
+from .truth import Truth
+
+_ROUNDS = 5
+_BRIEF_ROUNDS = 1
+# A shorter timing is mostly noise, so a fast batch is repeated.
+_SHORTEST_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Point:
+    nprobe: int
+    recall: float
+    #: The share of the true k best among a longer list of results: what re-ranking it would reach.
+    candidate_recall: float
+    queries_per_second: float
+    #: The mean share of the database in a query's probed lists.
+    scanned: float
+
+
+def measure(contenders: list[Contender], truth: Truth, nprobe: int, depth: int, brief: bool) -> list[Point]:
+    """One point for each contender."""
+    queries, k = truth.queries, truth.k
+    quality = []
+    # These searches also warm each index up.
+    for contender in contenders:
+        contender.inverted.nprobe = nprobe
+        recalls = [truth.recall(contender.index.search(queries, n)[1]) for n in (k, depth)]
+        quality.append((*recalls, float(contender.count_scanned(queries).mean()) / len(truth.database)))
+    # The indexes take turns, so that a busy spell on the machine slows them alike.
+    rounds = [
+        [_speed(contender.index, queries, k) for contender in contenders]
+        for _ in range(_BRIEF_ROUNDS if brief else _ROUNDS)
+    ]
+    return [
+        Point(nprobe, recall, candidate_recall, statistics.median(speeds), scanned)
+        for (recall, candidate_recall, scanned), speeds in zip(
+            quality, zip(*rounds, strict=True), strict=True
+        )
+    ]
+
+
+def _speed(index: faiss.Index, queries: np.ndarray, k: int) -> float:
+    started, searched = time.perf_counter(), 0
+    while True:
+        index.search(queries, k)
+        searched += len(queries)
+        elapsed = time.perf_counter() - started
+        if elapsed >= _SHORTEST_SECONDS:
+            return searched / elapsed

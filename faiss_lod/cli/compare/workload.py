@@ -1,0 +1,92 @@
+"""The database and the queries that a comparison runs on."""
+
+from dataclasses import dataclass
+
+import faiss
+import numpy as np
+
+from ..._vectorfiles import VectorFile, open_vectors
+from ..errors import CommandError, UsageError
+from ..files import check_same_dimension, reading_notes
+from ..metrics import Metric, choose_metric
+from . import synthetic
+
+_QUERIES = 1000
+_MOST_VECTORS = 1_000_000
+_MOST_BYTES = 1 << 30
+# Stock 8-bit codebooks need 256 vectors to train, and a tenth may be held out as queries.
+_FEWEST_VECTORS = 300
+
+
+@dataclass(frozen=True)
+class Workload:
+    database: np.ndarray
+    queries: np.ndarray
+    metric: Metric
+    #: The file's name, or None for synthetic vectors.
+    source: str | None
+    #: How many vectors the source has.
+    available: int
+    sampled: bool
+    query_source: str
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        if self.metric.normalized:
+            faiss.normalize_L2(self.database)
+            faiss.normalize_L2(self.queries)
+
+    def sample(self, n: int) -> np.ndarray:
+        if n >= len(self.database):
+            return self.database
+        return self.database[np.sort(np.random.default_rng(0).choice(len(self.database), n, replace=False))]
+
+
+def load_workload(vectors: str | None, queries: str | None, metric: str | None, most: int | None) -> Workload:
+    if most is not None and most < _FEWEST_VECTORS:
+        raise UsageError(f"--max-vectors must be at least {_FEWEST_VECTORS}, got {most}")
+    if vectors is not None:
+        return _from_files(
+            open_vectors(vectors), None if queries is None else open_vectors(queries), metric, most
+        )
+    if queries is not None:
+        raise UsageError(f"--queries {queries} needs vectors to search; pass VECTORS too")
+    items, users = synthetic.items_and_users(min(most or synthetic.ITEMS, synthetic.ITEMS))
+    return Workload(items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", [])
+
+
+def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, most: int | None) -> Workload:
+    metric = choose_metric(flag, file)
+    if queries is None:
+        queries = file.queries()
+    if queries is not None:
+        check_same_dimension(file, queries)
+    if file.count < _FEWEST_VECTORS:
+        # A faulty line is the more useful thing to hear about.
+        file.read()
+        raise CommandError(
+            f"{file.name} has {file.count} vectors of d={file.d}, and compare needs at least "
+            f"{_FEWEST_VECTORS}; search so few exactly, with faiss.IndexFlat"
+        )
+    database = file.sample(most or min(_MOST_VECTORS, _MOST_BYTES // (4 * file.d)))
+    sampled = len(database) < file.count
+    if queries is None:
+        database, held = _hold_out(database)
+        origin = "held out of the database"
+    else:
+        held = queries.read(0, min(queries.count, _QUERIES))
+        origin = f"from {queries.name}" + (f", the first of {queries.count:,}" * (queries.count > _QUERIES))
+    return Workload(
+        database, held, metric, file.name, file.count, sampled, origin, reading_notes(file, queries)
+    )
+
+
+def _hold_out(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split off random rows as queries: one that stayed in the database would only find itself."""
+    count = min(_QUERIES, len(vectors) // 10)
+    rows = np.random.default_rng(0).choice(len(vectors), count, replace=False)
+    queries = vectors[rows]
+    # Rows from the end fill the gaps, which saves a copy of the database.
+    kept = len(vectors) - count
+    vectors[rows[rows < kept]] = vectors[np.setdiff1d(np.arange(kept, len(vectors)), rows)]
+    return vectors[:kept], queries

@@ -1,0 +1,24 @@
+"""The command's own failures, and how any failure is put into words."""
+
+import re
+
+# FAISS opens its messages with the C++ function, file and line.
+_CPP_PLACE = re.compile(r"^Error in .*? at \S+:\d+: ", re.DOTALL)
+
+
+class CommandError(Exception):
+    """The command cannot do what it was asked. The message gives the cause and the remedy."""
+
+
+class UsageError(CommandError):
+    """The command line itself is wrong."""
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer vectors (compare --max-vectors) or a smaller --bits"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, (CommandError, ValueError, RuntimeError, AssertionError, OSError)) and str(error):
+        return _CPP_PLACE.sub("", str(error))
+    return f"unexpected {error!r}; run with python -X dev -m faiss_lod for the traceback"

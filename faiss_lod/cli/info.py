@@ -1,0 +1,92 @@
+"""`faiss-lod info`: verify an index file and describe it."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import faiss
+import numpy as np
+
+import faiss_lod
+
+from .errors import CommandError
+from .metrics import METRICS
+from .output import byte_size, show, show_json, stage, table
+
+
+def run(arguments: argparse.Namespace) -> None:
+    kernel = faiss_lod.kernel()
+    path = Path(arguments.index)
+    if not path.is_file():
+        raise CommandError(f"{path}: {'not a file' if path.exists() else 'no such file'}; pass an index file")
+    with stage(f"Verifying {path}"):
+        faiss_lod.verify(str(path))
+    # Mapped, so that an index larger than memory can be described.
+    facts = _facts(faiss_lod.read_index(str(path), faiss.IO_FLAG_MMAP), path, kernel)
+    if arguments.json:
+        show_json(facts)
+    else:
+        show(_lines(facts))
+
+
+def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
+    inverted = faiss.extract_index_ivf(index)
+    sizes = np.array([inverted.invlists.list_size(i) for i in range(inverted.nlist)])
+    file_bytes = path.stat().st_size
+    return {
+        "file": str(path),
+        "file_bytes": file_bytes,
+        "checksums": "ok",
+        "layers": _layers(index),
+        "metric": "l2" if index.metric_type == faiss.METRIC_L2 else "ip",
+        "d": index.d,
+        "vectors": index.ntotal,
+        "trained": bool(index.is_trained),
+        "code_bytes": inverted.code_size,
+        "total_bytes": file_bytes / index.ntotal if index.ntotal else None,
+        "nlist": inverted.nlist,
+        "nprobe": inverted.nprobe,
+        "lists": {
+            "smallest": int(sizes.min()),
+            "median": float(np.median(sizes)),
+            "largest": int(sizes.max()),
+            "empty": int((sizes == 0).sum()),
+            "imbalance": inverted.invlists.imbalance_factor() if index.ntotal else None,
+        },
+        "settings": inverted.settings,
+        "kernel": kernel,
+    }
+
+
+def _layers(index: faiss.Index) -> list[str]:
+    """The wrappers and the index inside them, outermost first."""
+    name = type(index).__name__
+    if isinstance(index, faiss.IndexIVF):
+        return [name]
+    return [name, *_layers(index.base_index if isinstance(index, faiss.IndexRefine) else index.index)]
+
+
+def _lines(facts: dict[str, Any]) -> list[str]:
+    lists = facts["lists"]
+    rows = [
+        ("File", f"{facts['file']}, {byte_size(facts['file_bytes'])}"),
+        ("Checksums", "all correct"),
+        ("Index", " > ".join(facts["layers"]) + ("" if facts["trained"] else ", not trained")),
+        ("Metric", METRICS[facts["metric"]].title),
+        ("Vectors", f"{facts['vectors']:,} of d={facts['d']}"),
+        ("Lists", f"nlist={facts['nlist']}, nprobe={facts['nprobe']}"),
+    ]
+    size = f"{facts['code_bytes']} of code"
+    if facts["vectors"]:
+        size += f", {facts['total_bytes']:,.1f} in all"
+        rows += [
+            (
+                "List sizes",
+                f"smallest {lists['smallest']:,}, median {lists['median']:,.0f}, "
+                f"largest {lists['largest']:,}, {lists['empty']:,} empty",
+            ),
+            ("Imbalance", f"{lists['imbalance']:.2f} (1 is even)"),
+        ]
+    rows += [("Bytes a vector", size), ("Kernel here", facts["kernel"])]
+    settings = [(f"  {name}", str(value)) for name, value in facts["settings"].items()]
+    return [*table(rows, left=2), "", "Settings", *table(settings, left=2)]

@@ -1,0 +1,47 @@
+"""The metrics that the command line offers, and what each means to FAISS."""
+
+from dataclasses import dataclass
+
+import faiss
+
+from .._vectorfiles import VectorFile
+from .errors import CommandError
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    title: str
+    #: The name of FAISS's constant.
+    constant: str
+    #: The part of a bit budget that cannot go to codebooks.
+    side_bits: int
+    normalized: bool = False
+
+    @property
+    def faiss_type(self) -> int:
+        return getattr(faiss, self.constant)
+
+    @property
+    def factory_prefix(self) -> str:
+        return "L2norm," if self.normalized else ""
+
+
+METRICS = {
+    "ip": Metric("ip", "inner product", "METRIC_INNER_PRODUCT", 4),
+    "l2": Metric("l2", "L2", "METRIC_L2", 8),
+    "cosine": Metric("cosine", "cosine", "METRIC_INNER_PRODUCT", 4, normalized=True),
+}
+_DECLARED = {"angular": "cosine", "euclidean": "l2", "dot": "ip", **{name: name for name in METRICS}}
+
+
+def choose_metric(flag: str | None, file: VectorFile | None) -> Metric:
+    """The metric asked for, else the one that the file declares, else inner product."""
+    if flag is not None or file is None or file.distance is None:
+        return METRICS[flag or "ip"]
+    if file.distance.lower() not in _DECLARED:
+        raise CommandError(
+            f"{file.name} declares the distance {file.distance!r}, which the index lacks; pass --metric "
+            "ip, l2 or cosine to use another"
+        )
+    return METRICS[_DECLARED[file.distance.lower()]]

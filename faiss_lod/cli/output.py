@@ -1,0 +1,58 @@
+"""Results on standard output, and progress on standard error where that is a terminal."""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+
+def show(lines: Sequence[str]) -> None:
+    # A file's name may hold characters that the console's encoding lacks.
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show_json(result: dict[str, Any]) -> None:
+    print(json.dumps(result, indent=2, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def table(rows: Sequence[Sequence[str]], left: int) -> list[str]:
+    """Align cells in columns: the first `left` to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = ["<" if j < left else ">" for j in range(len(widths))]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def byte_size(size: float) -> str:
+    for unit, scale in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{size:.0f} bytes"
+
+
+def on_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
+def progress(title: str, total: int, unit: str) -> tqdm:
+    """A bar that erases itself, so that an error after it is still the only line."""
+    return tqdm(desc=title, total=total, unit=f" {unit}", leave=False, disable=not on_terminal())
+
+
+@contextmanager
+def stage(title: str) -> Iterator[None]:
+    """Name a step whose length is unknown."""
+    with tqdm(desc=title, bar_format="{desc}...", leave=False, disable=not on_terminal()):
+        yield

@@ -1,0 +1,95 @@
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod
+
+
+@pytest.fixture
+def target(tmp_path):
+    return tmp_path / "x.index"
+
+
+def found_share(index, x, metric):
+    """The share of queries whose exact best row is among the index's first ten ids."""
+    best = faiss.knn(x[:50], x, 1, metric)[1]
+    return (index.search(x[:50], 10)[1] == best).any(axis=1).mean()
+
+
+@pytest.mark.parametrize(("name", "metric"), [("ip", faiss.METRIC_INNER_PRODUCT), ("l2", faiss.METRIC_L2)])
+def test_chunks_are_added_with_row_numbers_as_ids(succeed, npy, x, target, monkeypatch, name, metric):
+    monkeypatch.setattr("faiss_lod.cli.build._CHUNK_BYTES", 48 * 70)
+    out = succeed("build", npy, target, "--metric", name, "--bits", 40, "--nlist", 6, "--nprobe", 5)
+    index = faiss.read_index(str(target))
+    assert (index.ntotal, index.nlist, index.nprobe, index.code_size) == (600, 6, 5, 5)
+    assert index.metric_type == metric
+    assert found_share(index, x, metric) > 0.9
+    assert "IVF6,LODMSQ10x4" in out
+
+
+def test_a_cosine_index_normalizes_for_itself(succeed, npy, x, target):
+    succeed("build", npy, target, "--metric", "cosine", "--bits", 48, "--queries", npy)
+    scores, ids = faiss.read_index(str(target)).search(x[:50] * 100, 1)
+    assert (ids[:, 0] == np.arange(50)).mean() > 0.9
+    np.testing.assert_allclose(scores, 1, atol=0.2)
+
+
+@pytest.mark.parametrize("factory", ["IVF4,LODMSQ8x4,RFlat", "IDMap,IVF4,LODMSQ8x4"])
+def test_a_factory_string_may_wrap_the_index(succeed, npy, x, target, monkeypatch, factory):
+    monkeypatch.setattr("faiss_lod.cli.build._CHUNK_BYTES", 48 * 30)
+    succeed("build", npy, target, "--factory", factory, "--nprobe", 4)
+    assert found_share(faiss.read_index(str(target)), x, faiss.METRIC_INNER_PRODUCT) > 0.9
+
+
+def test_training_gets_a_sample_and_the_queries(succeed, npy, x, tmp_path, target, monkeypatch):
+    seen = []
+    train = faiss_lod.IndexIVFLODMSQ.train
+
+    def spy(index, sample, **options):
+        seen.append((len(sample), len(options["xq_train"])))
+        train(index, sample, **options)
+
+    monkeypatch.setattr(faiss_lod.IndexIVFLODMSQ, "train", spy)
+    monkeypatch.setattr("faiss_lod.cli.plan._TRAINING_VECTORS", 300)
+    np.save(tmp_path / "q.npy", x[:200] + 1)
+    succeed("build", npy, target, "--nlist", 1, "--queries", tmp_path / "q.npy")
+    assert seen == [(300, 200)]
+
+
+def test_what_a_text_reader_skipped_is_shown(succeed, x, tmp_path, target):
+    np.savetxt(tmp_path / "x.csv", x, delimiter=",", header="My vectors", comments="")
+    assert "skipped line 1" in succeed("build", tmp_path / "x.csv", target)
+
+
+def test_a_bad_row_leaves_the_old_index_in_place(fail, x, npy, target):
+    target.write_bytes(b"old")
+    x[599, 0] = np.inf
+    np.save(npy, x)
+    assert "row 599" in fail("build", npy, target)
+    assert target.read_bytes() == b"old"
+
+
+def test_a_file_of_vectors_is_never_overwritten(fail, npy):
+    before = npy.read_bytes()
+    assert "VECTORS INDEX" in fail("build", npy, npy)
+    assert npy.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--factory IVF4,LODMSQ8x4 --bits 32", "leave out --bits"),
+        ("--factory IVF4,PQ4", "no LODMSQ"),
+        ("--factory IVF4,LODMSQx", "cannot make the index 'IVF4,LODMSQx'"),
+        ("--factory IVF4,LODMSQ8x4 --nprobe 5", "--nprobe 5"),
+        ("--nlist 601", "--nlist 601"),
+    ],
+)
+def test_a_bad_setting_is_explained(fail, npy, target, flags, message):
+    assert message in fail("build", npy, target, *flags.split())
+    assert not target.exists()
+
+
+def test_an_unusable_target_is_explained(fail, npy, tmp_path):
+    assert "is a directory" in fail("build", npy, tmp_path)
+    assert "no directory" in fail("build", npy, tmp_path / "nowhere" / "x.index")

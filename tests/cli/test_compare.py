@@ -1,0 +1,159 @@
+import json
+import sys
+
+import faiss
+import numpy as np
+import pytest
+
+from faiss_lod.cli.compare.contenders import build_contenders
+from faiss_lod.cli.compare.truth import Truth
+from faiss_lod.cli.compare.workload import load_workload
+from faiss_lod.cli.metrics import METRICS
+from faiss_lod.cli.plan import Plan
+
+NAMES = ["LOD-MSQ", "IVFPQ", "OPQ+IVFPQ", "FastScan"]
+
+
+def test_the_table_has_every_index_and_ends_with_the_factory_string(succeed, npy):
+    lines = succeed("compare", npy, "--nlist", 5, "--bits", 24).splitlines()
+    assert [line.split()[0] for line in lines if "IVF5," in line][:4] == NAMES
+    assert lines[-1] == "Factory string: IVF5,LODMSQ6x4"
+    assert "held out" in lines[1]
+
+
+def test_with_no_file_the_vectors_are_said_to_be_synthetic(succeed):
+    first = succeed("compare", "--max-vectors", 400, "--bits", 16).splitlines()[0]
+    assert "400 of d=64, synthetic" in first
+
+
+@pytest.mark.parametrize("metric", ["ip", "l2", "cosine"])
+def test_scanning_everything_with_long_codes_finds_the_true_neighbours(succeed, npy, metric):
+    flags = ("--metric", metric, "--bits", 48, "--nlist", 4, "--nprobe", 4, "-k", 5)
+    result = json.loads(succeed("compare", npy, *flags, "--json"))
+    assert (result["metric"], result["k"], result["vectors"], result["queries"]) == (metric, 5, 540, 60)
+    assert result["factory"] == "L2norm," * (metric == "cosine") + "IVF4,LODMSQ12x4"
+    assert [index["name"] for index in result["indexes"]] == NAMES
+    for index in result["indexes"]:
+        assert 0.6 < index["recall"] < index["candidate_recall"]
+        assert index["candidate_recall"] > 0.98
+        assert index["scanned"] == 1
+        assert index["total_bytes"] > index["code_bytes"] == 6
+
+
+def test_bytes_match_and_no_codebook_is_wasted_where_they_do_not_divide_d(x):
+    contenders = build_contenders(Plan(METRICS["ip"], 36, 4, 1), x, x)
+    assert [contender.inverted.code_size for contender in contenders] == [5] * 4
+    assert contenders[3].factory == "Pad18,IVF4,PQ9x4fsr"
+    padded = contenders[3].index.chain.at(0).apply(np.ones((1, 12), np.float32))
+    assert padded.sum() == 12
+    assert padded.reshape(9, 2).any(axis=1).all()
+
+
+def test_the_scanned_count_is_what_an_unlimited_search_returns(x):
+    for contender in build_contenders(Plan(METRICS["ip"], 20, 8, 2), x, x):
+        contender.inverted.nprobe = 2
+        found = (contender.index.search(x[:20], len(x))[1] >= 0).sum(axis=1)
+        np.testing.assert_array_equal(contender.count_scanned(x[:20]), found, contender.name)
+
+
+def test_held_out_queries_and_the_database_partition_the_file(npy, x):
+    work = load_workload(str(npy), None, None, None)
+    assert len(work.queries) == 60
+    assert sorted(np.vstack([work.database, work.queries]).tolist()) == sorted(x.tolist())
+
+
+def test_stored_queries_are_used_unless_others_are_given(tmp_path, x):
+    np.savez(tmp_path / "a.npz", xb=x, xq=x[:7] + 1)
+    np.savetxt(tmp_path / "q.csv", x[:3] + 2, delimiter=",", header="a title", comments="")
+    stored = load_workload(str(tmp_path / "a.npz"), None, None, None)
+    given = load_workload(str(tmp_path / "a.npz"), str(tmp_path / "q.csv"), None, None)
+    np.testing.assert_array_equal(stored.queries, x[:7] + 1)
+    np.testing.assert_array_equal(given.queries, x[:3] + 2)
+    np.testing.assert_array_equal(given.database, x)
+    assert "skipped line 1" in given.notes[0]
+
+
+def test_a_sampled_file_is_said_to_be_sampled(succeed, npy):
+    result = json.loads(succeed("compare", npy, "--max-vectors", 400, "--bits", 16, "--json"))
+    assert result["vectors"] + result["queries"] == 400
+    assert "sample of 600" in result["notes"][0]
+
+
+def test_a_declared_distance_is_the_default_metric(tmp_path, x, fail):
+    h5py = pytest.importorskip("h5py", reason="needs the hdf5 extra")
+    for distance in ("angular", "euclidean", "jaccard"):
+        with h5py.File(tmp_path / f"{distance}.hdf5", "w") as file:
+            file["train"], file.attrs["distance"] = x, distance
+    cosine = load_workload(str(tmp_path / "angular.hdf5"), None, None, None)
+    np.testing.assert_allclose(np.linalg.norm(cosine.database, axis=1), 1, rtol=1e-5)
+    assert load_workload(str(tmp_path / "euclidean.hdf5"), None, None, None).metric.name == "l2"
+    assert load_workload(str(tmp_path / "jaccard.hdf5"), None, "ip", None).metric.name == "ip"
+    assert "pass --metric" in fail("compare", tmp_path / "jaccard.hdf5")
+
+
+@pytest.mark.parametrize("metric", ["ip", "l2"])
+def test_recall_is_the_share_of_the_exact_results(x, metric, monkeypatch):
+    monkeypatch.setattr("faiss_lod.cli.compare.truth._BLOCK_BYTES", 48 * 199)
+    exact = faiss.knn(x[:30], x[30:], 20, METRICS[metric].faiss_type)[1]
+    truth = Truth(x[30:], x[:30], 10, METRICS[metric])
+    assert truth.recall(exact) == truth.recall(exact[:, :10]) == 1
+    assert truth.recall(exact[:, 3:13]) == pytest.approx(0.7)
+    assert truth.recall(np.full((30, 10), -1)) == 0
+
+
+def test_a_duplicate_of_a_true_neighbour_counts_but_replaces_no_better_one():
+    database = np.array([[9], [5], [5], [5], [1]], np.float32)
+    truth = Truth(database, np.ones((1, 1), np.float32), 2, METRICS["ip"])
+    assert truth.recall(np.array([[0, 3]])) == 1
+    assert truth.recall(np.array([[1, 2, 3]])) == 0.5
+
+
+def test_exact_search_survives_a_large_offset(x):
+    far = x + np.float32(1e4)
+    distances = np.square(far[:30, None].astype(np.float64) - far[30:]).sum(axis=2)
+    truth = Truth(far[30:], far[:30], 5, METRICS["l2"])
+    assert truth.recall(distances.argsort(axis=1)[:, 5:10]) == 0
+
+
+def test_the_plot_draws_a_curve_for_each_index(succeed, npy, tmp_path):
+    pytest.importorskip("matplotlib", reason="needs the plot extra")
+    flags = ("--nlist", 8, "--nprobe", 4, "--bits", 16, "--json")
+    result = json.loads(succeed("compare", npy, *flags, "--plot", tmp_path / "p.svg"))
+    drawing = (tmp_path / "p.svg").read_text(encoding="utf-8")
+    for index in result["indexes"]:
+        assert index["factory"] in drawing
+        assert [point["nprobe"] for point in index["curve"]] == [1, 2, 4, 8]
+        assert index["curve"][0]["scanned"] < index["scanned"] < index["curve"][-1]["scanned"]
+
+
+def test_a_plot_without_matplotlib_names_the_extra(fail, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert "faiss-lod[plot]" in fail("compare", "--plot", tmp_path / "p.png")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--bits 30", "multiple of 4 from 8 to 52"),
+        ("--bits 8 --metric l2", "from 12 to 56"),
+        ("--bits 400", "got 400"),
+        ("--nlist 541", "--nlist 541 is more than the 540 vectors"),
+        ("--nlist 4 --nprobe 5", "--nprobe 5 is more than the 4 lists"),
+        ("--k 541", "-k 541"),
+        ("--max-vectors 10", "at least 300"),
+        ("--plot p.bmp", ".png"),
+        ("--plot nowhere/p.png", "no directory nowhere"),
+        ("--queries nowhere.npy", "nowhere.npy: no such file"),
+    ],
+)
+def test_a_bad_setting_is_explained(fail, npy, flags, message):
+    assert message in fail("compare", npy, *flags.split())
+
+
+def test_unusable_vectors_are_explained(fail, tmp_path, npy, x):
+    np.save(tmp_path / "few.npy", x[:20, :5])
+    np.save(tmp_path / "huge.npy", x * np.float32(1e30))
+    assert "at least 300" in fail("compare", tmp_path / "few.npy")
+    assert "scale them down" in fail("compare", tmp_path / "huge.npy")
+    assert "have d=5" in fail("compare", npy, "--queries", tmp_path / "few.npy")
+    assert "pass VECTORS" in fail("compare", "--queries", npy)
