@@ -36,6 +36,7 @@ class VectorFile(ABC):
     def __init__(self, path: Path, part: str | None) -> None:
         self.name = str(path) if part is None else f"{path}:{part}"
         self.path = path.absolute()
+        self._given_path = path
 
     @property
     def count(self) -> int:
@@ -161,6 +162,12 @@ class VectorFile(ABC):
             )
         self.notes += (f"read {names[0]!r}, its only {kind}",)
         return names[0]
+
+    def _sibling(self, part: str) -> "VectorFile":
+        """Another matrix of the same file, named as the user named this one."""
+        other = type(self)(self.path, part)
+        other.name = f"{self._given_path}:{part}"
+        return other
 
     def _refuse_part(self, part: str | None) -> None:
         if part is not None:

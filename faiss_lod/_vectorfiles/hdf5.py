@@ -31,7 +31,7 @@ class Hdf5File(VectorFile):
             )
 
     def queries(self) -> VectorFile | None:
-        return Hdf5File(self.path, "test") if self._has_queries else None
+        return self._sibling("test") if self._has_queries else None
 
     def _blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         with self._open() as file:

@@ -87,7 +87,7 @@ class NpzFile(_ArrayFile):
             self._origin = _data_offset(self.path, entry)
 
     def queries(self) -> VectorFile | None:
-        return NpzFile(self.path, "xq") if self._has_queries else None
+        return self._sibling("xq") if self._has_queries else None
 
     def _blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         # A pass from end to end goes through zipfile, which then checks the CRC.

@@ -1,5 +1,6 @@
 """The `faiss-lod` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -17,6 +18,7 @@ _PIPE_CLOSED = 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. A failure is one line on standard error."""
+    _replace_absent_streams()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -44,6 +46,12 @@ def _run(argv: Sequence[str] | None) -> int:
         return int(finished.code or 0)
     arguments.run(arguments)
     return 0
+
+
+def _replace_absent_streams() -> None:
+    """Python sets a stream to None when the process starts without it."""
+    sys.stdout = sys.stdout or io.StringIO()
+    sys.stderr = sys.stderr or io.StringIO()
 
 
 def _show_warning(message: Warning | str, *_where: object, **_how: object) -> None:

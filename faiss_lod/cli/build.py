@@ -1,6 +1,7 @@
 """`faiss-lod build`: train on a sample of a file, then stream all of it into the index."""
 
 import argparse
+import re
 import time
 from pathlib import Path
 
@@ -71,7 +72,10 @@ def _factory(arguments: argparse.Namespace, vectors: VectorFile, metric: Metric)
         return make_plan(vectors.count, vectors.d, metric, arguments.bits, arguments.nlist, None).factory
     if "LODMSQ" not in factory:
         raise CommandError(f"--factory {factory!r} has no LODMSQ in it; try IVF1024,LODMSQ32x4")
-    return factory if metric.factory_prefix in factory else metric.factory_prefix + factory
+    if metric.factory_prefix in factory:
+        return factory
+    # An id map has to stay outermost.
+    return re.sub(r"^(IDMap2?,)?", rf"\1{metric.factory_prefix}", factory)
 
 
 def _create(factory: str, d: int, metric: Metric) -> faiss.Index:

@@ -56,6 +56,12 @@ def test_a_warning_is_one_line(run, monkeypatch):
     assert run("info", "x.index") == (0, "", "faiss-lod: warning: careful\n")
 
 
+def test_it_runs_with_no_standard_streams(run, npy, tmp_path):
+    with contextlib.redirect_stdout(None), contextlib.redirect_stderr(None):
+        assert run("build", npy, tmp_path / "x.index").status == 0
+        assert run("info", npy).status == 1
+
+
 def test_a_bad_kernel_name_is_one_line(spawn):
     process = spawn("compare", env={"FAISS_LOD_KERNEL": "turbo"})
     out, err = process.communicate()

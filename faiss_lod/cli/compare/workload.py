@@ -52,7 +52,10 @@ def load_workload(vectors: str | None, queries: str | None, metric: str | None, 
     if queries is not None:
         raise UsageError(f"--queries {queries} needs vectors to search; pass VECTORS too")
     items, users = synthetic.items_and_users(min(most or synthetic.ITEMS, synthetic.ITEMS))
-    return Workload(items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", [])
+    notes = ["widely spread norms suit LOD-MSQ; real vectors often gain less"]
+    return Workload(
+        items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", notes
+    )
 
 
 def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, most: int | None) -> Workload:
