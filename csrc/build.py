@@ -1,0 +1,23 @@
+"""Describes the extension module to cffi. setup.py runs this from the project's root."""
+
+import sys
+from pathlib import Path
+
+from cffi import FFI
+
+SOURCES = Path("csrc")
+# Fused products would round differently from one kernel to the next.
+FLAGS = ["/O2", "/std:c11", "/fp:precise"] if sys.platform == "win32" else ["-O3", "-ffp-contract=off"]
+
+header = (SOURCES / "lod.h").read_text(encoding="utf-8")
+builder = FFI()
+builder.cdef(header.partition("/* cffi: begin */")[2].partition("/* cffi: end */")[0])
+builder.cdef('extern "Python" _Bool lod_ask_python(const void *context, int64_t id);')
+builder.set_source(
+    "faiss_lod._lod",
+    '#include "lod.h"',
+    sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
+    depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+    include_dirs=[SOURCES.as_posix()],
+    extra_compile_args=FLAGS,
+)

@@ -1,0 +1,136 @@
+/* The routines that each instruction set supplies. All kernels give the same bits: sums are either
+ * integers or floats added in the order fixed here, and products are never fused.
+ *
+ * Block layout. A block holds 32 vectors as `code_size` rows of 32 bytes. Row r holds byte r of each
+ * code: codebook 2r in the low nibble and 2r + 1 in the high one. The side value is the last byte, or
+ * its high nibble. Vector i sits in byte (i % 8) * 4 + i / 8 of a row, so that splitting bytes into
+ * 32-bit lanes leaves the vectors in order.
+ *
+ * Overflow. Tables are scaled so that some look-ups can be added in 8 bits: in each of the first
+ * `quads` groups of four rows, rows 0 and 2 together and rows 1 and 3 together; after those, the two
+ * codebooks of a row. One scan covers at most LOD_SEGMENT rows, and each table spans zero, so a sum
+ * less its `zero` is within 128 * 255 and fits a signed 16-bit lane. */
+#ifndef LOD_KERNEL_H
+#define LOD_KERNEL_H
+
+#include "lod.h"
+
+#include <math.h>
+#include <string.h>
+
+#define LOD_SEGMENT 128
+#define LOD_GROUP 4 /* queries that share one load of a block or a panel */
+
+#if defined(__x86_64__) || defined(_M_X64)
+#define LOD_X86 1
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#define LOD_ARM 1
+#endif
+
+#ifdef _MSC_VER
+#include <intrin.h>
+#define LOD_INLINE static __forceinline
+#define LOD_TARGET(features)
+#define LOD_UNROLL
+#ifdef LOD_X86
+#define LOD_PREFETCH(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
+#else
+#define LOD_PREFETCH(address) __prefetch(address)
+#endif
+#else
+#define LOD_INLINE static inline __attribute__((always_inline))
+#define LOD_TARGET(features) __attribute__((target(features)))
+#define LOD_UNROLL _Pragma("GCC unroll 4")
+#define LOD_PREFETCH(address) __builtin_prefetch(address)
+#endif
+
+#define LOD_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define LOD_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define LOD_ROUND_UP(n, multiple) (((n) + (multiple)-1) / (multiple) * (multiple))
+
+/* Calls an inlined routine with a constant group size, so that its sums stay in registers. */
+#define LOD_FOR_GROUP(count, routine, ...)                                                                   \
+    ((count) == 4   ? routine(__VA_ARGS__, 4)                                                                \
+     : (count) == 3 ? routine(__VA_ARGS__, 3)                                                                \
+     : (count) == 2 ? routine(__VA_ARGS__, 2)                                                                \
+                    : routine(__VA_ARGS__, 1))
+
+/* Consecutive blocks of one list, with a scale and a side code for each vector. */
+typedef struct {
+    const uint8_t *codes;
+    const float *scales, *sides;
+    size_t stride;
+    int blocks, rows, quads;
+} lod_tile;
+
+/* One query's pass over a tile, which scores (sum - zero) * scale + side * side_weight. Each block
+ * that is not wholly below `threshold` is appended to `blocks`, and its 32 scores to `scores`. */
+typedef struct {
+    const uint8_t *tables; /* LOD_WORDS bytes a codebook, padded with zeros to a multiple of four */
+    int zero;
+    float side_weight, threshold;
+    float *scores;
+    int *blocks;
+    int hits;
+} lod_pass;
+
+typedef float (*lod_compare)(const float *query, const void *row, const float *steps, int d);
+
+struct lod_kernel {
+    void (*scan)(const lod_tile *tile, lod_pass *passes, int count);
+    /* sides = side code + tilt * scale, where the codes lie `shift` bits up in each block's last row. */
+    void (*read_sides)(const lod_tile *tile, int shift, float tilt, float *sides);
+    /* Sets each run's scale. It may write 64 values past the last end. */
+    void (*fill_runs)(const float *values, const int *ends, int runs, float *out);
+    /* out[i][row] = (matrix row . x[i]) * row scale * scales[i], for up to LOD_GROUP vectors. */
+    void (*project)(const lod_matrix *matrix, const int16_t *x, const float *scales, int count, float *out);
+    /* products[m][word] = y . word, and each codebook's extremes, which include zero. */
+    void (*multiply_words)(const lod_codebooks *books, const float *y, float *products, float *lows,
+                           float *highs);
+    /* tables[m][word] = round(products * gain) - floors[m] */
+    void (*round_tables)(const float *products, const int32_t *floors, float gain, int count,
+                         uint8_t *tables);
+    /* The first word of each codebook that maximises y . word - half_norms[m][word]. */
+    void (*nearest_words)(const lod_codebooks *books, const float *half_norms, const float *y,
+                          uint8_t *words);
+    /* By format. Sixteen partial sums, folded in halves, then the last d % 8 terms in order. Only
+     * the 8-bit distance reads `steps`. */
+    lod_compare dot[3], distance[3];
+    void (*round_to_int16)(const float *x, float gain, int count, int16_t *out);
+    void (*extremes)(const float *values, int count, float *low, float *high);
+    /* These two may read `values` up to the next multiple of LOD_BLOCK. */
+    int (*count_from)(const float *values, int count, float threshold);
+    /* Writes the indices of the values at or above the threshold, and up to 8 more of no meaning. */
+    int (*select_from)(const float *values, int count, float threshold, int *indices);
+    /* Sorts a few distinct keys, ascending. */
+    void (*sort_few)(const int64_t *keys, int count, int64_t *sorted);
+};
+
+extern const lod_kernel lod_kernel_scalar, lod_kernel_avx2, lod_kernel_avx512, lod_kernel_neon;
+
+static inline int lod_block_byte(uint32_t position) { return (int)(position % 8 * 4 + position / 8 % 4); }
+
+static inline float lod_from_bits(uint32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static inline uint32_t lod_to_bits(float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+static inline float lod_from_half(uint16_t half) {
+    uint32_t magnitude = (uint32_t)(half & 0x7fff) << 13;
+    uint32_t bits = lod_to_bits(lod_from_bits(magnitude) * 0x1p112f);
+    return lod_from_bits(bits | (magnitude >= 0x0f800000 ? 0x7f800000 : 0) | (uint32_t)(half >> 15) << 31);
+}
+
+/* Rounds to the nearest even below 2^22. Unlike a cast, it is defined for every input. */
+static inline int32_t lod_round(float value) {
+    return (int32_t)(lod_to_bits(value + 0x1.8p23f) & 0x7fffff) - 0x400000;
+}
+
+#endif

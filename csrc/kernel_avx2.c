@@ -1,0 +1,137 @@
+/* AVX2. A register holds one 32-byte row of a block (kernel.h), and vpshufb reads one table in both
+ * lanes. Up to four look-ups are added in 8 bits, which the tables' scale allows, and at most
+ * LOD_SEGMENT such bytes in 16. */
+#include "kernel.h"
+
+#ifdef LOD_X86
+#include "x86.h"
+
+AVX2 LOD_INLINE __m256i look_up(const uint8_t *table, __m256i nibbles) {
+    return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)table)), nibbles);
+}
+
+/* `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of each pair alone;
+ * the lower bytes' sums follow from the two at the end. */
+AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables, size_t row, int is_paired,
+                              __m256i *mixed, __m256i *odd, int count) {
+    __m256i mask = _mm256_set1_epi8(15), nibbles[4];
+    size_t at = row * LOD_BLOCK;
+    LOD_UNROLL
+    for (int i = 0; i <= is_paired; i++) {
+        __m256i bytes = load_bytes(codes + at + 2 * LOD_BLOCK * i);
+        nibbles[2 * i] = _mm256_and_si256(bytes, mask);
+        nibbles[2 * i + 1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), mask);
+    }
+    LOD_UNROLL
+    for (int q = 0; q < count; q++) {
+        const uint8_t *table = tables[q] + at;
+        __m256i sum = _mm256_add_epi8(look_up(table, nibbles[0]), look_up(table + 16, nibbles[1]));
+        if (is_paired) {
+            sum = _mm256_add_epi8(sum, look_up(table + 64, nibbles[2]));
+            sum = _mm256_add_epi8(sum, look_up(table + 80, nibbles[3]));
+        }
+        mixed[q] = _mm256_add_epi16(mixed[q], sum);
+        odd[q] = _mm256_add_epi16(odd[q], _mm256_srli_epi16(sum, 8));
+#ifdef __GNUC__ /* or the compiler regroups the sums and spills them */
+        __asm__("" : "+x"(mixed[q]), "+x"(odd[q]));
+#endif
+    }
+}
+
+AVX2 LOD_INLINE void score_block(const float *scales, const float *sides, int block, __m256i mixed,
+                                 __m256i odd, lod_pass *pass) {
+    __m256i even = _mm256_sub_epi16(mixed, _mm256_slli_epi16(odd, 8)), low_half = _mm256_set1_epi32(1);
+    __m256i sums[4] = {_mm256_madd_epi16(even, low_half), _mm256_madd_epi16(odd, low_half),
+                       _mm256_srai_epi32(even, 16), _mm256_srai_epi32(odd, 16)};
+    __m256 scores[4], side_weight = _mm256_broadcast_ss(&pass->side_weight);
+    LOD_UNROLL
+    for (int j = 0; j < 4; j++)
+        scores[j] = _mm256_add_ps(_mm256_mul_ps(_mm256_cvtepi32_ps(sums[j]), _mm256_loadu_ps(scales + 8 * j)),
+                                  _mm256_mul_ps(_mm256_loadu_ps(sides + 8 * j), side_weight));
+    __m256 best = _mm256_max_ps(_mm256_max_ps(scores[0], scores[1]), _mm256_max_ps(scores[2], scores[3]));
+    if (_mm256_movemask_ps(_mm256_cmp_ps(best, _mm256_broadcast_ss(&pass->threshold), _CMP_NLT_UQ))) {
+        float *out = pass->scores + pass->hits * LOD_BLOCK;
+        pass->blocks[pass->hits++] = block;
+        LOD_UNROLL
+        for (int j = 0; j < 4; j++)
+            _mm256_storeu_ps(out + 8 * j, scores[j]);
+    }
+}
+
+AVX2 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
+    const lod_tile tile = *given;
+    const uint8_t *tables[LOD_GROUP];
+    __m256i mixed_start[LOD_GROUP], odd_start[LOD_GROUP];
+    for (int q = 0; q < count; q++) {
+        tables[q] = passes[q].tables;
+        passes[q].hits = 0;
+        odd_start[q] = _mm256_set1_epi16((short)-passes[q].zero);
+        mixed_start[q] = _mm256_add_epi16(odd_start[q], _mm256_slli_epi16(odd_start[q], 8));
+    }
+    const uint8_t *codes = tile.codes;
+    for (int block = 0; block < tile.blocks; block++, codes += tile.stride) {
+        __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
+        LOD_UNROLL
+        for (int q = 0; q < count; q++) {
+            mixed[q] = mixed_start[q];
+            odd[q] = odd_start[q];
+        }
+        size_t row = 0;
+        for (; row < 4 * (size_t)tile.quads; row += 4) {
+            add_rows(codes, tables, row, 1, mixed, odd, count);
+            add_rows(codes, tables, row + 1, 1, mixed, odd, count);
+        }
+        for (; row < (size_t)tile.rows; row++)
+            add_rows(codes, tables, row, 0, mixed, odd, count);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++)
+            score_block(tile.scales + block * LOD_BLOCK, tile.sides + block * LOD_BLOCK, block, mixed[q],
+                        odd[q], &passes[q]);
+    }
+}
+
+AVX2 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
+    LOD_FOR_GROUP(count, scan_group, tile, passes);
+}
+
+AVX2 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales,
+                                   float *out, int count) {
+    size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
+    size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
+    const int16_t *values = matrix->values;
+    for (size_t first = 0; first < height; first += LOD_PANEL) {
+        __m256i upper[LOD_GROUP], lower[LOD_GROUP];
+        for (int q = 0; q < count; q++)
+            upper[q] = lower[q] = _mm256_setzero_si256();
+        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL) {
+            __m256i upper_rows = load_bytes(values), lower_rows = load_bytes(values + LOD_PANEL);
+            LOD_UNROLL
+            for (int q = 0; q < count; q++) {
+                __m256i pair = _mm256_set1_epi32(load_pair(x + q * width + j));
+                upper[q] = _mm256_add_epi32(upper[q], _mm256_madd_epi16(upper_rows, pair));
+                lower[q] = _mm256_add_epi32(lower[q], _mm256_madd_epi16(lower_rows, pair));
+#ifdef __GNUC__
+                __asm__("" : "+x"(upper[q]), "+x"(lower[q]));
+#endif
+            }
+        }
+        LOD_UNROLL
+        for (int q = 0; q < count; q++) {
+            LOD_UNROLL
+            for (size_t half = 0; half < LOD_PANEL; half += 8) {
+                __m256 sums = _mm256_mul_ps(_mm256_cvtepi32_ps(half ? lower[q] : upper[q]),
+                                            _mm256_loadu_ps(matrix->scales + first + half));
+                _mm256_storeu_ps(out + q * height + first + half,
+                                 _mm256_mul_ps(sums, _mm256_set1_ps(scales[q])));
+            }
+        }
+    }
+}
+
+AVX2 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count,
+                         float *out) {
+    LOD_FOR_GROUP(count, project_group, matrix, x, scales, out);
+}
+
+LOD_X86_KERNEL(lod_kernel_avx2, scan, project);
+#endif

@@ -1,0 +1,150 @@
+/* AVX-512 with VBMI and VNNI. A register holds two 32-byte rows of a block (kernel.h), and vpermb
+ * reads their four tables from another. Each half adds up to four look-ups in 8 bits, which the
+ * tables' scale allows, and the two halves together at most LOD_SEGMENT such bytes in 16. */
+#include "kernel.h"
+
+#ifdef LOD_X86
+#include "x86.h"
+
+#ifdef LOD_EMULATE_AVX512
+#define AVX512 AVX2
+#define add_products(sums, a, b) _mm512_add_epi32(sums, _mm512_madd_epi16(a, b))
+#define to_floats(integers) __builtin_convertvector((__v16si)(integers), __m512)
+#else
+#define AVX512 LOD_TARGET("avx2,f16c,bmi,popcnt,avx512f,avx512bw,avx512vbmi,avx512vnni")
+#define add_products _mm512_dpwssd_epi32
+#define to_floats _mm512_cvtepi32_ps
+#endif
+
+#define AND_THEN_OR 0xea /* vpternlog's table for (a & b) | c */
+
+AVX512 LOD_INLINE __m512i join(__m256i lower, __m256i upper) {
+    return _mm512_inserti64x4(_mm512_castsi256_si512(lower), upper, 1);
+}
+
+AVX512 LOD_INLINE __m256i fold(__m512i sums) {
+    return _mm256_add_epi16(_mm512_castsi512_si256(sums), _mm512_extracti64x4_epi64(sums, 1));
+}
+
+/* Adds 1, 2 or 4 rows. `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of
+ * each pair alone. A lone row leaves the upper half to read tables of padding, which are zero. */
+AVX512 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables, size_t row, int rows,
+                                __m512i *mixed, __m512i *odd, int count) {
+    __m512i mask = _mm512_set1_epi8(15), indices[4];
+    __m512i low_tables = join(_mm256_set1_epi8(0), _mm256_set1_epi8(32));
+    __m512i high_tables = join(_mm256_set1_epi8(16), _mm256_set1_epi8(48));
+    size_t at = row * LOD_BLOCK;
+    LOD_UNROLL
+    for (int i = 0; i < rows; i += 2) {
+        __m512i bytes = rows == 1 ? join(load_bytes(codes + at), _mm256_setzero_si256())
+                                  : _mm512_loadu_si512(codes + at + LOD_BLOCK * i);
+        indices[i] = _mm512_ternarylogic_epi32(bytes, mask, low_tables, AND_THEN_OR);
+        indices[i + 1] =
+            _mm512_ternarylogic_epi32(_mm512_srli_epi16(bytes, 4), mask, high_tables, AND_THEN_OR);
+    }
+    LOD_UNROLL
+    for (int q = 0; q < count; q++) {
+        __m512i sum = _mm512_setzero_si512();
+        LOD_UNROLL
+        for (int i = 0; i < rows; i += 2) {
+            __m512i table = _mm512_loadu_si512(tables[q] + at + LOD_BLOCK * i);
+            sum = _mm512_add_epi8(sum, _mm512_add_epi8(_mm512_permutexvar_epi8(indices[i], table),
+                                                       _mm512_permutexvar_epi8(indices[i + 1], table)));
+        }
+        mixed[q] = _mm512_add_epi16(mixed[q], sum);
+        odd[q] = _mm512_add_epi16(odd[q], _mm512_srli_epi16(sum, 8));
+    }
+}
+
+AVX512 LOD_INLINE void score_block(const float *scales, const float *sides, int block, __m512i mixed,
+                                   __m512i odd, __m512i zero, lod_pass *pass) {
+    __m512i even = _mm512_sub_epi16(mixed, _mm512_slli_epi16(odd, 8));
+    __m512i both = _mm512_sub_epi16(join(fold(even), fold(odd)), zero);
+    __m512i sums[2] = {_mm512_madd_epi16(both, _mm512_set1_epi32(1)),
+                       _mm512_madd_epi16(both, _mm512_set1_epi32(1 << 16))};
+    __m512 scores[2], side_weight = _mm512_set1_ps(pass->side_weight);
+    LOD_UNROLL
+    for (int j = 0; j < 2; j++)
+        scores[j] = _mm512_add_ps(_mm512_mul_ps(to_floats(sums[j]), _mm512_loadu_ps(scales + 16 * j)),
+                                  _mm512_mul_ps(_mm512_loadu_ps(sides + 16 * j), side_weight));
+    __m512 best = _mm512_max_ps(scores[0], scores[1]);
+    if (_mm512_cmp_ps_mask(best, _mm512_set1_ps(pass->threshold), _CMP_LT_OQ) != 0xffff) {
+        float *out = pass->scores + pass->hits * LOD_BLOCK;
+        pass->blocks[pass->hits++] = block;
+        _mm512_storeu_ps(out, scores[0]);
+        _mm512_storeu_ps(out + 16, scores[1]);
+    }
+}
+
+AVX512 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
+    const lod_tile tile = *given;
+    const uint8_t *tables[LOD_GROUP];
+    __m512i zeros[LOD_GROUP];
+    for (int q = 0; q < count; q++) {
+        tables[q] = passes[q].tables;
+        zeros[q] = _mm512_set1_epi16((short)passes[q].zero);
+        passes[q].hits = 0;
+    }
+    const uint8_t *codes = tile.codes;
+    for (int block = 0; block < tile.blocks; block++, codes += tile.stride) {
+        __m512i mixed[LOD_GROUP], odd[LOD_GROUP];
+        for (int q = 0; q < count; q++)
+            mixed[q] = odd[q] = _mm512_setzero_si512();
+        size_t row = 0;
+        for (; row < 4 * (size_t)tile.quads; row += 4)
+            add_rows(codes, tables, row, 4, mixed, odd, count);
+        for (; row + 2 <= (size_t)tile.rows; row += 2)
+            add_rows(codes, tables, row, 2, mixed, odd, count);
+        if (row < (size_t)tile.rows)
+            add_rows(codes, tables, row, 1, mixed, odd, count);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++)
+            score_block(tile.scales + block * LOD_BLOCK, tile.sides + block * LOD_BLOCK, block, mixed[q],
+                        odd[q], zeros[q], &passes[q]);
+    }
+}
+
+AVX512 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
+    LOD_FOR_GROUP(count, scan_group, tile, passes);
+}
+
+AVX512 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales,
+                                     float *out, int count) {
+    size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
+    size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
+    const int16_t *values = matrix->values;
+    for (size_t first = 0; first < height; first += LOD_PANEL) {
+        /* Two chains for each vector hide the latency of vpdpwssd. */
+        __m512i sums[LOD_GROUP][2];
+        for (int q = 0; q < count; q++)
+            sums[q][0] = sums[q][1] = _mm512_setzero_si512();
+        for (size_t j = 0; j < width; j += 4) {
+            LOD_UNROLL
+            for (size_t chain = 0; chain < 2; chain++) {
+                if (j + 2 * chain == width)
+                    break;
+                __m512i rows = _mm512_loadu_si512(values);
+                values += 2 * LOD_PANEL;
+                LOD_UNROLL
+                for (int q = 0; q < count; q++) {
+                    __m512i pair = _mm512_set1_epi32(load_pair(x + q * width + j + 2 * chain));
+                    sums[q][chain] = add_products(sums[q][chain], rows, pair);
+                }
+            }
+        }
+        LOD_UNROLL
+        for (int q = 0; q < count; q++) {
+            __m512 total = _mm512_mul_ps(to_floats(_mm512_add_epi32(sums[q][0], sums[q][1])),
+                                         _mm512_loadu_ps(matrix->scales + first));
+            _mm512_storeu_ps(out + q * height + first, _mm512_mul_ps(total, _mm512_set1_ps(scales[q])));
+        }
+    }
+}
+
+AVX512 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count,
+                           float *out) {
+    LOD_FOR_GROUP(count, project_group, matrix, x, scales, out);
+}
+
+LOD_X86_KERNEL(lod_kernel_avx512, scan, project);
+#endif

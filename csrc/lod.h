@@ -1,0 +1,195 @@
+/* What Python calls. The build hands cffi everything between the two markers.
+ *
+ * No function keeps global state or starts a thread. Those that return int give 0, or -1 when
+ * memory ran out, in which case nothing visible has changed. A "place" is list << 32 | position. */
+#ifndef LOD_H
+#define LOD_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* cffi: begin */
+
+#define LOD_BLOCK 32
+#define LOD_PANEL 16
+#define LOD_WORDS 16
+#define LOD_LEVELS 16
+#define LOD_RUNS 17
+#define LOD_FLOAT32 0
+#define LOD_FLOAT16 1
+#define LOD_UINT8 2
+
+/* ---- dispatch.c ---- */
+
+typedef struct lod_kernel lod_kernel;
+
+/* The kernel of this name, or NULL if this build or this CPU cannot run it. */
+const lod_kernel *lod_find_kernel(const char *name);
+
+/* ---- matrix.c ---- */
+
+/* A matrix in 16-bit integers, laid out [panel][column pair][LOD_PANEL rows][2]. Integer products
+ * are twice as fast as float ones, and come out the same on every CPU. */
+typedef struct {
+    const int16_t *values;
+    const float *scales; /* one for each row, padded to whole panels */
+    int32_t rows, columns;
+} lod_matrix;
+
+void lod_pack_matrix(const float *dense, int32_t rows, int32_t columns, int16_t *values, float *scales);
+
+/* ---- the trained model; "internal" vectors are (x - origin) * unit ---- */
+
+typedef struct {
+    const float *words;    /* [d][LOD_WORDS] */
+    const int32_t *bounds; /* codebook m spans dimensions bounds[m] to bounds[m + 1] */
+    int32_t count;
+} lod_codebooks;
+
+typedef struct {
+    int32_t d, nlist;
+    double unit;
+    const float *origin;
+    const float *centres;    /* [nlist][d], internal */
+    const float *half_norms; /* of the centres, squared and halved */
+    const float *gains;      /* inner-product routing ranks gain * q.c; NULL for all ones */
+    float largest_norm, largest_gain;
+    lod_matrix packed; /* the centres again */
+} lod_partition;
+
+typedef struct {
+    lod_partition partition;
+    lod_codebooks codebooks;
+    lod_matrix decoder;         /* a decoded vector is decoder^T * words */
+    lod_matrix encoder;         /* the decoder again, unless the space is stretched */
+    const uint16_t *axes;       /* w: [nlist][d] float16, or NULL with no split */
+    const uint16_t *directions; /* v: the same, or NULL for the centre's own direction */
+    const float *levels;        /* [nlist][LOD_LEVELS] */
+    /* A side code stands for low + step * code + tilt * scale. */
+    const float *side_lows, *side_steps, *side_tilts;
+    int32_t code_size, side_bits, is_l2, is_scaled;
+    int32_t fine_tables;  /* two tables share a byte's range, not four */
+    int32_t local_tables; /* L2 only: a table for each probed list, built from q - c */
+} lod_model;
+
+/* ---- lists.c, image.c, idmap.c ---- */
+
+/* Run 0 holds the outliers and run 1 + i the vectors of scale level i. kernel.h gives the layout of
+ * the codes. A list with no capacity borrows its memory from a mapped file. */
+typedef struct {
+    uint8_t *codes;
+    void *ids;          /* int64_t if wide, else uint32_t */
+    uint32_t *outliers; /* the tag of each vector in run 0 */
+    uint32_t ends[LOD_RUNS];
+    uint32_t capacity, outlier_capacity, wide;
+    void *allocation;
+} lod_list;
+
+typedef struct lod_idmap lod_idmap;
+
+typedef struct {
+    lod_list *lists;
+    lod_idmap *map; /* NULL until lod_build_map */
+    int64_t total;
+    int64_t id_ceiling; /* no stored id is larger */
+    int32_t nlist, code_size;
+} lod_store;
+
+/* Vectors outside the lists. A tag is a scale level or, with its top bit set, an outlier's scale
+ * (high half) and side value (low half) as bfloat16. */
+typedef struct {
+    int64_t count;
+    int32_t *lists;
+    uint32_t *tags;
+    uint8_t *codes;
+    int64_t *ids;
+} lod_records;
+
+lod_store *lod_store_new(int32_t nlist, int32_t code_size);
+void lod_store_free(lod_store *store);
+/* Removes `places` (strictly descending), then inserts `records` in `order`, which groups lists. */
+int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const lod_records *records,
+              const int64_t *order);
+/* Moves everything from `source` to `store`, adding `offset` to the ids. */
+int lod_merge(lod_store *store, lod_store *source, int64_t offset);
+void lod_trim(lod_store *store);
+/* Lowers each id by the number of `gaps` (ascending) below it. */
+void lod_renumber(lod_store *store, const int64_t *gaps, int64_t count);
+void lod_read(const lod_store *store, const uint64_t *places, lod_records *out);
+void lod_read_ids(const lod_store *store, int32_t first_list, int32_t end_list, int64_t *out);
+/* Lists as a file holds them: `shapes` gives LOD_RUNS ends and the width flag of each, and `bytes`
+ * their contents, one after another. Without `copy` the lists borrow those bytes. */
+void lod_describe(const lod_store *store, uint32_t *shapes);
+void lod_export(const lod_store *store, int32_t first_list, int32_t end_list, uint8_t *bytes);
+int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uint32_t *shapes, uint8_t *bytes,
+               int32_t copy);
+int lod_build_map(lod_store *store);
+/* Counts the holders of each id, and writes the first `room` of all their places. */
+int64_t lod_find(const lod_store *store, const int64_t *ids, int64_t count, int64_t *holders,
+                 uint64_t *places, int64_t room);
+
+/* ---- route.c ---- */
+
+/* The best `nprobe` lists of each vector, best first; -1 for a vector that is not finite. */
+int lod_route(const lod_kernel *kernel, const lod_partition *partition, int32_t is_l2, const float *x,
+              int64_t count, int32_t nprobe, int64_t *lists);
+
+/* ---- encode.c ---- */
+
+/* Encodes x[order[i]], where `order` groups lists. For each vector `terms` gets its scale and the
+ * a and b of its side value, a - scale * b, which waits for the quantized scale. */
+int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
+               const int64_t *order, int64_t count, uint8_t *codes, float *terms);
+/* Quantizes rotated vectors, and adds each, weighted, to its words' sums and masses. */
+int lod_tally_words(const lod_kernel *kernel, const lod_codebooks *codebooks, const float *y,
+                    const float *weights, int64_t count, float *decoded, double *sums, double *masses);
+
+/* ---- search.c ---- */
+
+typedef struct {
+    _Bool (*admits)(const void *context, int64_t id);
+    const void *context;
+    const int64_t *labels; /* if set, `admits` is asked about labels[id] */
+    int64_t label_count;
+} lod_filter;
+
+/* Re-ranking rows, addressed by id. An 8-bit value stands for offsets[j] + steps[j] * value. */
+typedef struct {
+    const uint8_t *rows;
+    const float *offsets, *steps;
+    int64_t count;
+    int32_t d, format;
+} lod_rows;
+
+typedef struct {
+    const lod_kernel *kernel;
+    const lod_model *model;
+    const lod_store *store;
+    int64_t nprobe, max_codes;
+    int64_t k, depth; /* the scan keeps `depth` results, of which re-ranking keeps k */
+    const lod_filter *filter;
+    const lod_rows *rows;
+} lod_request;
+
+typedef struct {
+    int64_t query, id;
+    float score;
+} lod_match;
+
+typedef struct {
+    lod_match *items;
+    int64_t count, capacity;
+} lod_matches;
+
+/* `probes` ([count][nprobe], negative for none) and `places` may be NULL. `originals` are the queries
+ * in the space of the re-ranking rows. */
+int lod_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
+               const float *originals, float *scores, int64_t *ids, uint64_t *places);
+int lod_range_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
+                     float radius, lod_matches *matches);
+void lod_matches_free(lod_matches *matches);
+void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted);
+
+/* cffi: end */
+
+#endif
