@@ -177,9 +177,7 @@ class VectorFile(ABC):
         try:
             return importlib.import_module(module)
         except ImportError as error:
-            raise self._error(
-                f"reading it needs {module} ({error}); run: pip install 'faiss-lod[{extra}]'"
-            ) from error
+            raise self._error(f"reading it needs {module} ({error}); run: pip install 'faiss-lod[{extra}]'") from error
 
     @contextmanager
     def _reading(self, kind: str, *failures: type[Exception]) -> Iterator[None]:

@@ -26,9 +26,7 @@ class Hdf5File(VectorFile):
             self._has_queries = self._dataset == "train" and "test" in shapes
             distance = file.attrs.get("distance")
         if distance is not None:
-            self.distance = (
-                distance.decode(errors="replace") if isinstance(distance, bytes) else str(distance)
-            )
+            self.distance = distance.decode(errors="replace") if isinstance(distance, bytes) else str(distance)
 
     def queries(self) -> VectorFile | None:
         return self._sibling("test") if self._has_queries else None

@@ -66,9 +66,7 @@ def _build(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=build.run)
     parser.add_argument("vectors", metavar="VECTORS", help=_VECTORS)
     parser.add_argument("index", metavar="INDEX", help="the index file to write or replace")
-    parser.add_argument(
-        "--queries", metavar="FILE", help="typical queries, for training to tune the index to"
-    )
+    parser.add_argument("--queries", metavar="FILE", help="typical queries, for training to tune the index to")
     _index_flags(parser)
     parser.add_argument(
         "--factory",

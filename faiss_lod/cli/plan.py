@@ -30,16 +30,12 @@ class Plan:
         return self.metric.factory_prefix + self.description
 
 
-def make_plan(
-    count: int, d: int, metric: Metric, bits: int | None, nlist: int | None, nprobe: int | None
-) -> Plan:
+def make_plan(count: int, d: int, metric: Metric, bits: int | None, nlist: int | None, nprobe: int | None) -> Plan:
     bits = choose_bits(bits, d, metric)
     if nlist is None:
         nlist = default_nlist(count)
     elif nlist > count:
-        raise CommandError(
-            f"--nlist {nlist} is more than the {count} vectors to index; try {default_nlist(count)}"
-        )
+        raise CommandError(f"--nlist {nlist} is more than the {count} vectors to index; try {default_nlist(count)}")
     return Plan(metric, bits, nlist, choose_nprobe(nprobe, nlist))
 
 

@@ -27,9 +27,7 @@ def test_chunks_are_added_with_row_numbers_as_ids(succeed, npy, x, target, monke
     assert "IVF6,LODMSQ10x4" in out
 
 
-@pytest.mark.parametrize(
-    "flags", ["--bits 48", "--factory IDMap,IVF4,LODMSQ12x4", "--factory L2norm,IVF4,LODMSQ6"]
-)
+@pytest.mark.parametrize("flags", ["--bits 48", "--factory IDMap,IVF4,LODMSQ12x4", "--factory L2norm,IVF4,LODMSQ6"])
 def test_a_cosine_index_normalizes_for_itself(succeed, npy, x, target, flags):
     out = succeed("build", npy, target, "--metric", "cosine", "--queries", npy, *flags.split())
     assert out.count("L2norm") == 1

@@ -12,9 +12,7 @@ def test_default_bits_are_a_valid_budget_for_every_dimension(metric):
     assert [choose_bits(None, d, metric) for d in (16, 100, 101, 4096)] == [32, 100, 104, 1024]
 
 
-@pytest.mark.parametrize(
-    ("count", "nlist", "nprobe"), [(1, 1, 1), (300, 7, 1), (50_000, 256, 26), (10**9, 32768, 362)]
-)
+@pytest.mark.parametrize(("count", "nlist", "nprobe"), [(1, 1, 1), (300, 7, 1), (50_000, 256, 26), (10**9, 32768, 362)])
 def test_default_lists_follow_the_count(count, nlist, nprobe):
     plan = make_plan(count, 64, METRICS["ip"], None, None, None)
     assert (plan.nlist, plan.nprobe) == (nlist, nprobe)

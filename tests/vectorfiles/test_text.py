@@ -147,8 +147,6 @@ def test_whole_numbers_are_vectors_and_lose_their_row_numbers(opened, x):
         opened("\n".join(f"{3 * i},{row}" for i, row in enumerate(rows)))
 
 
-@pytest.mark.parametrize(
-    ("text", "shape"), [("0.5\n1.5\n", (2, 1)), ("1 2\n3 4\n", (2, 2)), ("1,2,3", (1, 3))]
-)
+@pytest.mark.parametrize(("text", "shape"), [("0.5\n1.5\n", (2, 1)), ("1 2\n3 4\n", (2, 2)), ("1,2,3", (1, 3))])
 def test_tiny_tables_keep_every_value(opened, text, shape):
     assert opened(text).read().shape == shape

@@ -115,9 +115,7 @@ def _stands_apart(rows: list[Row], j: int, rest: range) -> bool:
         return False
     if _all_fractional(rows, rest):
         return True
-    return (
-        len(numbers) >= _RISING_ROWS and _rises(numbers) and not _rises(_whole_numbers(rows, rest[0]) or [])
-    )
+    return len(numbers) >= _RISING_ROWS and _rises(numbers) and not _rises(_whole_numbers(rows, rest[0]) or [])
 
 
 def _rises(numbers: list[int]) -> bool:

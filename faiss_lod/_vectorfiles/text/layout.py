@@ -84,9 +84,7 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
         _refuse_split_fractions(typical, span, file)
 
     count = (declared.line, int(declared.cells[0])) if declared else None
-    layout = Layout(
-        delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count
-    )
+    layout = Layout(delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count)
     skipped = [row.line for row in above if row is not declared]
     return layout, _notes(layout, skipped, names, chosen=part is not None)
 

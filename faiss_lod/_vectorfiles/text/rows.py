@@ -65,9 +65,7 @@ def _encoding(head: bytes) -> str:
 
 def split_rows(lines: Iterable[str], delimiter: str, quoted: bool = True) -> Iterator[Row]:
     """Yield the rows that are not blank, less any empty cells at their ends."""
-    for line, cells in (
-        _quoted(lines, delimiter) if quoted and delimiter != SPACE else _plain(lines, delimiter)
-    ):
+    for line, cells in _quoted(lines, delimiter) if quoted and delimiter != SPACE else _plain(lines, delimiter):
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:

@@ -43,9 +43,7 @@ def measure(contenders: list[Contender], truth: Truth, nprobe: int, depth: int, 
     ]
     return [
         Point(nprobe, recall, candidate_recall, statistics.median(speeds), scanned)
-        for (recall, candidate_recall, scanned), speeds in zip(
-            quality, zip(*rounds, strict=True), strict=True
-        )
+        for (recall, candidate_recall, scanned), speeds in zip(quality, zip(*rounds, strict=True), strict=True)
     ]
 
 

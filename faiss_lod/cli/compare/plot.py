@@ -19,9 +19,7 @@ def check(path: Path) -> None:
     try:
         import matplotlib.figure  # noqa: F401
     except ImportError as error:
-        raise CommandError(
-            f"--plot needs matplotlib ({error}); run: pip install 'faiss-lod[plot]'"
-        ) from error
+        raise CommandError(f"--plot needs matplotlib ({error}); run: pip install 'faiss-lod[plot]'") from error
 
 
 def draw(comparison: Comparison, path: Path) -> None:

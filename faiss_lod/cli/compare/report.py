@@ -73,9 +73,7 @@ def as_json(comparison: Comparison) -> dict[str, Any]:
 def as_lines(comparison: Comparison) -> list[str]:
     work, plan, k = comparison.work, comparison.plan, comparison.k
     count, d = work.database.shape
-    origin = (
-        f"from {work.source}" if work.source else "synthetic and recommender-like; pass a file to try yours"
-    )
+    origin = f"from {work.source}" if work.source else "synthetic and recommender-like; pass a file to try yours"
     return [
         f"Vectors  {count:,} of d={d}, {origin}",
         f"Queries  {len(work.queries):,}, {work.query_source}",
@@ -154,7 +152,5 @@ def _notes(comparison: Comparison) -> list[str]:
             f"try nlist={default_nlist(work.available)}"
         )
     if comparison.plan.bits // 4 > _FASTSCAN_CODEBOOKS:
-        notes.append(
-            f"FastScan's 16-bit sums can wrap beyond {_FASTSCAN_CODEBOOKS} codebooks, which costs it recall"
-        )
+        notes.append(f"FastScan's 16-bit sums can wrap beyond {_FASTSCAN_CODEBOOKS} codebooks, which costs it recall")
     return notes

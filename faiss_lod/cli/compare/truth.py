@@ -41,9 +41,7 @@ class Truth:
             block = self.database[first : first + rows] - mean
             scores, ids = faiss.knn(queries, block, min(k, len(block)), metric.faiss_type)
             if (ids < 0).any() or not np.isfinite(scores).all():
-                raise ValueError(
-                    "the vectors are so large that their scores overflow float32; scale them down"
-                )
+                raise ValueError("the vectors are so large that their scores overflow float32; scale them down")
             heap.add_result(scores, ids + first)
         heap.finalize()
         return heap.I

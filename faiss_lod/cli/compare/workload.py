@@ -46,16 +46,12 @@ def load_workload(vectors: str | None, queries: str | None, metric: str | None, 
     if most is not None and most < _FEWEST_VECTORS:
         raise UsageError(f"--max-vectors must be at least {_FEWEST_VECTORS}, got {most}")
     if vectors is not None:
-        return _from_files(
-            open_vectors(vectors), None if queries is None else open_vectors(queries), metric, most
-        )
+        return _from_files(open_vectors(vectors), None if queries is None else open_vectors(queries), metric, most)
     if queries is not None:
         raise UsageError(f"--queries {queries} needs vectors to search; pass VECTORS too")
     items, users = synthetic.items_and_users(min(most or synthetic.ITEMS, synthetic.ITEMS))
     notes = ["widely spread norms suit LOD-MSQ; real vectors often gain less"]
-    return Workload(
-        items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", notes
-    )
+    return Workload(items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", notes)
 
 
 def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, most: int | None) -> Workload:
@@ -79,9 +75,7 @@ def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, 
     else:
         held = queries.read(0, min(queries.count, _QUERIES))
         origin = f"from {queries.name}" + (f", the first of {queries.count:,}" * (queries.count > _QUERIES))
-    return Workload(
-        database, held, metric, file.name, file.count, sampled, origin, reading_notes(file, queries)
-    )
+    return Workload(database, held, metric, file.name, file.count, sampled, origin, reading_notes(file, queries))
 
 
 def _hold_out(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,13 @@
+"""A drop-in replacement for FAISS's IVFPQ. Importing it teaches FAISS's own functions about the index."""
+
+from ._compat import hooks as _hooks
+from ._compat.factory import index_factory
+from ._compat.serialization import read_index, write_index
+from ._index.core import IndexIVFLODMSQ
+from ._native.binding import kernel
+from ._persistence import verify
+
+__all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "read_index", "verify", "write_index"]
+__version__ = "0.1.0"
+
+_hooks.install()

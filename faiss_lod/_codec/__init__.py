@@ -1,0 +1,1 @@
+"""The method: the split, the rotation and codebooks, the scale and the side value."""

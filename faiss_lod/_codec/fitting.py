@@ -1,0 +1,186 @@
+"""Trains a model on vectors that already have their lists."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import spans
+from .._errors import BadArgument
+from .._native.matrix import ShortMatrix
+from .._native.model import LEVELS, Codebooks, Model
+from .._native.partition import Partition
+from .._options import CUSTOM, Budget, Options
+from . import rotation, scale, side, split
+from .groups import list_means
+
+CODEBOOK_VECTORS = 20_000
+NORM_POWER = 4
+# Shares of a score's variance that rounding adds, by measurement: with the usual tables, and with the
+# fine ones and an 8-bit side value.
+COARSE_ROUNDING, FINE_ROUNDING = 8e-4, 2.5e-4
+TOLERATED_ROUNDING = 0.03  # beside the codes' own error
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Training vectors, as given, and their lists."""
+
+    partition: Partition
+    x: np.ndarray
+    lists: np.ndarray
+    is_l2: bool
+    seed: int
+
+    @property
+    def nlist(self) -> int:
+        return len(self.partition.centres)
+
+    def residuals(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self.partition.internal(self.x[rows]) - self.partition.centres[self.lists[rows]]
+
+    @cached_property
+    def squared_norms(self) -> np.ndarray:
+        """‖x‖² about the true zero, in internal units."""
+        return np.einsum("ij,ij->i", self.x, self.x, dtype=np.float64) * self.partition.unit**2
+
+    @cached_property
+    def typical_rows(self) -> np.ndarray:
+        return np.random.default_rng(self.seed).permutation(len(self.x))[:CODEBOOK_VECTORS]
+
+
+class WordSpace(NamedTuple):
+    """The part of a model that all lists share."""
+
+    codebooks: Codebooks
+    decoder: ShortMatrix
+    encoder: ShortMatrix | None
+    distortion: float
+
+
+class Split(NamedTuple):
+    directions: np.ndarray  # v, (nlist, d) float32
+    axes: np.ndarray  # w, the same
+    is_centres: bool
+
+
+def fit_split(sample: Sample, options: Options, queries: np.ndarray | None) -> Split | None:
+    if sample.is_l2 or not options.lod:
+        return None
+    directions = split.centre_directions(sample.partition)
+    if callable(options.direction):
+        directions = split.custom_directions(options.direction, sample.partition, sample.x, sample.lists)
+    elif options.direction == CUSTOM:
+        raise BadArgument("direction was a callable, which a saved index cannot keep; build a new index with it")
+    elif options.direction == "principal" and queries is not None:
+        directions = split.principal_directions(sample.nlist, queries)
+    elif options.direction == "query" and queries is not None:
+        best_lists = sample.partition.route(queries, 1, is_l2=False)[:, 0]
+        directions = split.conditional_directions(directions, queries, best_lists)
+    axes = split.oblique_axes(directions, sample.residuals(sample.typical_rows)) if options.oblique else directions
+    return Split(directions.astype(np.float32), axes.astype(np.float32), options.direction == "centre")
+
+
+def choose_side_bits(sample: Sample, lod: Split | None, budget: Budget) -> int:
+    """Eight where four more bits of z remove more error from a score than one more codebook would."""
+    if len(budget.side_choices) == 1 or lod is None:
+        return max(budget.side_choices)
+    rows, d = sample.typical_rows[:4096], sample.x.shape[1]
+    residuals, lists = sample.residuals(rows), sample.lists[rows]
+    directions, axes = lod.directions[lists], lod.axes[lists]
+    # The vectors stand in for the queries that will find them.
+    weights = split.row_dots(split.unit_rows(sample.x[rows].astype(np.float64)), axes) ** 2
+    side_error = 0.007 * np.mean(weights * split.row_dots(residuals, directions) ** 2)
+    energy = np.mean(split.orthogonal_parts(residuals, directions, axes) ** 2, dtype=np.float64)
+    code_error = 1.4 * energy * 4.0 ** (-4 * budget.codebooks(4) / d)
+    return 8 if side_error > code_error * (4.0 ** (4 / d) - 1) else 4
+
+
+def likely_answers(sample: Sample, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to train the codebooks on, and their weights. Under inner product the long vectors are most
+    of the answers, so their errors count for more."""
+    norms = sample.squared_norms
+    ceiling = np.quantile(norms, 0.99)
+    importance = np.minimum(norms / ceiling, 1) ** (NORM_POWER / 2) if ceiling else np.ones(len(norms))
+    importance += importance.mean() / 10
+    chances = np.minimum(importance * (CODEBOOK_VECTORS / importance.sum()), 1)
+    chances = np.ones(len(norms)) if len(norms) <= CODEBOOK_VECTORS else chances
+    rows = np.flatnonzero(rng.random(len(norms)) < chances)
+    return rows, (importance / chances)[rows].astype(np.float32)
+
+
+def fit_words(sample: Sample, lod: Split | None, count: int, options: Options, queries: np.ndarray | None) -> WordSpace:
+    rng = np.random.default_rng(sample.seed)
+    if options.paper or sample.is_l2:
+        rows, weights = sample.typical_rows, np.ones(len(sample.typical_rows), np.float32)
+    else:
+        rows, weights = likely_answers(sample, rng)
+    parts = sample.residuals(rows)
+    if lod:
+        parts = split.orthogonal_parts(parts, lod.directions[sample.lists[rows]], lod.axes[sample.lists[rows]])
+    stretch = shrink = None
+    if options.stretch and queries is not None:
+        if sample.is_l2:  # an error meets q - c there, not q
+            queries = sample.partition.internal(queries) - sample.partition.centres[sample.partition.nearest(queries)]
+        stretch, shrink = rotation.stretching(queries, options.stretch)
+        parts = parts @ stretch.astype(np.float32)
+    parts = split.unit_rows(parts) if options.msq else parts
+    code = rotation.train_product_code(parts, weights, count, options.rotate, rng)
+    if stretch is None or shrink is None:
+        return WordSpace(code.codebooks, ShortMatrix.pack(code.rotation.T), None, code.distortion)
+    decoder, encoder = (ShortMatrix.pack(code.rotation.T @ matrix) for matrix in (shrink, stretch))
+    return WordSpace(code.codebooks, decoder, encoder, code.distortion)
+
+
+def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
+    """Whether the tables must be fine, and whether local, for rounding to stay small beside the codes' error."""
+    magnification = 1.0
+    if sample.is_l2:  # a shared table rounds in proportion to ‖q‖, where only ‖q - c‖ is signal
+        residuals, lists = sample.residuals(sample.typical_rows), sample.lists[sample.typical_rows]
+        spreads = list_means(split.row_dots(residuals, residuals), lists, sample.nlist)
+        offsets = split.row_dots(sample.partition.centres, sample.partition.centres)
+        magnification += float(np.quantile((offsets / np.maximum(spreads, 1e-30))[lists], 0.75))
+    tolerated = TOLERATED_ROUNDING * distortion
+    is_local = magnification > 4 and FINE_ROUNDING * magnification > tolerated
+    return COARSE_ROUNDING * (1 if is_local else magnification) > tolerated, is_local
+
+
+def fit_model(sample: Sample, lod: Split | None, words: WordSpace, options: Options) -> Model:
+    """Encodes the sample, and fits each list's two scalar quantizers to what comes out."""
+    nlist, lists = sample.nlist, sample.lists
+    fine_tables, local_tables = table_precision(sample, words.distortion)
+    model = Model(
+        partition=sample.partition,
+        codebooks=words.codebooks,
+        decoder=words.decoder,
+        encoder=words.encoder,
+        axes=lod.axes.astype(np.float16) if lod else None,
+        directions=lod.directions.astype(np.float16) if lod and not lod.is_centres else None,
+        levels=np.ones((nlist, LEVELS), np.float32),
+        sides=np.repeat(np.array([[0], [1], [0]], np.float32), nlist, axis=1),
+        side_bits=options.uq_bits or 0,
+        is_l2=sample.is_l2,
+        is_scaled=options.msq,
+        keeps_outliers=not options.paper,
+        fine_tables=fine_tables,
+        local_tables=local_tables,
+    )
+    scales, along, leak = model.quantize_words(sample.x, lists)[1]
+    levels, sides = model.levels, model.sides
+    if options.msq:
+        levels = scale.train_levels(scales, lists, nlist, options.sq_bits, pooled=not options.paper)
+    if model.side_bits:
+        rounded = np.empty(len(lists))
+        for rows in spans(len(lists), 256):
+            rounded[rows] = levels[lists[rows], scale.nearest_levels(scales[rows], levels[lists[rows]])]
+        z, clip = along - rounded * leak, options.clip or 0.0
+        if options.paper:
+            ranges = side.exact_ranges(z, lists, nlist, clip)
+        else:
+            ranges = side.steadied_ranges(z, rounded, lists, nlist, clip)
+        sides = side.uniform_grid(ranges, model.side_bits)
+    return dataclasses.replace(model, levels=levels, sides=sides)

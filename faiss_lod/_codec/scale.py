@@ -1,0 +1,48 @@
+"""Multiscale quantization: a Lloyd quantizer of the scale λ for each list."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._native.model import LEVELS
+from .groups import PRIOR_VECTORS, list_means, with_stand_ins
+
+LLOYD_STEPS = 20
+
+
+def train_levels(scales: np.ndarray, lists: np.ndarray, nlist: int, bits: int, pooled: bool) -> np.ndarray:
+    """(nlist, 16) float32, descending; with fewer than 4 bits the last level is repeated.
+
+    With `pooled` every list also sees the shape that all lists share, which steadies small samples.
+    """
+    scales = scales.astype(np.float64)
+    typical = list_means(scales, lists, nlist)
+    shape = np.quantile(scales / np.maximum(typical[lists], 1e-30), np.linspace(0.002, 0.998, PRIOR_VECTORS))
+    sizes = np.bincount(lists, minlength=nlist)
+    # A list of one or two vectors may lie on its own centre, and then says nothing of later ones.
+    typical = np.where(sizes > 2, typical, np.maximum(typical, scales.mean()))
+    ordered = with_stand_ins(scales, lists, typical[:, None] * shape, pooled | (sizes == 0))
+
+    count = 1 << bits
+    middles = (np.arange(count) + 0.5) / count
+    lows, highs = ordered.quantiles(np.array([0.0, 1.0])).T[:, :, None]
+    # Lloyd's steps move slowly, so start near their end: between equal shares and equal widths.
+    levels = (ordered.quantiles(middles) + lows + (highs - lows) * middles) / 2
+    sums = np.concatenate([[0], np.cumsum(ordered.values)])
+    for _ in range(LLOYD_STEPS):
+        inner = ordered.positions((levels[:, 1:] + levels[:, :-1]) / 2)
+        cuts = np.column_stack([ordered.starts, inner, ordered.starts + ordered.sizes])
+        members = np.diff(cuts)
+        levels = np.sort(np.where(members > 0, np.diff(sums[cuts]) / np.maximum(members, 1), levels))
+    levels = np.pad(np.maximum(levels[:, ::-1], 0), ((0, 0), (0, LEVELS - count)), "edge")
+    return np.ascontiguousarray(levels, np.float32)
+
+
+def nearest_levels(scales: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For each scale, the first nearest of its own row of levels."""
+    return np.abs(levels - scales[:, None]).argmin(1)
+
+
+def is_far_from_levels(scales: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    top, bottom = levels[:, 0], levels[:, -1]
+    return (scales > top + np.maximum(top - levels[:, 1], top / 10)) | (scales < bottom / 4)

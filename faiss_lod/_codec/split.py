@@ -1,0 +1,83 @@
+"""Local orthogonal decomposition: each list's direction v, and the axis w along which it is removed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import BadArgument
+from .._native.partition import Partition
+from .._options import DirectionRule
+
+PRIOR_QUERIES = 4  # the centre counts as this many queries of a list
+POWER_STEPS = 12
+
+
+def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def unit_rows(x: np.ndarray) -> np.ndarray:
+    """Zero rows stay zero."""
+    norms = np.sqrt(row_dots(x, x))
+    return x / np.where(norms > 0, norms, 1)[:, None]
+
+
+def centre_directions(partition: Partition) -> np.ndarray:
+    """v = c / ‖c‖, as (nlist, d) float64. The first axis stands in for a centre at zero."""
+    centres = partition.uncentred()
+    centres[np.linalg.norm(centres, axis=1) <= 1e-6] = np.eye(1, centres.shape[1])
+    return unit_rows(centres)
+
+
+def conditional_directions(start: np.ndarray, queries: np.ndarray, best_lists: np.ndarray) -> np.ndarray:
+    """For each list, the top eigenvector of E[qqᵀ] over the queries whose best list it is, shrunk
+    toward its row of `start`."""
+    queries, directions = unit_rows(queries.astype(np.float64)), start.copy()
+    for number in np.unique(best_lists):
+        rows = np.vstack([queries[best_lists == number], start[number] * np.sqrt(PRIOR_QUERIES)])
+        directions[number] = _top_direction(rows, start[number])
+    return directions
+
+
+def principal_directions(nlist: int, queries: np.ndarray) -> np.ndarray:
+    """The top eigenvector of E[qqᵀ] over all the queries, for every list."""
+    rows = unit_rows(queries.astype(np.float64))
+    start = rows[np.argmax(np.abs(rows @ rows.sum(0)))]
+    return np.tile(_top_direction(rows, start if start.any() else np.eye(1, len(start))[0]), (nlist, 1))
+
+
+def _top_direction(rows: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    for _ in range(POWER_STEPS):
+        stepped = (rows @ direction) @ rows
+        direction = stepped / np.linalg.norm(stepped) if stepped.any() else direction
+    return direction
+
+
+def custom_directions(rule: DirectionRule, partition: Partition, x: np.ndarray, lists: np.ndarray) -> np.ndarray:
+    """The paper's ProjDir(list, c). A list with no training vectors keeps its centre's direction."""
+    directions, centres = centre_directions(partition), partition.external(partition.centres)
+    order = np.argsort(lists, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(lists[order])) + 1):
+        number = lists[rows[0]]
+        chosen = np.asarray(rule(x[rows], centres[number]), np.float64)
+        if chosen.shape != centres[number].shape or not np.isfinite(chosen).all() or not chosen.any():
+            raise BadArgument(
+                f"direction returned {np.array2string(chosen, threshold=6)} of shape {chosen.shape} for list "
+                f"{number}; return a finite, non-zero vector of shape {centres[number].shape}"
+            )
+        directions[number] = chosen / np.abs(chosen).max()
+    return unit_rows(directions)
+
+
+def oblique_axes(directions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """w = Σv / (vᵀΣv): how a residual moves, on average, for each unit that it has along v."""
+    covariance = (residuals.T @ residuals).astype(np.float64)
+    # The ridge bounds ‖w‖ where the data does not vary along v.
+    ridge = 1e-5 * np.trace(covariance) / len(covariance) + 1e-30
+    moved = directions @ covariance + ridge * directions
+    return moved / row_dots(moved, directions)[:, None]
+
+
+def orthogonal_parts(residuals: np.ndarray, directions: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """o = r - (r·v) w, with one row of each for each vector."""
+    return residuals - row_dots(residuals, directions)[:, None] * axes

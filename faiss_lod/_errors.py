@@ -1,0 +1,25 @@
+"""Errors that say what went wrong, and that code written for FAISS still catches."""
+
+
+class BadArgument(ValueError, AssertionError, RuntimeError):
+    """FAISS answers bad input with AssertionError or RuntimeError, depending on which layer sees it."""
+
+
+class BadType(BadArgument, TypeError):
+    """An argument of the wrong kind."""
+
+
+class BadState(RuntimeError):
+    """A call that the index cannot serve as it stands: untrained, read-only, or already filled."""
+
+
+class BadFile(RuntimeError):
+    """A file that is damaged, foreign, or from a newer version."""
+
+
+class Unsupported(NotImplementedError):
+    """A part of FAISS's interface that does not apply to this index."""
+
+
+class FileAccessError(OSError, RuntimeError):
+    """The operating system refused a read or a write. FAISS reports that as a RuntimeError."""

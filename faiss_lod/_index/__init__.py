@@ -1,0 +1,1 @@
+"""IndexIVFLODMSQ, and the FAISS surface that it shares with its wrappers."""

@@ -1,0 +1,343 @@
+"""The index itself: it composes a router, a trained model and the lists."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .. import _checks as checks
+from .. import _routing as routing
+from .. import _training as training
+from .._checks import Rows
+from .._codec import coding
+from .._codec.fitting import Sample
+from .._errors import BadArgument, BadType
+from .._lock import ReadWriteLock
+from .._native.binding import kernel
+from .._native.lists import Lists, Records
+from .._native.model import Model
+from .._native.search import Searcher
+from .._native.selectors import Filter
+from .._options import Budget, DirectionRule, Options
+from .._progress import progress
+from .._routing import Router
+from .._storage.model_sections import fingerprint
+from .._threads import uninterrupted
+from .ivf import IVFMembers
+from .plan import Plan
+from .surface import Matches, check_id_offset, missing_id
+
+STAGED_BYTES = 48 << 20  # of encoded vectors, and what sorting them takes, held outside any list
+_NO_PLACE = np.iinfo(np.uint64).max
+
+
+class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
+    """An inverted-file index coded by local orthogonal decomposition and multiscale quantization.
+
+    The positional arguments are those of `faiss.IndexIVFPQ`: a vector takes `M * nbits` bits, and the
+    metric is L2 unless given. An option left at None is chosen by `train`, and then shown in `settings`.
+
+    Args:
+        uq_bits: Bits of the side value, 4 or 8. The rest of the budget goes to 4-bit codebooks.
+        sq_bits: Each list has 2**sq_bits scale levels, 1 to 4. They cost no bits for each vector.
+        clip: The share of side values at each end that the uniform quantizer's range leaves out.
+        direction: "centre", "query", "principal", or a callable (a list's vectors, its centre) -> vector.
+        oblique: Whether the split follows the residuals' covariance.
+        routing: "centre" probes by q·c, "direction" by the centre's direction times the list's typical norm.
+        stretch: The power of the queries' second moment by which space is stretched before quantizing.
+        lod, msq, rotate: Set to False to leave out the split, the scale or the rotation.
+        paper: The algorithm of Wu et al. (2019) exactly, without our changes to it.
+        seed: Of all that is random in training; the same as `cp.seed`.
+    """
+
+    _kind = "IndexIVFLODMSQ"
+
+    def __init__(
+        self,
+        quantizer: Any,
+        d: int,
+        nlist: int,
+        M: int,
+        nbits: int,
+        metric: int | None = None,
+        *,
+        uq_bits: int | None = None,
+        sq_bits: int = 4,
+        clip: float | None = None,
+        direction: str | DirectionRule | None = None,
+        oblique: bool | None = None,
+        routing: str | None = None,
+        stretch: float | None = None,
+        lod: bool = True,
+        msq: bool = True,
+        rotate: bool = True,
+        paper: bool = False,
+        seed: int = 1234,
+    ) -> None:
+        kernel()
+        self._d = checks.integer("d", d, 1, checks.MAX_D)
+        self._nlist = checks.integer("nlist", nlist, 1, checks.MAX_NLIST)
+        self._M, self._nbits = checks.integer("M", M, 1, 1 << 20), checks.integer("nbits", nbits, 1, 24)
+        self._metric = faiss.METRIC_L2 if metric is None else checks.metric(metric)
+        self._check_quantizer(quantizer)
+        if metric is None and quantizer.metric_type == faiss.METRIC_INNER_PRODUCT:
+            warnings.warn(
+                "the quantizer is for inner product, but with no metric given the index searches by L2, as FAISS "
+                "does; pass faiss.METRIC_INNER_PRODUCT as the sixth argument if you meant that",
+                stacklevel=2,
+            )
+        options = Options(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper)
+        self._options = self._choices = options.checked(self._metric == faiss.METRIC_L2)
+        self._budget = Budget.of(self._d, self._M, self._nbits, self._options)
+        self._lock, self._router = ReadWriteLock(), Router(quantizer)
+        self._lists = Lists(1, self.code_size)  # the real lists come with the training
+        self._lent: dict[int, np.ndarray] = {}
+        self._cp = faiss.ClusteringParameters()
+        self._cp.niter = 10  # as in FAISS's own IVF indexes
+        self._cp.seed = checks.integer("seed", seed, 0, 2**31 - 1)
+        self._direct_map = faiss.DirectMap()
+
+    _model: Model | None = None
+    _searcher: Searcher
+    _is_mapped = False
+    _is_numbered = True  # every id came from `add`
+
+    def _check_quantizer(self, quantizer: Any) -> None:
+        if not isinstance(quantizer, faiss.Index) or "this" not in vars(quantizer):
+            raise BadType(f"quantizer is {quantizer!r}; pass a FAISS index such as faiss.IndexFlatL2(d)")
+        if quantizer.d != self._d:
+            raise BadArgument(f"quantizer has d={quantizer.d}, but the index has d={self._d}; make them equal")
+
+    @property
+    def ntotal(self) -> int:
+        return self._lists.total
+
+    @property
+    def is_trained(self) -> bool:
+        return self._model is not None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options in force. After `train` they include what it chose, and the number of codebooks."""
+        codebooks = self._model.codebooks.count if self._model else None
+        given = {"M": self._M, "nbits": self._nbits, "codebooks": codebooks, "seed": self._cp.seed}
+        return given | self._choices.as_dict()
+
+    def _trained(self, action: str) -> Model:
+        self._require_trained(action)
+        assert self._model is not None
+        return self._model
+
+    def _install(self, model: Model, lists: Lists) -> None:
+        searcher = Searcher(model, lists)
+        self.__dict__.update(_model=model, _lists=lists, _searcher=searcher, _is_numbered=True)
+
+    def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
+        """The quantizer for a new training, and whether it already defines the lists."""
+        quantizer = self._router.quantizer
+        if self._model and not self._router.assigns and quantizer.ntotal:
+            return faiss.clone_index(quantizer), False  # another index may share the one that we filled
+        is_filled = quantizer.is_trained and quantizer.ntotal == self._nlist
+        if not is_filled and ord(self.quantizer_trains_alone) == 1:
+            quantizer.train(x)
+            if quantizer.ntotal != self._nlist:
+                raise BadArgument(f"the quantizer trained itself to {quantizer.ntotal} lists; set nlist to that")
+            return quantizer, True
+        return quantizer, is_filled
+
+    def _train(self, x: Rows, queries: Rows | None) -> None:
+        seed, is_l2 = self._cp.seed % 2**32, self._metric == faiss.METRIC_L2
+        with progress(self.verbose, "training", 3, "steps") as advance:
+            vectors = training.draw_sample(x, self._d, self._nlist, self._cp, self._options)
+            asked = training.draw_queries(queries, self._options, seed)
+            quantizer, is_filled = self._quantizer_to_train(vectors)
+            if len(vectors) < (1 if is_filled else self._nlist):
+                raise BadArgument(
+                    f"train needs at least nlist={self._nlist} vectors, got {len(x)}; pass more vectors or lower nlist"
+                )
+            advance(1)
+            if is_filled:
+                partition, lists = routing.learn_means(vectors, quantizer)
+            else:
+                partition = routing.cluster(vectors, self._nlist, self._cp, self.clustering_index)
+                lists = partition.nearest(vectors)
+            advance(1)
+            router = Router.over(quantizer, self._metric, assigns=is_filled, is_foreign=is_filled)
+            model, choices = training.train_model(
+                Sample(partition, vectors, lists, is_l2, seed),
+                self._options,
+                self._budget,
+                asked,
+                can_route=not (is_filled and router.probes),
+            )
+            empty = Lists(self._nlist, self.code_size)
+            if not is_filled:
+                routing.fill(quantizer, model.partition)
+            with uninterrupted():
+                self._install(model, empty)
+                self._router, self._choices = router, choices
+            advance(1)
+
+    def _encode(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> Iterator[Records]:
+        model, first_id = self._trained("add"), self.ntotal
+        with progress(self.verbose and len(x) >= 10_000, "encoding", len(x), "vectors") as advance:
+            for rows in x.spans():
+                chunk = x[rows]
+                coding.check_reach(model, chunk, rows.start)
+                numbers = np.arange(rows.start, rows.stop, dtype=np.int64) + first_id if ids is None else ids[rows]
+                chosen = self._router.assign(model.partition, chunk) if lists is None else lists[rows]
+                yield coding.encode(model, chunk, chosen, numbers)
+                advance(len(chunk))
+
+    def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
+        """All or nothing. A large addition gathers in lists of its own, which then join ours in one step."""
+        if is_numbered:
+            self._warn_of_collisions(count)
+        staged: Lists | None = None
+        waiting: list[Records] = []
+        for records in batches:
+            if sum(len(part.ids) for part in waiting) * (self.code_size + 48) > STAGED_BYTES:
+                staged = staged or Lists(self._nlist, self.code_size)
+                staged.apply(Records.joined(waiting))
+                waiting.clear()
+            waiting.append(records)
+        if not waiting:
+            return
+        (staged or self._lists).apply(Records.joined(waiting))
+        if staged:
+            staged.trim()
+            self._lists.absorb(staged)
+        self._is_numbered &= is_numbered
+
+    def _warn_of_collisions(self, count: int) -> None:
+        first = self.ntotal
+        count = min(count, self._lists.id_ceiling + 1 - first)
+        if count > 0 and (holders := self._lists.find(np.arange(first, first + count, dtype=np.int64))[0]).any():
+            warnings.warn(
+                f"add numbers vectors from ntotal={first}, but id {first + np.argmax(holders > 0)} is already in "
+                "use, so two vectors will share it; use add_with_ids after remove_ids",
+                stacklevel=7,
+            )
+
+    def _add(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> None:
+        self._store(self._encode(x, ids, lists), len(x), ids is None)
+
+    def _add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
+        numbers = np.arange(len(codes), dtype=np.int64) + self.ntotal if ids is None else ids
+        spans = checks.spans(len(codes), codes.shape[1] + 64)
+        batches = (coding.from_standalone(codes[rows], numbers[rows], self._nlist) for rows in spans)
+        self._store(batches, len(codes), ids is None)
+
+    def _sa_encode(self, x: Rows) -> np.ndarray:
+        parts = [coding.to_standalone(records, self._nlist) for records in self._encode(x, None)]
+        return np.concatenate([np.empty((0, self.sa_code_size()), np.uint8), *parts])
+
+    def _sa_decode(self, codes: np.ndarray) -> np.ndarray:
+        records = coding.from_standalone(codes, np.zeros(len(codes), np.int64), self._nlist)
+        return coding.decode(self._trained("sa_decode"), records)
+
+    def _probing(self, plan: Plan) -> tuple[int, int]:
+        """The nprobe and max_codes of one search."""
+        if self._model is None:
+            self._require_trained("search")
+        if plan.k_factor is not None:
+            raise BadArgument(
+                f"params has k_factor={plan.k_factor}, but this index does not re-rank; pass a SearchParametersIVF"
+            )
+        nprobe = self._nprobe if plan.nprobe is None else plan.nprobe
+        if not nprobe:
+            raise BadArgument("nprobe=0 would search nothing; set nprobe to at least 1")
+        max_codes = self._max_codes if plan.max_codes is None else min(plan.max_codes, checks.MAX_INT64)
+        return (nprobe if nprobe < self._nlist else self._nlist), max_codes
+
+    def _probes(self, x: np.ndarray, nprobe: int, plan: Plan) -> np.ndarray | None:
+        return self._router.probe(self._trained("search").partition, x, nprobe, plan.quantizer_params, self._metric)
+
+    def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
+        nprobe, max_codes = self._probing(plan)
+        keep, reranking = plan.filter(), plan.reranking
+        if R is None and not self._router.probes and plan.quantizer_params is None:
+            self._searcher.search(x, D, I, nprobe, max_codes, keep, reranking)
+            return
+        places = None if R is None else np.empty(I.shape, np.uint64)
+        for rows in checks.spans(len(x), 12 * nprobe):
+            self._searcher.search(
+                *(x[rows], D[rows], I[rows], nprobe, max_codes, keep),
+                reranking=reranking and reranking._replace(queries=reranking.queries[rows]),
+                probes=self._probes(x[rows], nprobe, plan),
+                places=None if places is None else places[rows],
+            )
+        if R is not None and places is not None:
+            R[:] = np.nan
+            R[places != _NO_PLACE] = self._decode(places[places != _NO_PLACE])
+
+    def _range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        nprobe, max_codes = self._probing(plan)
+        return self._searcher.range_search(x, radius, nprobe, max_codes, plan.filter(), self._probes(x, nprobe, plan))
+
+    def _count_scanned(self, x: np.ndarray) -> np.ndarray:
+        (nprobe, max_codes), model = self._probing(Plan()), self._trained("count_scanned")
+        probes = self._probes(x, nprobe, Plan())
+        probes = model.partition.route(x, nprobe, is_l2=model.is_l2) if probes is None else probes
+        sizes = np.append(self._lists.sizes(), 0)[probes]
+        return np.where(np.cumsum(sizes, 1) - sizes < (max_codes or np.inf), sizes, 0).sum(1)
+
+    def _decode(self, places: np.ndarray) -> np.ndarray:
+        return coding.decode(self._trained("reconstruct"), self._lists.read(places))
+
+    def _find_all(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        holders, places = self._lists.find(ids)
+        if not holders.all():
+            raise missing_id(ids[holders.argmin()])
+        return holders, places
+
+    def _reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        holders, places = self._find_all(ids)
+        return self._decode(np.minimum.reduceat(places, np.cumsum(holders) - holders))
+
+    def _update(self, ids: np.ndarray, x: Rows) -> None:
+        holders, places = self._find_all(ids)
+        distinct, repeats = np.unique(ids, return_counts=True)
+        for shared in (*ids[holders > 1][:1], *distinct[repeats > 1][:1]):
+            raise BadArgument(f"id {shared} stands for more than one vector; use remove_ids and add_with_ids")
+        if len(ids):
+            self._lists.apply(Records.joined(list(self._encode(x, ids))), removing=places)
+
+    def _remove(self, doomed: np.ndarray | Filter) -> int:
+        places = self._lists.where(doomed) if isinstance(doomed, Filter) else self._lists.find(np.unique(doomed))[1]
+        self._lists.apply(removing=places)
+        return len(places)
+
+    def _remove_and_renumber(self, ids: np.ndarray) -> None:
+        """For wrappers, whose ids are positions: `ids` is ascending, and those above close up."""
+        self._lists.apply(removing=self._lists.where(lambda stored: np.isin(stored, ids)))
+        self._lists.close_gaps(ids)
+
+    def _reset(self) -> None:
+        if self._model:
+            self._install(self._model, Lists(self._nlist, self.code_size))
+
+    def _check_mergeable(self, other: IndexIVFLODMSQ) -> None:
+        if other._model is None or fingerprint(other._model) != fingerprint(self._trained("merge_from")):
+            raise BadArgument(
+                "otherIndex was trained separately, so its codes mean something else here; train once, and fill "
+                "copies made with faiss.clone_index"
+            )
+
+    def _merge(self, other: IndexIVFLODMSQ, add_id: int | None) -> None:
+        if not other.ntotal:
+            return
+        is_numbered = self._is_numbered and other._is_numbered
+        if add_id is None:
+            has_gaps = is_numbered and self._lists.id_ceiling >= self.ntotal
+            add_id = self._lists.id_range()[1] + 1 if has_gaps else self.ntotal if is_numbered else 0
+        elif add_id != self.ntotal:
+            is_numbered = False
+        if add_id:
+            check_id_offset(*other._lists.id_range(), add_id)
+        self._lists.absorb(other._lists, add_id)
+        self._is_numbered, other._is_numbered = is_numbered, True

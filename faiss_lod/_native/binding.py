@@ -1,0 +1,67 @@
+"""The compiled library, and the choice of its kernel."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from .._lod import ffi as ffi
+from .._lod import lib as lib
+
+KERNELS = ("avx512", "avx2", "neon", "scalar")  # fastest first
+
+
+def available_kernels() -> list[str]:
+    return [name for name in KERNELS if lib.lod_find_kernel(name.encode()) != ffi.NULL]
+
+
+@functools.cache
+def kernel() -> str:
+    """The name of the kernel in use: the fastest that this CPU runs, unless FAISS_LOD_KERNEL names one."""
+    available, wanted = available_kernels(), os.environ.get("FAISS_LOD_KERNEL", "")
+    if wanted and wanted not in available:
+        cause = "a kernel that this CPU cannot run" if wanted in KERNELS else "no known kernel"
+        raise RuntimeError(f"FAISS_LOD_KERNEL={wanted} names {cause}; unset it or use {' or '.join(available)}")
+    return wanted or available[0]
+
+
+@functools.cache
+def kernel_table() -> Any:
+    return lib.lod_find_kernel(kernel().encode())
+
+
+@functools.cache
+def slowdown() -> float:
+    """How much longer than with vector instructions work takes, for cutting it into pieces."""
+    return 20.0 if kernel() == "scalar" else 1.0
+
+
+_ARRAY_TYPES = {
+    np.dtype(dtype): ffi.typeof(f"{name}[]")
+    for dtype, name in [
+        (np.float32, "float"),
+        (np.float64, "double"),
+        (np.float16, "uint16_t"),
+        *((name, f"{name}_t") for name in ("uint8", "int16", "int32", "uint32", "int64", "uint64")),
+    ]
+}
+
+
+def pointer(array: np.ndarray | None) -> Any:
+    """A typed view of a contiguous array, so that cffi refuses the wrong dtype."""
+    return ffi.NULL if array is None else ffi.from_buffer(_ARRAY_TYPES[array.dtype], array)
+
+
+def succeed(status: int) -> None:
+    if status:
+        raise MemoryError("faiss-lod ran out of memory; the index is as it was")
+
+
+def aligned_empty(size: int, dtype: Any) -> np.ndarray:
+    """A flat array that starts on a cache line."""
+    raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + len(raw) - 64].view(dtype)

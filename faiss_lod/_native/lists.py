@@ -1,0 +1,160 @@
+"""The inverted lists, which live in C memory or in a mapped file."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import CHUNK_BYTES
+from .binding import ffi, lib, pointer, succeed
+from .model import list_order
+
+RUNS: int = lib.LOD_RUNS
+OUTLIER = np.uint32(1 << 31)
+NO_PLACES = np.empty(0, np.uint64)
+
+
+class Records(NamedTuple):
+    """Encoded vectors outside the lists."""
+
+    lists: np.ndarray  # (n,) int32
+    tags: np.ndarray  # (n,) uint32: a scale level, or an outlier's own scale and side value
+    codes: np.ndarray  # (n, code_size) uint8
+    ids: np.ndarray  # (n,) int64
+
+    @classmethod
+    def empty(cls, count: int, code_size: int) -> Records:
+        codes = np.empty((count, code_size), np.uint8)
+        return cls(np.empty(count, np.int32), np.empty(count, np.uint32), codes, np.empty(count, np.int64))
+
+    @classmethod
+    def joined(cls, parts: list[Records]) -> Records:
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def struct(self) -> Any:
+        return ffi.new("lod_records *", [len(self.ids), *map(pointer, self)])
+
+
+def image_sizes(shapes: np.ndarray, code_size: int) -> np.ndarray:
+    """The bytes that each list takes in a file, as csrc/image.c lays it out."""
+    outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
+    blocks = -(-sizes // lib.LOD_BLOCK)
+    return -(-(blocks * lib.LOD_BLOCK * code_size + sizes * 4 * (1 + is_wide) + 4 * outliers) // 64) * 64
+
+
+def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
+    """Ranges of lists, given their bytes, that are small enough to handle at once."""
+    ends = np.cumsum(sizes)
+    first = 0
+    while first < len(sizes):
+        end = max(int(np.searchsorted(ends, ends[first] - sizes[first] + CHUNK_BYTES, "right")), first + 1)
+        yield first, end
+        first = end
+
+
+class Lists:
+    """A place is list << 32 | position. Any change to the lists outdates every place."""
+
+    def __init__(self, nlist: int, code_size: int) -> None:
+        store = lib.lod_store_new(nlist, code_size)
+        succeed(store == ffi.NULL)
+        self.store = ffi.gc(store, lib.lod_store_free)
+        self.nlist, self.code_size = nlist, code_size
+        self._borrowed: list[np.ndarray] = []
+        self._map_lock = threading.Lock()  # readers may race to build the map
+
+    @property
+    def total(self) -> int:
+        return self.store.total
+
+    @property
+    def id_ceiling(self) -> int:
+        """No stored id is larger."""
+        return self.store.id_ceiling
+
+    def size(self, number: int) -> int:
+        return self.store.lists[number].ends[RUNS - 1]
+
+    def shapes(self) -> np.ndarray:
+        """(nlist, 18) uint32: where each run ends, and whether the ids take 64 bits."""
+        shapes = np.empty((self.nlist, RUNS + 1), np.uint32)
+        lib.lod_describe(self.store, pointer(shapes))
+        return shapes
+
+    def sizes(self) -> np.ndarray:
+        return self.shapes()[:, RUNS - 1].astype(np.int64)
+
+    def apply(self, records: Records | None = None, *, removing: np.ndarray = NO_PLACES) -> None:
+        """Removes some places and inserts some records, or on failure does neither."""
+        records = records or Records.empty(0, self.code_size)
+        places = np.unique(removing)[::-1].copy() if len(removing) else NO_PLACES
+        runs = np.where(records.tags & OUTLIER, 0, records.tags + 1)
+        order = list_order(records.lists.astype(np.int64) * RUNS + runs, self.nlist * RUNS)
+        succeed(lib.lod_apply(self.store, pointer(places), len(places), records.struct(), pointer(order)))
+
+    def absorb(self, other: Lists, id_offset: int = 0) -> None:
+        """Moves all of `other` here."""
+        succeed(lib.lod_merge(self.store, other.store, id_offset))
+
+    def trim(self) -> None:
+        lib.lod_trim(self.store)
+
+    def close_gaps(self, gaps: np.ndarray) -> None:
+        """Lowers each id by the number of `gaps` (ascending) below it."""
+        lib.lod_renumber(self.store, pointer(gaps), len(gaps))
+
+    def read(self, places: np.ndarray) -> Records:
+        records = Records.empty(len(places), self.code_size)
+        lib.lod_read(self.store, pointer(places), records.struct())
+        return records
+
+    def places(self, first: int, end: int) -> np.ndarray:
+        sizes = np.array([self.size(number) for number in range(first, end)], np.int64)
+        starts = (np.arange(first, end, dtype=np.int64) << 32) - (np.cumsum(sizes) - sizes)
+        return (np.repeat(starts, sizes) + np.arange(sizes.sum())).astype(np.uint64)
+
+    def id_groups(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Every id, a range of lists at a time."""
+        sizes = self.sizes()
+        for first, end in list_groups(8 * sizes):
+            ids = np.empty(sizes[first:end].sum(), np.int64)
+            lib.lod_read_ids(self.store, first, end, pointer(ids))
+            yield first, end, ids
+
+    def id_range(self) -> tuple[int, int]:
+        """The smallest and the largest id, or (0, -1) with none."""
+        ranges = [(int(ids.min()), int(ids.max())) for _, _, ids in self.id_groups() if len(ids)]
+        return min((low for low, _ in ranges), default=0), max((high for _, high in ranges), default=-1)
+
+    def where(self, accepts: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The places of the ids that `accepts` marks, by one pass and without the map."""
+        return np.concatenate([self.places(first, end)[accepts(ids)] for first, end, ids in self.id_groups()])
+
+    def find(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How many vectors hold each id, and all their places, in the order of the ids."""
+        if self.store.map == ffi.NULL:
+            with self._map_lock:
+                succeed(lib.lod_build_map(self.store))
+        holders, found = np.empty(len(ids), np.int64), len(ids)
+        while True:
+            places = np.empty(found, np.uint64)
+            found = lib.lod_find(self.store, pointer(ids), len(ids), pointer(holders), pointer(places), found)
+            if found <= len(places):
+                return holders, places[:found]
+
+    def image(self) -> Iterator[np.ndarray]:
+        """The lists as a file holds them, in chunks."""
+        sizes = image_sizes(self.shapes(), self.code_size)
+        for first, end in list_groups(sizes):
+            chunk = np.empty(sizes[first:end].sum(), np.uint8)
+            lib.lod_export(self.store, first, end, pointer(chunk))
+            yield chunk
+
+    def attach(self, first: int, end: int, shapes: np.ndarray, image: np.ndarray, *, copy: bool) -> None:
+        """Fills a range of empty lists from their image. `shapes` covers all lists, and has been checked."""
+        if not copy:
+            self._borrowed.append(image)
+        succeed(lib.lod_attach(self.store, first, end, pointer(shapes), pointer(image), copy))

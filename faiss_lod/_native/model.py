@@ -1,0 +1,120 @@
+"""A trained model as the C code reads it, and the encoding that runs there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._threads import spread
+from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
+from .matrix import ShortMatrix
+from .partition import Partition
+
+WORDS: int = lib.LOD_WORDS
+LEVELS: int = lib.LOD_LEVELS
+
+
+def subspace_bounds(d: int, count: int) -> np.ndarray:
+    """Where each codebook's dimensions start and end. The first d % count are one dimension wider."""
+    numbers = np.arange(count + 1)
+    return (numbers * (d // count) + np.minimum(numbers, d % count)).astype(np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Codebooks:
+    words: np.ndarray  # (d, 16) float32: a codebook is its subspace's rows
+    count: int
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        return subspace_bounds(len(self.words), self.count)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The codebook of each dimension."""
+        return np.repeat(np.arange(self.count), np.diff(self.bounds))
+
+    def fields(self) -> dict[str, Any]:
+        return {"words": pointer(self.words), "bounds": pointer(self.bounds), "count": self.count}
+
+    def tally(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Quantizes y. Returns it decoded, and each word's weighted sum (d, 16) and mass (count, 16)."""
+        decoded = np.empty_like(y)
+        struct, kernel = ffi.new("lod_codebooks *", self.fields()), kernel_table()
+        # Fixed parts, so that the sums do not depend on the number of threads.
+        parts = np.linspace(0, len(y), 9).astype(int)
+        sums, masses = np.zeros((8, *self.words.shape)), np.zeros((8, self.count, WORDS))
+
+        def work(numbers: slice) -> None:
+            for part in range(numbers.start, numbers.stop):
+                rows = slice(parts[part], parts[part + 1])
+                inputs = pointer(y[rows]), pointer(weights[rows]), len(y[rows])
+                outputs = pointer(decoded[rows]), pointer(sums[part]), pointer(masses[part])
+                succeed(lib.lod_tally_words(kernel, struct, *inputs, *outputs))
+
+        spread(work, 8, y.size / 8 * 3e-9 * slowdown())
+        return decoded, sums.sum(0), masses.sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that training fixes. csrc/lod.h and docs/format.md describe the members."""
+
+    partition: Partition
+    codebooks: Codebooks
+    decoder: ShortMatrix
+    encoder: ShortMatrix | None  # None where it is the decoder
+    axes: np.ndarray | None  # w: (nlist, d) float16
+    directions: np.ndarray | None  # v: the same; None for the centres' own
+    levels: np.ndarray  # (nlist, 16) float32, descending
+    sides: np.ndarray  # (3, nlist) float32: each list's low, step and tilt
+    side_bits: int
+    is_l2: bool
+    is_scaled: bool
+    keeps_outliers: bool
+    fine_tables: bool
+    local_tables: bool
+
+    @property
+    def code_size(self) -> int:
+        return (self.codebooks.count + self.side_bits // 4 + 1) // 2
+
+    @cached_property
+    def struct(self) -> Any:
+        flags = ("code_size", "side_bits", "is_l2", "is_scaled", "fine_tables", "local_tables")
+        fields = {
+            "partition": self.partition.fields,
+            "codebooks": self.codebooks.fields(),
+            "decoder": self.decoder.fields(),
+            "encoder": (self.encoder or self.decoder).fields(),
+            **{name: pointer(getattr(self, name)) for name in ("axes", "directions", "levels")},
+            **dict(zip(("side_lows", "side_steps", "side_tilts"), map(pointer, self.sides), strict=True)),
+            **{name: getattr(self, name) for name in flags},
+        }
+        return ffi.new("lod_model *", fields)
+
+    def quantize_words(self, x: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Codes without their side values, and (3, n) terms: λ, and the a and b of z = a - λ̂ b."""
+        codes = np.empty((len(x), self.code_size), np.uint8)
+        terms = np.empty((len(x), 3), np.float32)
+        order = list_order(lists, len(self.levels))
+        inputs = kernel_table(), self.struct, pointer(x), pointer(lists)
+
+        def work(part: slice) -> None:
+            rows = order[part]
+            succeed(lib.lod_encode(*inputs, pointer(rows), len(rows), pointer(codes), pointer(terms)))
+
+        d = x.shape[1]
+        spread(work, len(x), (1e-7 + d * 4e-9 + d * d * 3e-11) * slowdown())
+        return codes, terms.T
+
+
+def list_order(keys: np.ndarray, limit: int) -> np.ndarray:
+    """A stable argsort of keys below `limit`. NumPy sorts 16-bit keys by radix, several times faster."""
+    if limit <= 1 << 16:
+        return np.argsort(keys.astype(np.uint16), kind="stable").astype(np.int64, copy=False)
+    order = list_order(keys & 0xFFFF, 1 << 16)
+    return order[list_order(keys[order] >> 16, (limit >> 16) + 1)]

@@ -1,0 +1,119 @@
+"""Searches: one C call for a query, and one for each thread's share of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._threads import spread
+from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
+from .lists import Lists
+from .model import Model
+from .selectors import Filter
+
+ROW_FORMATS = {"float32": lib.LOD_FLOAT32, "float16": lib.LOD_FLOAT16, "uint8": lib.LOD_UINT8}
+
+_NULL = ffi.NULL
+_FLOATS, _IDS, _REQUEST = ffi.typeof("float[]"), ffi.typeof("int64_t[]"), ffi.typeof("lod_request *")
+_MATCH = np.dtype([("query", np.int64), ("id", np.int64), ("score", np.float32)], align=True)
+_view = ffi.from_buffer
+
+
+class RerankRows:
+    """Rows that the kernels can re-rank by. An 8-bit value stands for offsets + steps * value."""
+
+    def __init__(
+        self, address: int, count: int, d: int, form: str, grid: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
+        self._grid = grid or (None, None)
+        rows = ffi.cast("uint8_t *", address)
+        self.struct = ffi.new("lod_rows *", [rows, *map(pointer, self._grid), count, d, ROW_FORMATS[form]])
+
+
+class Reranking(NamedTuple):
+    rows: RerankRows
+    queries: np.ndarray  # in the rows' space
+    depth: int
+
+
+class Searcher:
+    """A model and its lists, ready to be searched."""
+
+    def __init__(self, model: Model, lists: Lists) -> None:
+        self._model, self._lists = model, lists
+        self._subject = (kernel_table(), model.struct, lists.store)
+
+    def _spread(self, work: Callable[[slice], None], count: int, request: Any, keep: Filter | None) -> None:
+        model, lists = self._model, self._lists
+        nlist, d = model.partition.centres.shape
+        scanned = 2 * lists.total * request.nprobe / nlist  # probed lists are the larger ones
+        scanned = min(scanned, request.max_codes + scanned / request.nprobe) if request.max_codes else scanned
+        seconds = 1e-6 + (nlist + d) * d * 2e-11 + scanned * (model.code_size + 4) * 1.5e-11
+        seconds += request.nprobe * (1e-7 + model.local_tables * d * (d + 200) * 2e-11)
+        seconds = seconds * slowdown() + request.depth * 1e-7 + (scanned * 5e-9 if keep else 0)
+        spread(work, count, seconds, alone=keep is not None and not keep.is_native)
+
+    def search(
+        self,
+        x: np.ndarray,
+        scores: np.ndarray,
+        ids: np.ndarray,
+        nprobe: int,
+        max_codes: int = 0,
+        keep: Filter | None = None,
+        reranking: Reranking | None = None,
+        probes: np.ndarray | None = None,
+        places: np.ndarray | None = None,
+    ) -> None:
+        """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
+        count, k = ids.shape
+        rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
+        request = ffi.new(_REQUEST, (*self._subject, nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows))
+        if count == 1 and probes is None and places is None:  # every microsecond here shows in the latency
+            query = _view(_FLOATS, x)
+            original = query if not reranking or reranking.queries is x else _view(_FLOATS, reranking.queries)
+            if lib.lod_search(request, query, 1, _NULL, original, _view(_FLOATS, scores), _view(_IDS, ids), _NULL):
+                succeed(-1)
+        else:
+            arrays = (x, probes, reranking.queries if reranking else None, scores, ids, places)
+
+            def work(part: slice) -> None:
+                queries, *others = (pointer(None if array is None else array[part]) for array in arrays)
+                succeed(lib.lod_search(request, queries, part.stop - part.start, *others))
+
+            self._spread(work, count, request, keep)
+        if keep:
+            keep.raise_failure()
+
+    def range_search(
+        self,
+        x: np.ndarray,
+        radius: float,
+        nprobe: int,
+        max_codes: int,
+        keep: Filter | None,
+        probes: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The query number, score and id of every match, in no order."""
+        request = ffi.new(_REQUEST, (*self._subject, nprobe, max_codes, 1, 1, keep.struct if keep else _NULL, _NULL))
+        found = [np.empty(0, _MATCH)]
+
+        def work(part: slice) -> None:
+            matches = ffi.new("lod_matches *")
+            lists = pointer(None if probes is None else probes[part])
+            try:
+                succeed(lib.lod_range_search(request, pointer(x[part]), len(x[part]), lists, radius, matches))
+                if matches.count:
+                    items = np.frombuffer(ffi.buffer(matches.items, matches.count * _MATCH.itemsize), _MATCH).copy()
+                    items["query"] += part.start
+                    found.append(items)
+            finally:
+                lib.lod_matches_free(matches)
+
+        self._spread(work, len(x), request, keep)
+        if keep:
+            keep.raise_failure()
+        items = np.concatenate(found)
+        return items["query"], items["score"], items["id"]

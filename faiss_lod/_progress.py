@@ -1,0 +1,18 @@
+"""Progress on standard error, for indexes with `verbose` set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress(is_shown: bool, label: str, total: int, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yields a function that takes the amount of work just done."""
+    if not is_shown:
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=total, unit=f" {unit}", unit_scale=total > 9999, leave=False) as bar:
+        yield bar.update

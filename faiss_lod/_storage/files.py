@@ -1,0 +1,115 @@
+"""Where an index's bytes come from and go to: paths, memory, and FAISS's readers."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+import numpy as np
+
+from .._checks import CHUNK_BYTES
+from .._errors import BadFile, FileAccessError
+from .container import HEADER_SIZE, MAGIC, Source, read_header
+
+Path = str | os.PathLike[str]
+
+
+class MemorySource:
+    def __init__(self, data: bytes | bytearray | mmap.mmap, name: str) -> None:
+        self._data = np.frombuffer(data, np.uint8)
+        self.name, self.size, self.is_mapped = name, len(data), isinstance(data, mmap.mmap)
+
+    def read(self, offset: int, size: int) -> np.ndarray:
+        return self._data[offset : offset + size]
+
+
+class FileSource:
+    is_mapped = False
+
+    def __init__(self, file: BinaryIO, name: str) -> None:
+        self._file, self.name, self.size = file, name, os.fstat(file.fileno()).st_size
+
+    def read(self, offset: int, size: int) -> np.ndarray:
+        self._file.seek(offset)
+        data = self._file.read(size)
+        if len(data) != size:
+            raise BadFile(f"{self.name} was truncated while it was being read; read it again")
+        return np.frombuffer(data, np.uint8)
+
+
+def stream_source(read: Callable[[int], bytes], start: bytes, name: str) -> Source:
+    """Reads one index, of which `start` is already read, and nothing after it. Memory grows only with
+    the bytes that really arrive."""
+    data = bytearray(start)
+
+    def read_up_to(size: int) -> None:
+        while len(data) < size and (chunk := read(min(size - len(data), CHUNK_BYTES))):
+            data.extend(chunk)
+
+    read_up_to(HEADER_SIZE)
+    read_up_to(read_header(bytes(data), name)[2])
+    return MemorySource(data, name)
+
+
+@contextmanager
+def _access(verb: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"could not {verb} {os.fspath(path)}: {error.strerror or error}"
+        raise FileAccessError(error.errno, message) from None
+
+
+@contextmanager
+def opened(path: Path, *, mapped: bool = False) -> Iterator[Source]:
+    """A mapping lasts as long as any array that was read from it."""
+    with _access("read", path), open(path, "rb") as file:
+        source = FileSource(file, os.fspath(path))
+        if mapped and source.size:
+            yield MemorySource(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), source.name)
+        else:
+            yield source
+
+
+def is_ours(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        if os.path.isfile(path):
+            with open(path, "rb") as file:
+                return file.read(4) == MAGIC[:4]
+    return False
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole and on the disk. Whoever has the
+    old one open or mapped keeps it."""
+    target = os.path.realpath(path)
+    with _access("write", path):
+        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device cannot be replaced
+            with open(path, "wb") as file:
+                yield file
+            return
+        folder, name = os.path.split(target)
+        temporary = os.path.join(folder, f".{name[:48]}.{secrets.token_hex(6)}.tmp")
+        try:
+            with open(temporary, "xb") as file:
+                with suppress(FileNotFoundError):
+                    shutil.copymode(target, temporary)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            with suppress(OSError):
+                os.remove(temporary)
+    with suppress(OSError):  # not every system can open or flush a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

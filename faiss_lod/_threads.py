@@ -1,0 +1,102 @@
+"""Spreads C calls over as many threads as FAISS would use, in pieces short enough for Ctrl-C."""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import faiss
+
+T = TypeVar("T")
+
+WORTH_A_THREAD = 150e-6  # seconds of work
+LONGEST_PIECE = 0.1
+
+
+def _renew_pool() -> None:
+    global _pool
+    # Threads start only as they are needed.
+    _pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 32), thread_name_prefix="faiss-lod")
+
+
+_pool: ThreadPoolExecutor
+_renew_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_pool)
+
+
+def spread(work: Callable[[slice], None], count: int, seconds_each: float, *, alone: bool = False) -> None:
+    """Calls `work` on slices that cover range(count). None is still running when this returns or raises."""
+    if not count:
+        return
+    seconds = count * seconds_each
+    threads = 1 if alone else max(min(faiss.omp_get_max_threads(), int(seconds / WORTH_A_THREAD), count), 1)
+    pieces = min(threads * max(math.ceil(seconds / threads / LONGEST_PIECE), 1), count)
+    waiting = [slice(count * i // pieces, count * (i + 1) // pieces) for i in reversed(range(pieces))]
+
+    def drain() -> None:
+        while True:
+            try:
+                piece = waiting.pop()
+            except IndexError:
+                return
+            work(piece)
+
+    helpers: list[Future[None]] = []
+    try:
+        for _ in range(threads - 1):
+            try:
+                helpers.append(_pool.submit(drain))
+            except RuntimeError:  # no thread can start, or the interpreter is closing
+                break
+        drain()
+    finally:
+        waiting.clear()
+        _outlast([helper for helper in helpers if not helper.cancel()])
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
+
+
+def _outlast(helpers: list[Future[None]]) -> None:
+    """The helpers read memory that the caller's lock protects, so even Ctrl-C waits for them."""
+    try:
+        if helpers:
+            wait(helpers)
+    except KeyboardInterrupt:
+        _outlast(helpers)
+        raise
+
+
+def interruptibly(work: Callable[..., T], *args: Any) -> T:
+    """Runs one long call without side effects, such as a factorisation, where Ctrl-C can abandon it."""
+    try:
+        future = _pool.submit(work, *args)
+    except RuntimeError:
+        return work(*args)
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Holds Ctrl-C back over a few steps that must all happen."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[tuple[Any, ...]] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])

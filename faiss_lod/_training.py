@@ -1,0 +1,143 @@
+"""Training from end to end: the lists, the defaults that depend on the data, and what a sample of
+queries shows to be better."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _routing as routing
+from ._checks import Rows
+from ._codec import fitting
+from ._codec.fitting import Sample, Split, WordSpace
+from ._errors import BadArgument
+from ._native.model import Model
+from ._native.partition import Partition
+from ._options import DEFAULT_CLIP, Budget, Options
+from ._validation import FEWEST_QUERIES, Validator, is_clear_gain
+
+SAMPLE_VECTORS = 100_000
+SAMPLE_BYTES = 512 << 20
+MOST_QUERIES = 20_000
+STRETCH = 0.25
+
+
+class Trained(NamedTuple):
+    model: Model
+    choices: Options  # with nothing left open
+
+
+class Candidate(NamedTuple):
+    choices: Options
+    lod: Split | None
+    words: WordSpace
+    model: Model
+
+
+def draw_sample(x: Rows, d: int, nlist: int, parameters: Any, options: Options) -> np.ndarray:
+    """The paper's quantizers see every vector. Ours keep outliers apart, so a sample is enough."""
+    wanted = max(nlist * parameters.max_points_per_centroid, SAMPLE_VECTORS)
+    size = len(x) if options.paper else min(wanted, max(SAMPLE_BYTES // (4 * d), 40 * nlist))
+    return x.sample(size, np.random.default_rng(parameters.seed % 2**32))
+
+
+def draw_queries(queries: Rows | None, options: Options, seed: int) -> np.ndarray | None:
+    if queries is not None and len(queries):
+        rng = np.random.default_rng(seed)
+        return rng.permutation(queries.sample(MOST_QUERIES, rng))
+    for name, needs_queries in (
+        ("direction", options.direction in ("query", "principal")),
+        ("stretch", options.stretch),
+    ):
+        if needs_queries:
+            raise BadArgument(f"{name}={getattr(options, name)!r} is learnt from queries; pass train(x, xq_train=...)")
+    return None
+
+
+def _routed(sample: Sample, rule: str | None) -> Partition:
+    if rule == "direction":
+        return routing.routed_by_direction(sample.partition, sample.squared_norms, sample.lists)
+    return sample.partition
+
+
+def _defaults(sample: Sample, options: Options, can_route: bool) -> Options:
+    choices = options.with_defaults(stretch=0.0)
+    if options.lod:
+        choices = choices.with_defaults(clip=0.0 if options.paper else DEFAULT_CLIP)
+    if sample.is_l2:
+        return choices
+    by_direction = can_route and not options.paper and routing.has_equal_norms(sample.squared_norms)
+    choices = choices.with_defaults(routing="direction" if by_direction else "centre")
+    return choices.with_defaults(direction="centre", oblique=not options.paper) if options.lod else choices
+
+
+def _fit(
+    sample: Sample,
+    choices: Options,
+    budget: Budget,
+    queries: np.ndarray | None,
+    words: WordSpace | None = None,
+) -> Candidate:
+    lod = fitting.fit_split(sample, choices, queries)
+    if choices.lod and choices.uq_bits is None:
+        bits = min(budget.side_choices) if choices.paper else fitting.choose_side_bits(sample, lod, budget)
+        choices = choices.with_defaults(uq_bits=bits)
+    words = words or fitting.fit_words(sample, lod, budget.codebooks(choices.uq_bits or 0), choices, queries)
+    return Candidate(choices, lod, words, fitting.fit_model(sample, lod, words, choices))
+
+
+def _best_by_validation(
+    sample: Sample, options: Options, choices: Options, budget: Budget, queries: np.ndarray, can_route: bool
+) -> Candidate:
+    """Tries one change at a time, and keeps those that clearly win on queries that no candidate has seen."""
+    held_out = min(len(queries) // 2, 1000)
+    validator, queries = Validator(sample, queries[:held_out]), queries[held_out:]
+    if can_route and options.routing is None and not sample.is_l2:
+        other = "centre" if choices.routing == "direction" else "direction"
+        if is_clear_gain(*(validator.reach(_routed(sample, rule)) for rule in (other, choices.routing))):
+            choices = dataclasses.replace(choices, routing=other)
+    sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
+
+    best = _fit(sample, choices, budget, queries)
+    hits = validator.hits(best.model)
+
+    def attempt(words: WordSpace | None = None, **changes: Any) -> None:
+        nonlocal best, hits
+        candidate = _fit(sample, dataclasses.replace(best.choices, **changes), budget, queries, words)
+        if is_clear_gain(found := validator.hits(candidate.model), hits):
+            best, hits = candidate, found
+
+    if options.stretch is None and options.rotate:
+        attempt(stretch=STRETCH)
+    if best.lod and options.direction is None:
+        for direction in ("query", "principal"):
+            attempt(best.words, direction=direction)  # one direction in d barely moves the codebooks
+    for bits in set(budget.side_choices) - {best.choices.uq_bits or 0}:
+        attempt(uq_bits=bits)
+    return best
+
+
+def train_model(
+    sample: Sample,
+    options: Options,
+    budget: Budget,
+    queries: np.ndarray | None,
+    *,
+    can_route: bool,
+) -> Trained:
+    """`can_route` is false where a filled quantizer does the probing."""
+    if options.routing == "direction" and not can_route:
+        raise BadArgument("routing='direction' cannot apply to a quantizer that is already filled; leave it out")
+    choices = _defaults(sample, options, can_route)
+    if queries is not None and len(queries) >= FEWEST_QUERIES and not options.paper:
+        best = _best_by_validation(sample, options, choices, budget, queries, can_route)
+    else:
+        if queries is not None and choices.direction not in ("query", "principal") and not choices.stretch:
+            cause = "paper=True fixes every choice" if options.paper else f"choosing needs {FEWEST_QUERIES} or more"
+            warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=6)
+        sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
+        best = _fit(sample, choices, budget, queries)
+    return Trained(best.model, best.choices)

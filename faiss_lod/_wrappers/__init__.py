@@ -1,0 +1,1 @@
+"""Python counterparts of the FAISS wrappers, whose C++ cannot hold our index."""
