@@ -1,0 +1,35 @@
+# What every step shares. Environments, builds and logs go to $FAISS_LOD_CI_DIR, outside the checkout.
+set -euo pipefail
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+export WORK=${FAISS_LOD_CI_DIR:-${TMPDIR:-/tmp}/faiss-lod-ci}
+mkdir -p "$WORK"
+cd "$ROOT"
+
+# Steps share the cores, so idle threads must not spin.
+export OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1
+export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_PROGRESS_BAR=off PIP_QUIET=1
+unset FAISS_LOD_KERNEL
+
+C_FLAGS=(-std=c11 -ffp-contract=off -Wall -Wextra -Werror -Icsrc)
+SANITIZERS=(-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-omit-frame-pointer)
+
+# new_environment NAME [PYTHON]: makes an empty virtual environment and enters it.
+new_environment() {
+    "${2:-python3}" -m venv --clear "$WORK/$1-env"
+    source "$WORK/$1-env/bin/activate"
+}
+
+# enter_copy NAME: moves to a copy of the source, so that steps never share a build.
+enter_copy() {
+    local copy=$WORK/$1-source
+    rm -rf "$copy" && mkdir "$copy"
+    git -C "$ROOT" ls-files -z --cached --others --exclude-standard |
+        tar -C "$ROOT" --null --ignore-failed-read -T - -c | tar -C "$copy" -x
+    cd "$copy"
+}
+
+# build_check OUTPUT COMPILER [FLAG...]: the program that compares the kernels without Python.
+build_check() {
+    "${@:2}" "${C_FLAGS[@]}" csrc/*.c tests/native/check/*.c -lm -o "$WORK/$1"
+}
