@@ -1,0 +1,237 @@
+/* The interface of lod.h, on random models and lists. */
+#include "check.h"
+
+#include <float.h>
+
+static uint16_t *random_halves(size_t count) {
+    uint16_t *halves = take(count, sizeof *halves);
+    for (size_t i = 0; i < count; i++)
+        halves[i] = (uint16_t)(random_bits() & 0xb7ff);
+    return halves;
+}
+
+static lod_partition random_partition(int d, int nlist) {
+    lod_partition partition = {.d = d, .nlist = nlist, .unit = 0.5, .largest_gain = 2};
+    float *half_norms = take(nlist, sizeof *half_norms), *centres = random_floats(nlist * d, -1, 1);
+    for (int i = 0; i < nlist * d; i++)
+        half_norms[i / d] += centres[i] * centres[i] / 2;
+    partition.origin = random_floats(d, -1, 1);
+    partition.centres = centres;
+    partition.half_norms = half_norms;
+    partition.gains = between(0, 1) ? random_floats(nlist, 1, 2) : NULL;
+    partition.largest_norm = sqrtf((float)d);
+    partition.packed = packed(centres, nlist, d);
+    return partition;
+}
+
+static lod_model random_model(void) {
+    int is_long = !between(0, 9), nlist = between(1, is_long ? 3 : 20);
+    int d = is_long ? between(2 * LOD_SEGMENT, 2 * LOD_SEGMENT + 12) : between(1, 45);
+    lod_model model = {.partition = random_partition(d, nlist)};
+    model.codebooks = random_codebooks(d, is_long ? d : between(1, d));
+    model.decoder = model.encoder = packed(random_floats(d * d, -0.3f, 0.3f), d, d);
+    model.is_l2 = between(0, 1);
+    model.is_scaled = between(0, 3) > 0;
+    model.fine_tables = between(0, 1);
+    model.local_tables = model.is_l2 && between(0, 1);
+    model.side_bits = 4 * between(model.is_l2, 2);
+    model.code_size = (model.codebooks.count + model.side_bits / 4 + 1) / 2;
+    model.axes = !model.is_l2 && model.side_bits ? random_halves(nlist * d) : NULL;
+    model.directions = model.axes && between(0, 1) ? random_halves(nlist * d) : NULL;
+    model.levels = random_floats(nlist * LOD_LEVELS, 0, 1);
+    model.side_lows = random_floats(nlist, -1, 0);
+    model.side_steps = random_floats(nlist, 0.001f, 0.1f);
+    model.side_tilts = random_floats(nlist, -1, 1);
+    return model;
+}
+
+static int64_t *identity(int count) {
+    int64_t *order = take(count, sizeof *order);
+    for (int i = 0; i < count; i++)
+        order[i] = i;
+    return order;
+}
+
+static int32_t *grouped_lists(int count, int nlist) {
+    int32_t *lists = take(count, sizeof *lists);
+    for (int i = 0; i < count; i++) /* of very different sizes, and some empty */
+        lists[i] = (int32_t)((int64_t)i * i * i * nlist / count / count / count) / 2 * 2;
+    return lists;
+}
+
+/* Ids count up from `first_id`. Half of the stores hold many equal vectors, so that scores tie. */
+static lod_store *random_store(const lod_model *model, int count, int64_t first_id) {
+    size_t code_size = model->code_size;
+    lod_records records = {.count = count, .lists = grouped_lists(count, model->partition.nlist)};
+    records.codes = random_bytes(count * code_size);
+    records.tags = take(count, sizeof *records.tags);
+    records.ids = identity(count);
+    for (int i = 0, has_ties = between(0, 1); i < count; i++) {
+        uint32_t scale = lod_to_bits(uniform(0, 4)) & 0xffff0000, side = lod_to_bits(uniform(-4, 4)) >> 16;
+        records.tags[i] = between(0, 20) ? (uint32_t)between(0, LOD_LEVELS - 1) : 1u << 31 | scale | side;
+        records.ids[i] += first_id;
+        if (has_ties && i % 50) {
+            records.tags[i] = records.tags[i - 1];
+            memcpy(records.codes + i * code_size, records.codes + (i - 1) * code_size, code_size);
+        }
+    }
+    lod_store *store = lod_store_new(model->partition.nlist, model->code_size);
+    REQUIRE(!lod_apply(store, NULL, 0, &records, identity(count)));
+    return store;
+}
+
+/* The same lists, by way of their image in a file. */
+static lod_store *reloaded(const lod_store *store, int copy) {
+    uint32_t *shapes = take(store->nlist * (LOD_RUNS + 1), sizeof *shapes);
+    size_t size = 0;
+    lod_describe(store, shapes);
+    for (const uint32_t *shape = shapes; shape < shapes + store->nlist * (LOD_RUNS + 1);
+         shape += LOD_RUNS + 1) {
+        size_t count = shape[LOD_RUNS - 1], codes = LOD_ROUND_UP(count, LOD_BLOCK) * store->code_size;
+        size += LOD_ROUND_UP(codes + count * (shape[LOD_RUNS] ? 8 : 4) + 4 * shape[0], 64);
+    }
+    uint8_t *image = take(size, 1);
+    lod_export(store, 0, store->nlist, image);
+    record(image, size);
+    lod_store *loaded = lod_store_new(store->nlist, store->code_size);
+    REQUIRE(!lod_attach(loaded, 0, store->nlist, shapes, image, copy));
+    REQUIRE(loaded->total == store->total);
+    return loaded;
+}
+
+static _Bool is_multiple(const void *context, int64_t id) { return id % *(const int *)context == 0; }
+
+static lod_rows random_rows(int count, int d) {
+    lod_rows rows = {.count = count, .d = d, .format = between(0, 2)};
+    rows.offsets = random_floats(d, -1, 0);
+    rows.steps = random_floats(d, 0, 0.01f);
+    rows.rows = rows.format == LOD_FLOAT32   ? (uint8_t *)random_floats(count * d, -1, 1)
+                : rows.format == LOD_FLOAT16 ? (uint8_t *)random_halves(count * d)
+                                             : random_bytes(count * d);
+    return rows;
+}
+
+/* A range search prunes nothing, so it shows what the best k should have been. */
+static void require_best(const lod_request *request, const float *queries, int count, const float *scores) {
+    float sign = request->model->is_l2 ? -1 : 1;
+    lod_matches matches = {0};
+    REQUIRE(!lod_range_search(request, queries, count, NULL, -sign * FLT_MAX, &matches));
+    int *better = take(count, sizeof *better), *listed = take(count, sizeof *listed);
+    for (const lod_match *match = matches.items; matches.count && match < matches.items + matches.count;
+         match++)
+        better[match->query] += sign * match->score > sign * scores[(match->query + 1) * request->k - 1];
+    for (int i = 0; i < count * request->k; i++)
+        listed[i / request->k] += sign * scores[i] > sign * scores[(i / request->k + 1) * request->k - 1];
+    REQUIRE(!memcmp(better, listed, count * sizeof *better));
+    record(&matches.count, sizeof matches.count);
+    lod_matches_free(&matches);
+}
+
+static void search(const lod_kernel *kernel) {
+    lod_model model = random_model();
+    int d = model.partition.d, total = between(0, 3) ? between(0, 400) : between(1500, 3500);
+    int count = between(1, 11), k = between(0, 2) ? between(1, 20) : between(100, 300),
+        divisor = between(1, 9);
+    lod_store *built = random_store(&model, total, 0), *store = reloaded(built, between(0, 1));
+    lod_rows rows = random_rows(total, d);
+    lod_filter filter = {.admits = is_multiple, .context = &divisor};
+    lod_request request = {.kernel = kernel, .model = &model, .store = store, .k = k, .depth = k};
+    request.nprobe = between(1, model.partition.nlist);
+    request.max_codes = between(0, 3) ? 0 : between(1, 200);
+    request.filter = between(0, 2) ? NULL : &filter;
+
+    float *queries = random_floats(count * d, -2, 2), *scores = take(count * k, sizeof *scores);
+    const float oddities[] = {0, 1e-30f, 1e18f, NAN};
+    for (int j = 0, kind = between(0, 7); kind < 4 && j < d; j++)
+        queries[j] *= oddities[kind];
+    int64_t *ids = take(count * k, sizeof *ids), *probes = take(count * request.nprobe, sizeof *probes);
+    uint64_t *places = take(count * k, sizeof *places);
+    REQUIRE(!lod_route(kernel, &model.partition, model.is_l2, queries, count, (int)request.nprobe, probes));
+    record(probes, count * request.nprobe * sizeof *probes);
+    for (int is_reranked = 0; is_reranked < 2; is_reranked++) {
+        request.rows = is_reranked ? &rows : NULL;
+        request.depth = is_reranked ? 3 * k : k;
+        REQUIRE(!lod_search(&request, queries, count, between(0, 1) ? probes : NULL, queries, scores, ids,
+                            places));
+        record_floats(scores, count * k);
+        record(ids, count * k * sizeof *ids);
+        record(places, count * k * sizeof *places);
+        for (int i = 0; i < count * k; i++)
+            REQUIRE(ids[i] == -1 ||
+                    (ids[i] >= 0 && ids[i] < total && (!request.filter || ids[i] % divisor == 0)));
+        if (!is_reranked)
+            require_best(&request, queries, count, scores);
+    }
+    lod_store_free(built);
+    lod_store_free(store);
+}
+
+static void encode(const lod_kernel *kernel) {
+    lod_model model = random_model();
+    int d = model.partition.d, count = between(1, 40);
+    float *x = random_floats(count * d, -2, 2), *terms = take(3 * count, sizeof *terms);
+    uint8_t *codes = take(count, model.code_size);
+    int32_t *lists = grouped_lists(count, model.partition.nlist);
+    REQUIRE(!lod_encode(kernel, &model, x, lists, identity(count), count, codes, terms));
+    record(codes, count * model.code_size);
+    record_floats(terms, 3 * count);
+
+    float *decoded = take(count * d, sizeof *decoded), *weights = random_floats(count, 0, 1);
+    double *sums = take(d * LOD_WORDS, sizeof *sums);
+    double *masses = take(model.codebooks.count * LOD_WORDS, sizeof *masses);
+    REQUIRE(!lod_tally_words(kernel, &model.codebooks, x, weights, count, decoded, sums, masses));
+    record_floats(decoded, count * d);
+    record(sums, d * LOD_WORDS * sizeof *sums);
+}
+
+static int descending(const void *left, const void *right) {
+    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
+    return (a < b) - (a > b);
+}
+
+/* Merges, removes every third id and closes the gaps; what stays must keep its code. */
+static void change_lists(const lod_kernel *kernel) {
+    (void)kernel;
+    lod_model model = {.partition.nlist = between(1, 9), .code_size = between(1, 9)};
+    int first = between(0, 300), total = first + between(1, 300), removed = (total + 2) / 3;
+    int64_t start = between(0, 1) ? 0 : UINT32_MAX - 100, *ids = identity(total), *gaps = identity(removed);
+    lod_store *store = random_store(&model, first, start),
+              *other = random_store(&model, total - first, start);
+    if (between(0, 1))
+        REQUIRE(!lod_build_map(store));
+    REQUIRE(!lod_merge(store, other, first) && store->total == total && !other->total);
+
+    for (int i = 0; i < total; i++)
+        ids[i] += start;
+    for (int i = 0; i < removed; i++)
+        gaps[i] = start + 3 * i;
+    int64_t *holders = take(total, sizeof *holders);
+    uint64_t *places = take(total, sizeof *places);
+    lod_records records[2], nothing = {0};
+    for (int stage = 0; stage < 2; stage++) {
+        int count = total - stage * removed;
+        REQUIRE(!lod_build_map(store) && lod_find(store, ids, total, holders, places, total) == count);
+        records[stage] = (lod_records){count, take(count, 4), take(count, 4), take(count, model.code_size),
+                                       take(count, 8)};
+        lod_read(store, places, &records[stage]);
+        REQUIRE(!memcmp(records[stage].ids, ids, count * sizeof *ids));
+        if (stage)
+            break;
+        REQUIRE(lod_find(store, gaps, removed, holders, places, total) == removed);
+        qsort(places, removed, sizeof *places, descending);
+        REQUIRE(!lod_apply(store, places, removed, &nothing, NULL));
+        lod_renumber(store, gaps, removed);
+        lod_trim(store);
+    }
+    for (int i = 0; i < records[1].count; i++) {
+        int was = i + i / 2 + 1, size = model.code_size;
+        REQUIRE(records[1].tags[i] == records[0].tags[was] && records[1].lists[i] == records[0].lists[was]);
+        REQUIRE(!memcmp(records[1].codes + i * size, records[0].codes + was * size, size));
+    }
+    lod_read_ids(store, 0, store->nlist, ids);
+    record(ids, store->total * sizeof *ids);
+    lod_store_free(store);
+    lod_store_free(other);
+}
+
+const trial index_trials[] = {{"search", search}, {"encode", encode}, {"change_lists", change_lists}, {0}};

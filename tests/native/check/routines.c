@@ -1,0 +1,181 @@
+/* Each routine of the kernel table alone, out to the bounds that kernel.h allows. */
+#include "check.h"
+
+/* With `is_full`, every 8-bit sum is as large as it may be. */
+static uint8_t *random_tables(const lod_tile *tile, int is_full) {
+    uint8_t *tables = take(LOD_ROUND_UP(2 * tile->rows, 4), LOD_WORDS);
+    for (int m = 0; m < 2 * tile->rows; m++) {
+        int most = m < 8 * tile->quads ? 64 - (m % 8 < 4 && m % 2) : 128 - m % 2;
+        for (int word = 0; word < LOD_WORDS; word++)
+            tables[m * LOD_WORDS + word] = (uint8_t)(is_full ? most : between(0, most));
+    }
+    return tables;
+}
+
+static lod_tile random_tile(void) {
+    lod_tile tile = {.blocks = between(1, 6)};
+    tile.rows = between(0, 3) ? between(1, 14) : between(LOD_SEGMENT - 3, LOD_SEGMENT);
+    tile.quads = between(0, 1) ? tile.rows / 4 : 0;
+    tile.stride = (size_t)(tile.rows + between(0, 1)) * LOD_BLOCK;
+    tile.codes = random_bytes(tile.blocks * tile.stride);
+    tile.scales = random_floats(tile.blocks * LOD_BLOCK, 0, 2);
+    tile.sides = random_floats(tile.blocks * LOD_BLOCK, 0, 255);
+    return tile;
+}
+
+static void scan(const lod_kernel *kernel) {
+    lod_tile tile = random_tile();
+    int size = tile.blocks * LOD_BLOCK, count = between(1, LOD_GROUP);
+    lod_pass passes[LOD_GROUP] = {{0}};
+    for (int q = 0; q < count; q++) {
+        passes[q].tables = random_tables(&tile, !between(0, 3));
+        passes[q].zero = between(0, 2) ? between(0, 255 * tile.rows) : between(0, 1) * 255 * tile.rows;
+        passes[q].side_weight = uniform(-3, 3);
+        passes[q].threshold = -INFINITY;
+        passes[q].scores = take(size, sizeof(float));
+        passes[q].blocks = take(tile.blocks, sizeof(int));
+    }
+    kernel->scan(&tile, passes, count);
+    for (int q = 0; q < count; q++) {
+        REQUIRE(passes[q].hits == tile.blocks);
+        record_floats(passes[q].scores, size);
+        /* The best score of one block, which that block must still reach. */
+        const float *block = passes[q].scores + between(0, tile.blocks - 1) * LOD_BLOCK;
+        for (int i = 0; i < LOD_BLOCK; i++)
+            passes[q].threshold = LOD_MAX(block[i], passes[q].threshold);
+    }
+    kernel->scan(&tile, passes, count);
+    for (int q = 0; q < count; q++) {
+        REQUIRE(passes[q].hits > 0);
+        record(passes[q].blocks, passes[q].hits * sizeof(int));
+        record_floats(passes[q].scores, passes[q].hits * LOD_BLOCK);
+    }
+}
+
+static void read_sides(const lod_kernel *kernel) {
+    lod_tile tile = random_tile();
+    float *sides = take(tile.blocks * LOD_BLOCK, sizeof *sides);
+    for (int shift = 0; shift <= 8; shift += 4) {
+        kernel->read_sides(&tile, shift, uniform(-9, 9), sides);
+        record_floats(sides, tile.blocks * LOD_BLOCK);
+    }
+}
+
+static void fill_runs(const lod_kernel *kernel) {
+    int ends[LOD_LEVELS], end = 0;
+    for (int run = 0; run < LOD_LEVELS; run++)
+        ends[run] = end += between(0, 1) ? between(0, 150) : 0;
+    float *values = random_floats(LOD_LEVELS, 0, 1), *out = take(end + 64, sizeof *out);
+    kernel->fill_runs(values, ends, LOD_LEVELS, out);
+    for (int run = 0, at = 0; run < LOD_LEVELS; run++)
+        for (; at < ends[run]; at++)
+            REQUIRE(out[at] == values[run]);
+}
+
+static void project(const lod_kernel *kernel) {
+    int rows = between(1, 70), columns = between(1, 70), count = between(1, LOD_GROUP);
+    int width = LOD_ROUND_UP(columns, 2), height = LOD_ROUND_UP(rows, LOD_PANEL);
+    float *dense = random_floats(rows * columns, -1, 1), *x = random_floats(count * columns, -1, 1);
+    float *out = take(count * height, sizeof *out), *scales = take(count, sizeof *scales);
+    int16_t *shortened = take(count * width, sizeof *shortened);
+    lod_matrix matrix = packed(dense, rows, columns);
+    for (int q = 0; q < count; q++) {
+        scales[q] = sqrtf((float)columns) * uniform(1, 2) / 32000;
+        kernel->round_to_int16(x + q * columns, 1 / scales[q], columns, shortened + q * width);
+    }
+    kernel->project(&matrix, shortened, scales, count, out);
+    record(shortened, count * width * sizeof *shortened);
+    record_floats(out, count * height);
+    for (int q = 0; q < count; q++)
+        for (int row = 0; row < rows; row++) {
+            double exact = 0;
+            for (int j = 0; j < columns; j++)
+                exact += (double)dense[row * columns + j] * x[q * columns + j];
+            REQUIRE(fabs(out[q * height + row] - exact) < 1e-4 * columns);
+        }
+}
+
+static void tables(const lod_kernel *kernel) {
+    int d = between(1, 90), count = between(1, d), entries = count * LOD_WORDS;
+    lod_codebooks books = random_codebooks(d, count);
+    float *products = take(entries, sizeof(float)), widest = 0;
+    float *lows = take(count, sizeof(float)), *highs = take(count, sizeof(float));
+    kernel->multiply_words(&books, random_floats(d, -1, 1), products, lows, highs);
+    record_floats(products, entries);
+    record_floats(lows, count);
+    record_floats(highs, count);
+
+    int32_t *floors = take(count, sizeof *floors);
+    uint8_t *rounded = take(entries, 1);
+    for (int m = 0; m < count; m++)
+        widest = LOD_MAX(highs[m] - lows[m], widest);
+    for (int m = 0; m < count; m++)
+        floors[m] = lod_round(lows[m] * (250 / widest));
+    kernel->round_tables(products, floors, 250 / widest, count, rounded);
+    record(rounded, entries);
+}
+
+static void nearest_words(const lod_kernel *kernel) {
+    int d = between(1, 90), count = between(1, d);
+    lod_codebooks books = random_codebooks(d, count);
+    float *half_norms = take(count * LOD_WORDS, sizeof(float));
+    for (int i = 0; i < count * LOD_WORDS; i++)
+        half_norms[i] = (float)between(0, 3) / 4; /* ties, where y is zero */
+    uint8_t *words = take(count, 1);
+    kernel->nearest_words(&books, half_norms, random_floats(d, 0, (float)between(0, 1)), words);
+    record(words, count);
+}
+
+static void comparisons(const lod_kernel *kernel) {
+    int d = between(1, 70);
+    uint16_t *halves = take(d, sizeof *halves);
+    for (int j = 0; j < d; j++) /* subnormal ones too, but none infinite */
+        halves[j] = (uint16_t)(random_bits() & (j % 5 ? 0xbfff : 0x83ff));
+    float *query = random_floats(d, -1, 1), *steps = random_floats(d, 0, 0.01f);
+    const void *rows[3] = {0};
+    rows[LOD_FLOAT32] = random_floats(d, -1, 1);
+    rows[LOD_FLOAT16] = halves;
+    rows[LOD_UINT8] = random_bytes(d);
+    for (int format = 0; format < 3; format++) {
+        float results[2] = {kernel->dot[format](query, rows[format], steps, d),
+                            kernel->distance[format](query, rows[format], steps, d)};
+        record_floats(results, 2);
+    }
+}
+
+static void selection(const lod_kernel *kernel) {
+    int count = between(1, 200), *indices = take(count + 8, sizeof *indices);
+    float *values = random_floats(LOD_ROUND_UP(count, LOD_BLOCK), 100, 200), ends[2];
+    for (int i = 0; i < count; i++)
+        values[i] = (float)between(-20, 20);
+    kernel->extremes(values, count, &ends[0], &ends[1]);
+    record_floats(ends, 2);
+    float threshold = (float)between(-22, 22);
+    int found = kernel->select_from(values, count, threshold, indices);
+    REQUIRE(kernel->count_from(values, count, threshold) == found);
+    record(indices, found * sizeof *indices);
+}
+
+static void sort_few(const lod_kernel *kernel) {
+    int count = between(0, 1) ? between(0, 9) : between(10, 128);
+    int64_t *keys = take(count, sizeof *keys), *sorted = take(count, sizeof *sorted);
+    for (int i = 0; i < count; i++)
+        keys[i] = between(-9, 9) * ((int64_t)1 << 59) + i;
+    kernel->sort_few(keys, count, sorted);
+    for (int i = 1; i < count; i++)
+        REQUIRE(sorted[i - 1] < sorted[i]);
+    record(sorted, count * sizeof *sorted);
+}
+
+const trial routine_trials[] = {
+    {"scan", scan},
+    {"read_sides", read_sides},
+    {"fill_runs", fill_runs},
+    {"project", project},
+    {"tables", tables},
+    {"nearest_words", nearest_words},
+    {"comparisons", comparisons},
+    {"selection", selection},
+    {"sort_few", sort_few},
+    {0},
+};
