@@ -169,6 +169,7 @@ typedef struct {
     int64_t k, depth; /* the scan keeps `depth` results, of which re-ranking keeps k */
     const lod_filter *filter;
     const lod_rows *rows;
+    int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
 } lod_request;
 
 typedef struct {
@@ -189,6 +190,12 @@ int lod_range_search(const lod_request *request, const float *queries, int64_t c
                      float radius, lod_matches *matches);
 void lod_matches_free(lod_matches *matches);
 void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted);
+
+/* ---- rerank.c ---- */
+
+/* The score that re-ranking gives row ids[i], which must exist, for query numbers[i]. */
+int lod_score_rows(const lod_kernel *kernel, const lod_rows *rows, int32_t is_l2, const float *queries,
+                   const int64_t *numbers, const int64_t *ids, int64_t count, float *scores);
 
 /* cffi: end */
 

@@ -219,7 +219,8 @@ int lod_search(const lod_request *request, const float *queries, int64_t count, 
             for (int64_t rank = 0; rank < request->k; rank++) {
                 lod_result result =
                     rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};
-                *scores++ = reported(model, result.score);
+                *scores++ =
+                    model->is_l2 && request->is_unclamped ? -result.score : reported(model, result.score);
                 *ids++ = result.id;
                 if (places)
                     *places++ = result.place;

@@ -32,6 +32,11 @@ def faiss_interrupts() -> Iterator[None]:
         raise
 
 
+def _numpy_method(index: Any, name: str) -> Any:
+    """faiss.contrib.torch_utils replaces methods, and keeps the originals under these names."""
+    return getattr(index, f"{name}_numpy", None) or getattr(index, name)
+
+
 def is_flat(index: Any) -> bool:
     return type(faiss.downcast_index(index)) in (faiss.IndexFlat, faiss.IndexFlatL2, faiss.IndexFlatIP)
 
@@ -81,7 +86,7 @@ def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray]:
     space = frame(x)
     fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
     with suppress(RuntimeError):  # not every quantizer can give its vectors back
-        fallback = np.clip(space.internal(quantizer.reconstruct_n(0, quantizer.ntotal)), -1e6, 1e6)
+        fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
     space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
     lists = Router(quantizer, assigns=True).assign(space, x)
     return _means(space, x, lists, space.centres), lists
@@ -141,7 +146,7 @@ class Router:
         is_finite = np.isfinite(x).all(1, keepdims=True)
         x = x if is_finite.all() else np.where(is_finite, x, np.float32(0))
         with faiss_interrupts():
-            lists = self.quantizer.search(x, count, params=params)[1]
+            lists = _numpy_method(self.quantizer, "search")(x, count, params=params)[1]
         return np.where(is_finite & (lists < nlist), lists, -1)
 
     def assign(self, partition: Partition, x: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from .._threads import interruptibly
 
 ROUNDS = 8
 WARM_UP_STEPS = 4
-FINISHING_STEPS = 4
-ROTATION_BUDGET = 8 * 256**2  # rounds * d²: in many dimensions the start is already most of the gain
+FINISHING_STEPS = 3
+STRONG_DIRECTIONS = 4
+ROTATION_BUDGET = 8 * 400**2  # rounds * d²: in many dimensions the start is already most of the gain
 
 
 class ProductCode(NamedTuple):
@@ -58,23 +59,40 @@ def procrustes(x: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.nd
     return left @ right
 
 
+def _refine(
+    x: np.ndarray, weights: np.ndarray, count: int, rounds: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Codebooks, np.ndarray]:
+    """Alternates Lloyd steps with `rounds` new rotations. Returns the rotation, codebooks and decoded x."""
+    rotation, y = np.eye(x.shape[1], dtype=np.float32), x
+    # Words that start near the mean spread out evenly; ones that start on outliers stay there.
+    codebooks = Codebooks(np.ascontiguousarray(x[rng.choice(len(x), WORDS, len(x) < WORDS)].T / 2), count)
+    for step in range(WARM_UP_STEPS + max(rounds, WARM_UP_STEPS)):
+        codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
+        if 0 <= step - WARM_UP_STEPS < rounds:
+            rotation = interruptibly(procrustes, x, weights, decoded)
+            y = x @ rotation
+    return rotation, codebooks, decoded
+
+
 def train_product_code(
     x: np.ndarray, weights: np.ndarray, count: int, rotate: bool, rng: np.random.Generator
 ) -> ProductCode:
     """x is (n, d) float32 and `weights` (n,) float32."""
     d = x.shape[1]
     rotation = balanced_rotation(x, weights, count) if rotate else np.eye(d, dtype=np.float32)
-    y = interruptibly(np.matmul, x, rotation)
-    # Words that start near the mean spread out evenly; ones that start on outliers stay there.
-    codebooks = Codebooks(np.ascontiguousarray(y[rng.choice(len(y), WORDS, len(y) < WORDS)].T / 2), count)
-    rounds = min(ROUNDS, ROTATION_BUDGET // d**2) if rotate else 0
-    for step in range(WARM_UP_STEPS + ROUNDS + FINISHING_STEPS):
+    # Sixteen words span only a subspace's few strongest directions, so only those are worth rotating.
+    bounds = subspace_bounds(d, count)
+    strong = np.flatnonzero(np.arange(d) - np.repeat(bounds[:-1], np.diff(bounds)) < (STRONG_DIRECTIONS if rotate else d))
+    rounds = min(ROUNDS, ROTATION_BUDGET // len(strong) ** 2) if rotate else 0
+    turn, trained, _ = _refine(interruptibly(np.matmul, x, rotation[:, strong]), weights, count, rounds, rng)
+    rotation[:, strong] = interruptibly(np.matmul, rotation[:, strong], turn)
+
+    words = np.zeros((d, WORDS), np.float32)
+    words[strong] = trained.words
+    codebooks, y = Codebooks(words, count), interruptibly(np.matmul, x, rotation)
+    for _ in range(FINISHING_STEPS):
         codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
-        if 0 <= step - WARM_UP_STEPS < rounds:
-            rotation = procrustes(x, weights, decoded)
-            y = x @ rotation
-    decoded -= y
-    lost, energy = (float(weights @ np.einsum("ij,ij->i", part, part)) for part in (decoded, y))
+    lost, energy = (float(weights @ np.einsum("ij,ij->i", part, part)) for part in (decoded - y, y))
     return ProductCode(rotation, codebooks, lost / energy if energy else 1.0)
 
 

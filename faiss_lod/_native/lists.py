@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import CHUNK_BYTES
+from .._lock import ReadWriteLock
 from .binding import ffi, lib, pointer, succeed
 from .model import list_order
 
@@ -64,7 +64,7 @@ class Lists:
         self.store = ffi.gc(store, lib.lod_store_free)
         self.nlist, self.code_size = nlist, code_size
         self._borrowed: list[np.ndarray] = []
-        self._map_lock = threading.Lock()  # readers may race to build the map
+        self._map_lock = ReadWriteLock()  # readers may race to build the map
 
     @property
     def total(self) -> int:
@@ -136,8 +136,7 @@ class Lists:
     def find(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many vectors hold each id, and all their places, in the order of the ids."""
         if self.store.map == ffi.NULL:
-            with self._map_lock:
-                succeed(lib.lod_build_map(self.store))
+            succeed(self._map_lock.writing(lib.lod_build_map, self.store))
         holders, found = np.empty(len(ids), np.int64), len(ids)
         while True:
             places = np.empty(found, np.uint64)

@@ -31,6 +31,18 @@ class RerankRows:
         rows = ffi.cast("uint8_t *", address)
         self.struct = ffi.new("lod_rows *", [rows, *map(pointer, self._grid), count, d, ROW_FORMATS[form]])
 
+    def score(self, x: np.ndarray, queries: np.ndarray, positions: np.ndarray, is_l2: bool) -> np.ndarray:
+        """What re-ranking gives row positions[i] for x[queries[i]], to the bit."""
+        queries, positions = np.ascontiguousarray(queries), positions.clip(0, self.struct.count - 1)
+        scores = np.empty(len(positions), np.float32)
+
+        def work(part: slice) -> None:
+            pairs = pointer(queries[part]), pointer(positions[part]), part.stop - part.start
+            succeed(lib.lod_score_rows(kernel_table(), self.struct, is_l2, pointer(x), *pairs, pointer(scores[part])))
+
+        spread(work, len(positions), 1e-7)
+        return scores
+
 
 class Reranking(NamedTuple):
     rows: RerankRows
@@ -66,11 +78,14 @@ class Searcher:
         reranking: Reranking | None = None,
         probes: np.ndarray | None = None,
         places: np.ndarray | None = None,
+        clamp: bool = True,
     ) -> None:
         """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
         request = ffi.new(_REQUEST, (*self._subject, nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows))
+        if not clamp:
+            request.is_unclamped = True
         if count == 1 and probes is None and places is None:  # every microsecond here shows in the latency
             query = _view(_FLOATS, x)
             original = query if not reranking or reranking.queries is x else _view(_FLOATS, reranking.queries)
