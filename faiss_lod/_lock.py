@@ -87,13 +87,21 @@ _held_over_fork: dict[int, list[ReadWriteLock]] = {}
 
 def _hold_writers() -> None:
     """A child must not inherit lists that another thread was halfway through changing."""
+    me = get_ident()
     with _registry_lock:
-        locks = sorted(_locks, key=id)
-    held = _held_over_fork[get_ident()] = []
-    for lock in locks:
-        if lock._writer != get_ident() and get_ident() not in lock._readers:
-            lock._enter_gate()
+        locks = [lock for lock in _locks if lock._writer != me and me not in lock._readers]
+    # Writers nest locks in orders of their own, so never wait long for one gate while holding another.
+    while locks:
+        locks[0]._enter_gate()
+        held = _held_over_fork[me] = [locks[0]]
+        for lock in locks[1:]:
+            if not lock._gate.acquire(timeout=0.05):
+                break
             held.append(lock)
+        else:
+            return
+        _release_writers()
+        locks.insert(0, locks.pop(len(held)))
 
 
 def _release_writers() -> None:

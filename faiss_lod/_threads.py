@@ -7,7 +7,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -48,30 +48,37 @@ def spread(work: Callable[[slice], None], count: int, seconds_each: float, *, al
                 return
             work(piece)
 
-    helpers: list[Future[None]] = []
-    try:
-        for _ in range(threads - 1):
+    def assist(turn: threading.Lock) -> None:
+        with turn:
             try:
-                helpers.append(_pool.submit(drain))
+                drain()
+            except BaseException as error:
+                waiting.clear()
+                failures.append(error)
+
+    # The turns exist before any thread starts, so that an interrupt cannot make us lose track of one.
+    turns = [threading.Lock() for _ in range(threads - 1)]
+    failures: list[BaseException] = []
+    try:
+        for turn in turns:
+            try:
+                _pool.submit(assist, turn)
             except RuntimeError:  # no thread can start, or the interpreter is closing
                 break
         drain()
     finally:
-        waiting.clear()
-        _outlast([helper for helper in helpers if not helper.cancel()])
-    for helper in helpers:
-        if not helper.cancelled():
-            helper.result()
-
-
-def _outlast(helpers: list[Future[None]]) -> None:
-    """The helpers read memory that the caller's lock protects, so even Ctrl-C waits for them."""
-    try:
-        if helpers:
-            wait(helpers)
-    except KeyboardInterrupt:
-        _outlast(helpers)
-        raise
+        # Other threads read memory that the caller's lock protects, so whatever a signal raises waits for them.
+        while True:
+            try:
+                waiting.clear()
+                for turn in turns:
+                    with turn:
+                        pass
+                break
+            except BaseException as error:
+                failures.insert(0, error)
+    if failures:
+        raise failures[0]
 
 
 def interruptibly(work: Callable[..., T], *args: Any) -> T:

@@ -90,7 +90,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     old one open or mapped keeps it."""
     target = os.path.realpath(path)
     with _access("write", path):
-        if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device cannot be replaced
+        # A pipe or a device cannot be replaced. Opening a folder's name gives the system's own error.
+        if not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
             with open(path, "wb") as file:
                 yield file
             return

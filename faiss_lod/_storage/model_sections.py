@@ -22,7 +22,7 @@ _LONGEST_LIST = 2**31 - 1 - 4096
 def _contents(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     values = {"unit": model.partition.unit, "codebooks": model.codebooks.count, "side_bits": model.side_bits}
     arrays = {
-        **{name: getattr(model.partition, name) for name in ("origin", "centres", "gains")},
+        **{name: getattr(model.partition, name) for name in ("origin", "centres", "gains", "spreads")},
         **{name: getattr(model, name) for name in ("axes", "directions", "levels", "sides")},
         "words": model.codebooks.words,
     }
@@ -63,7 +63,9 @@ def read_model(reader: Reader, entry: dict[str, Any], d: int, nlist: int, is_l2:
     unit = checks.real("unit", entry["unit"], 2.0**-120, 2.0**120)
     origin, centres = array("origin", np.float32, d), array("centres", np.float32, nlist, d)
     model = Model(
-        partition=Partition(origin, unit, centres, optional("gains", np.float32, nlist)),
+        partition=Partition(
+            origin, unit, centres, *(optional(name, np.float32, nlist) for name in ("gains", "spreads"))
+        ),
         codebooks=Codebooks(
             array("words", np.float32, d, WORDS), checks.integer("codebooks", entry["codebooks"], 1, d)
         ),

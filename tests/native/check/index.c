@@ -19,6 +19,7 @@ static lod_partition random_partition(int d, int nlist) {
     partition.centres = centres;
     partition.half_norms = half_norms;
     partition.gains = between(0, 1) ? random_floats(nlist, 1, 2) : NULL;
+    partition.spreads = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
     partition.largest_norm = sqrtf((float)d);
     partition.packed = packed(centres, nlist, d);
     return partition;
@@ -161,6 +162,12 @@ static void search(const lod_kernel *kernel) {
                     (ids[i] >= 0 && ids[i] < total && (!request.filter || ids[i] % divisor == 0)));
         if (!is_reranked)
             require_best(&request, queries, count, scores);
+    }
+    if (ids[0] >= 0) {
+        float score;
+        int64_t first = 0;
+        REQUIRE(!lod_score_rows(kernel, &rows, model.is_l2, queries, &first, ids, 1, &score));
+        REQUIRE(score == scores[0]);
     }
     lod_store_free(built);
     lod_store_free(store);

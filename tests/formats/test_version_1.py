@@ -1,0 +1,122 @@
+"""Files written by the first release keep their answers, and docs/format.md is enough to read them."""
+
+import json
+import math
+import struct
+import zlib
+from pathlib import Path
+
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod
+
+FOLDER = Path(__file__).with_name("v1")
+NAMES = ["inner_product", "l2", "wrapped"]
+
+
+def expected_of(name):
+    with np.load(FOLDER / f"{name}.npz") as arrays:
+        return dict(arrays)
+
+
+@pytest.mark.parametrize("flags", [0, faiss.IO_FLAG_MMAP], ids=["read", "mapped"])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_version_1_file_gives_its_recorded_results(name, flags):
+    faiss_lod.verify(FOLDER / f"{name}.index")
+    index, expected = faiss_lod.read_index(FOLDER / f"{name}.index", flags), expected_of(name)
+    assert (index.d, index.ntotal, index.nprobe) == (11, 150, 2)
+    scores, found = index.search(expected["queries"], 5)
+    np.testing.assert_array_equal(found, expected["found"])
+    np.testing.assert_allclose(scores, expected["scores"], rtol=1e-4)
+    np.testing.assert_allclose(index.reconstruct_batch(expected["ids"]), expected["decoded"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_version_1_file_can_be_changed_and_saved_again(name):
+    index, expected = faiss_lod.read_index(FOLDER / f"{name}.index"), expected_of(name)
+    index.add_with_ids(expected["queries"], np.arange(6) + 1000)
+    index = faiss.clone_index(index)
+    assert index.remove_ids(np.arange(6) + 1000) == 6
+    np.testing.assert_array_equal(index.search(expected["queries"], 5)[1], expected["found"])
+
+
+def read_container(data):
+    magic, version, manifest_crc, manifest_size, file_size, header_crc = struct.unpack_from("<8sIIQQ28xI", data)
+    assert (magic, version, file_size, header_crc) == (b"LODMSQ\r\n", 1, len(data), zlib.crc32(data[:60]))
+    offset, sections, checksums = 64 + manifest_size, {}, b""
+    assert zlib.crc32(data[64:offset]) == manifest_crc
+    manifest = json.loads(data[64:offset])
+    for entry in manifest["sections"]:
+        array = np.frombuffer(data, entry["dtype"], math.prod(entry["shape"]), offset).reshape(entry["shape"])
+        start, offset = offset, offset + math.ceil(array.nbytes / 64) * 64
+        sections[entry["name"]] = array
+        checksums += struct.pack("<I", zlib.crc32(data[start:offset]))
+    assert data[offset:] == checksums + struct.pack("<I", zlib.crc32(checksums))
+    return manifest["index"], sections
+
+
+def read_vectors(entry, sections):
+    """Yields each id and its vector, by the specification alone."""
+    model = {key: sections.get(value, value) for key, value in entry["model"].items()}
+    d, count, side_bits = entry["d"], model["codebooks"], model["side_bits"]
+    code_size = math.ceil((4 * count + side_bits) / 8)
+    owners = np.repeat(np.arange(count), [d // count + (m < d % count) for m in range(count)])
+    rows, columns = np.indices((d, d))
+    decoder = model["decoder"][rows // 16, columns // 2, rows % 16, columns % 2] * model["decoder_scales"][rows]
+    image, offset = sections[entry["lists"]["image"]], 0
+    for number, (*ends, is_wide) in enumerate(sections[entry["lists"]["shapes"]].tolist()):
+        size, blocks = ends[16], math.ceil(ends[16] / 32)
+        codes = np.frombuffer(image, "u1", blocks * code_size * 32, offset).reshape(blocks, code_size, 32)
+        ids = np.frombuffer(image, "<i8" if is_wide else "<u4", size, offset + codes.nbytes)
+        tags = np.frombuffer(image, "<u4", ends[0], offset + codes.nbytes + ids.nbytes)
+        offset += math.ceil((codes.nbytes + ids.nbytes + tags.nbytes) / 64) * 64
+        for position in range(size):
+            i = position % 32
+            code = codes[position // 32, :, i % 8 * 4 + i // 8].astype(int)
+            if position < ends[0]:
+                tag = int(tags[position])
+                scale, side = struct.unpack("<2f", struct.pack("<2I", tag & 0x7FFF0000, (tag & 0xFFFF) << 16))
+            else:
+                scale = model["levels"][number, np.searchsorted(ends, position, "right") - 1]
+                low, step, tilt = model["sides"][:, number]
+                side = low + step * (code[-1] >> (8 - side_bits)) + tilt * scale
+            words = model["words"][np.arange(d), code[owners // 2] >> owners % 2 * 4 & 15]
+            internal = model["centres"][number] + scale * (words @ decoder)
+            if "axes" in model:
+                internal = internal + side * model["axes"][number].astype(np.float32)
+            yield int(ids[position]), internal / model["unit"] + model["origin"]
+    assert offset == len(image)
+
+
+@pytest.mark.parametrize("name", NAMES[:2])
+def test_the_specification_is_enough_to_decode_a_file(name):
+    entry, sections = read_container((FOLDER / f"{name}.index").read_bytes())
+    shapes = sections[entry["lists"]["shapes"]]
+    assert shapes[:, 0].any() and set(shapes[:, 17]) == {0, 1}, "the sample needs outliers and both id widths"
+    vectors, expected = dict(read_vectors(entry, sections)), expected_of(name)
+    np.testing.assert_allclose([vectors[number] for number in expected["ids"]], expected["decoded"], atol=1e-4)
+
+
+def keys_of(node):
+    for key, value in node.items():
+        yield key
+        if key not in ("options", "choices", "clustering"):
+            for part in value if isinstance(value, list) else [value]:
+                yield from keys_of(part) if isinstance(part, dict) else [part][: key == "kind"]
+
+
+def test_the_specification_names_every_key_that_is_written_today():
+    page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
+    shards, replicas = faiss.IndexShards(11, False, False), faiss.IndexReplicas(11)
+    for name in ("wrapped", "inner_product"):
+        shards.add_shard(faiss_lod.read_index(FOLDER / f"{name}.index"))
+    replicas.addIndex(faiss_lod.read_index(FOLDER / "l2.index"))
+    written = {key for group in (shards, replicas) for key in keys_of(read_container(to_bytes(group))[0])}
+    assert {"IndexRefine", "decoder_scales"} <= written
+    assert not {key for key in written if f"`{key}`" not in page}
+
+
+def to_bytes(index):
+    return faiss.serialize_index(index).tobytes()

@@ -1,0 +1,171 @@
+"""Every kernel against the portable one, and the portable one against NumPy."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod
+from faiss_lod._native.binding import KERNELS, available_kernels
+
+IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2
+NLIST = 3
+
+
+class Case(NamedTuple):
+    metric: int
+    d: int
+    nibbles: int
+    options: tuple = ()
+    tables: tuple = ()
+    store: str | None = None
+    count: int = 701
+
+
+COARSE, FINE = ("fine_tables", False), ("fine_tables", True)
+CASES = {
+    "one dimension": Case(IP, 1, 2),
+    "4 side bits": Case(IP, 37, 18, (("uq_bits", 4),), (COARSE,)),
+    "8 side bits": Case(IP, 33, 13, (("uq_bits", 8),), (COARSE,)),
+    "no side bits": Case(IP, 19, 7, (("lod", False),)),
+    "fine tables": Case(IP, 24, 21, tables=(FINE,)),
+    "long lists": Case(IP, 9, 6, count=6001),
+    "long codes": Case(IP, 271, 270, (("rotate", False),), (COARSE,), count=333),
+    "L2, shared tables": Case(L2, 21, 16, tables=(COARSE, ("local_tables", False))),
+    "L2, local tables": Case(L2, 21, 11, tables=(("local_tables", True),)),
+    "L2, long codes": Case(L2, 263, 262, (("rotate", False),), (FINE,), count=333),
+    **{
+        f"{name} on {store}": Case(metric, 27, 8, store=store)
+        for name, metric in (("IP", IP), ("L2", L2))
+        for store in ("Flat", "SQfp16", "SQ8")
+    },
+}
+
+
+def trained(case, x):
+    index = faiss_lod.IndexIVFLODMSQ(
+        faiss.IndexFlat(case.d, case.metric), case.d, NLIST, case.nibbles, 4, case.metric, **dict(case.options)
+    )
+    index.train(x)
+    index._install(dataclasses.replace(index._model, **dict(case.tables)), index._lists)
+    index.nprobe = NLIST
+    if case.store is None:
+        return index
+    store = faiss.index_factory(case.d, case.store, case.metric)
+    store.train(x)
+    refined = faiss.IndexRefine(index, store)
+    refined.k_factor = 4
+    return refined
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Each case's trained index and data, and what every kernel of this CPU made of them."""
+    folder, rng = tmp_path_factory.mktemp("kernels"), np.random.default_rng(0)
+    for name, case in CASES.items():
+        xb, xq = ((rng.standard_normal((n, case.d)) + 0.5).astype(np.float32) for n in (case.count, 14))
+        faiss.write_index(trained(case, xb[:700]), str(folder / f"{name}.index"))
+        xb[:5] *= 8  # outliers
+        xb[50:120] = xb[50]  # ties
+        xq[0], xq[2] = 3 * xb[50], 0
+        np.savez(folder / f"{name}.npz", xb=xb, xq=xq)
+    for kernel in available_kernels():
+        command = [sys.executable, Path(__file__).with_name("workload.py"), folder]
+        subprocess.run(command, env=os.environ | {"FAISS_LOD_KERNEL": kernel}, check=True, timeout=300)
+    return folder
+
+
+def load(folder, name, kernel=None):
+    with np.load(folder / (f"{name}.{kernel}.npz" if kernel else f"{name}.npz")) as arrays:
+        return dict(arrays)
+
+
+def merits(metric, xq, xb):
+    """Larger is better under either metric."""
+    xq, xb = xq.astype(np.float64), xb.astype(np.float64)
+    return xq @ xb.T if metric == IP else -((xq[:, None] - xb) ** 2).sum(2)
+
+
+@pytest.mark.parametrize("kernel", [kernel for kernel in KERNELS if kernel != "scalar"])
+def test_kernel_gives_the_portable_kernels_files_and_results(folder, kernel):
+    if kernel not in available_kernels():
+        pytest.skip(f"this CPU cannot run the {kernel} kernel")
+    for name in CASES:
+        portable, own = load(folder, name, "scalar"), load(folder, name, kernel)
+        for key in portable:
+            np.testing.assert_array_equal(own[key], portable[key], err_msg=f"{name}: {key}")
+
+
+def test_cases_reach_outliers_several_tiles_and_several_segments(folder):
+    def lists(name):
+        return faiss.deserialize_index(load(folder, name, "scalar")["saved"])._lists
+
+    assert lists("4 side bits").shapes()[:, 0].sum() >= 5
+    assert lists("long lists").sizes().max() > 48 * 32
+    assert lists("long codes").code_size > 129 and lists("L2, long codes").code_size > 129
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.metric == IP and not case.store])
+def test_portable_scores_are_products_with_the_decoded_vectors(folder, name):
+    data, results = load(folder, name), load(folder, name, "scalar")
+    index = faiss.deserialize_index(results["saved"])
+    decoded = index.reconstruct_n(0, index.ntotal)
+    exact, scores, ids = merits(IP, data["xq"], decoded), results["deep scores"], results["deep ids"]
+    # Table rounding, which grows with both norms.
+    slack = 0.03 * np.outer(np.linalg.norm(data["xq"], axis=1), np.linalg.norm(decoded, axis=1) + 1)
+    assert (np.abs(np.take_along_axis(exact, ids, 1) - scores) <= np.take_along_axis(slack, ids, 1)).all()
+    np.put_along_axis(exact, ids, -np.inf, 1)
+    assert (exact <= scores[:, -1:] + slack).all()
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.metric == L2 and not case.store])
+def test_portable_distances_follow_the_true_ones(folder, name):
+    data, results = load(folder, name), load(folder, name, "scalar")
+    exact = -np.take_along_axis(merits(L2, data["xq"], data["xb"]), results["deep ids"], 1)
+    assert np.median(np.abs(results["deep scores"] / exact - 1)) < 0.1
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.store])
+def test_portable_reranking_scores_the_stored_rows(folder, name):
+    results, metric = load(folder, name, "scalar"), CASES[name].metric
+    index = faiss.deserialize_index(results["saved"])
+    exact = merits(metric, load(folder, name)["xq"], index.reconstruct_n(0, index.ntotal))
+    expected = np.take_along_axis(exact if metric == IP else -exact, results["deep ids"], 1)
+    np.testing.assert_allclose(results["deep scores"], expected, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_portable_results_are_best_first_with_ties_by_id(folder, name):
+    results = load(folder, name, "scalar")
+    gaps = np.diff(results["deep scores"]) * (-1 if CASES[name].metric == IP else 1)
+    assert (gaps >= 0).all() and (gaps == 0).any()
+    assert (np.diff(results["deep ids"])[(gaps == 0) & (results["deep scores"][:, 1:] != 0)] > 0).all()
+    assert set(results["selected ids"].ravel()) <= {-1, *range(40, 90)}
+    if not CASES[name].store:
+        np.testing.assert_array_equal(results["batch ids"], results["deep ids"][:, :10])
+        np.testing.assert_array_equal(results["three ids"], results["deep ids"][1:4, :7])
+
+
+def test_portable_encoder_picks_the_nearest_list_and_words(folder):
+    name = "no side bits"
+    index, x = faiss.deserialize_index(load(folder, name, "scalar")["saved"]), load(folder, name)["xb"]
+    model, records = index._model, index._lists.read(index._lists.find(np.arange(len(x)))[1])
+    internal = model.partition.internal(x)
+    np.testing.assert_array_equal(records.lists, merits(L2, internal, model.partition.centres).argmax(1))
+
+    y = (internal - model.partition.centres[records.lists]) @ model.decoder.dense.T
+    y /= np.linalg.norm(y, axis=1, keepdims=True)
+    bounds = model.codebooks.bounds
+    for m in range(model.codebooks.count):
+        part = slice(bounds[m], bounds[m + 1])
+        merit, chosen = (
+            merits(L2, y[:, part], model.codebooks.words[part].T),
+            records.codes[:, m // 2] >> m % 2 * 4 & 15,
+        )
+        np.testing.assert_allclose(merit[np.arange(len(x)), chosen], merit.max(1), atol=1e-4)
