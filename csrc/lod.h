@@ -53,6 +53,7 @@ typedef struct {
     const float *centres;    /* [nlist][d], internal */
     const float *half_norms; /* of the centres, squared and halved */
     const float *gains;      /* inner-product routing ranks gain * q.c; NULL for all ones */
+    const float *spreads;    /* and adds |q| * spread; NULL for none */
     float largest_norm, largest_gain;
     lod_matrix packed; /* the centres again */
 } lod_partition;

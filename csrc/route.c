@@ -67,6 +67,11 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
         margin = (margin + 4 * FLT_EPSILON * fabsf(at_origin)) * partition->largest_gain;
     }
 
+    const float *spreads = is_l2 ? NULL : partition->spreads;
+    float norm = query->scale * LOD_SHORT_NORM;
+    for (int list = 0; spreads && list < nlist; list++)
+        scores[list] += norm * spreads[list];
+
     float cut = lod_cut(kernel, scores, nlist, nprobe, nprobe / 16);
     int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
     size_t row_bytes = (size_t)partition->d * sizeof(float);
@@ -77,7 +82,8 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
                                    (size_t)router->candidates[i + 2] * row_bytes,
                                row_bytes);
         float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
-        router->keys[i] = lod_key(gains ? (base + at_origin) * gains[list] : base, (uint32_t)list);
+        float merit = gains ? (base + at_origin) * gains[list] : base;
+        router->keys[i] = lod_key(spreads ? merit + norm * spreads[list] : merit, (uint32_t)list);
     }
     const int64_t *ranked = lod_sort(kernel, router->keys, router->spare, count);
     count = LOD_MIN(count, nprobe);

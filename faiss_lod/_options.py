@@ -15,7 +15,7 @@ from ._errors import BadArgument
 DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 DIRECTIONS = ("centre", "query", "principal")
-ROUTINGS = ("centre", "direction")
+ROUTINGS = ("centre", "direction", "spread")
 CUSTOM = "custom"  # what a file remembers of a callable
 DEFAULT_CLIP = 0.005
 

@@ -19,6 +19,9 @@ from ._checks import spans
 from ._codec.groups import list_means
 from ._errors import BadArgument, BadState
 from ._native.partition import Partition
+from ._options import ROUTINGS
+
+DEVIATIONS = 3  # about where the largest of a thousand normal values lies
 
 
 @contextmanager
@@ -108,6 +111,16 @@ def routed_by_direction(partition: Partition, squared_norms: np.ndarray, lists: 
     return dataclasses.replace(partition, gains=np.clip(gains, 1, 1e3).astype(np.float32))
 
 
+def routed_by_spread(partition: Partition, x: np.ndarray, lists: np.ndarray) -> Partition:
+    """Ranks a list by the score that its best vector can be expected to reach: q·c plus a few standard
+    deviations, taking the list to be round. That fails where queries are large and the data is flat."""
+    squares = np.empty(len(x))
+    for rows in spans(len(x), 4 * x.shape[1]):
+        squares[rows] = np.square(partition.internal(x[rows]) - partition.centres[lists[rows]]).mean(1)
+    spreads = DEVIATIONS * np.sqrt(list_means(squares, lists, len(partition.centres)))
+    return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
+
+
 def fill(quantizer: Any, partition: Partition) -> None:
     vectors = partition.routing_vectors()
     quantizer.reset()
@@ -135,6 +148,12 @@ class Router:
     def over(cls, quantizer: Any, metric: int, *, assigns: bool, is_foreign: bool) -> Router:
         probes = quantizer.metric_type == metric and (is_foreign or not is_flat(quantizer))
         return cls(quantizer, assigns, is_foreign, probes)
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        """The routing rules that can apply. A quantizer ranks by its vectors alone, and we can choose
+        those only if we fill it."""
+        return ROUTINGS if not self.probes else ("centre",) if self.is_foreign else ("centre", "direction")
 
     def _ask(self, partition: Partition, x: np.ndarray, count: int, params: Any = None) -> np.ndarray:
         nlist = len(partition.centres)

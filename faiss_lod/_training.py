@@ -16,7 +16,7 @@ from ._codec.fitting import Sample, Split, WordSpace
 from ._errors import BadArgument
 from ._native.model import Model
 from ._native.partition import Partition
-from ._options import DEFAULT_CLIP, Budget, Options
+from ._options import DEFAULT_CLIP, ROUTINGS, Budget, Options
 from ._validation import FEWEST_QUERIES, Validator, is_clear_gain
 
 SAMPLE_VECTORS = 100_000
@@ -60,16 +60,18 @@ def draw_queries(queries: Rows | None, options: Options, seed: int) -> np.ndarra
 def _routed(sample: Sample, rule: str | None) -> Partition:
     if rule == "direction":
         return routing.routed_by_direction(sample.partition, sample.squared_norms, sample.lists)
+    if rule == "spread":
+        return routing.routed_by_spread(sample.partition, sample.x, sample.lists)
     return sample.partition
 
 
-def _defaults(sample: Sample, options: Options, can_route: bool) -> Options:
+def _defaults(sample: Sample, options: Options, rules: tuple[str, ...]) -> Options:
     choices = options.with_defaults(stretch=0.0)
     if options.lod:
         choices = choices.with_defaults(clip=0.0 if options.paper else DEFAULT_CLIP)
     if sample.is_l2:
         return choices
-    by_direction = can_route and not options.paper and routing.has_equal_norms(sample.squared_norms)
+    by_direction = "direction" in rules and not options.paper and routing.has_equal_norms(sample.squared_norms)
     choices = choices.with_defaults(routing="direction" if by_direction else "centre")
     return choices.with_defaults(direction="centre", oblique=not options.paper) if options.lod else choices
 
@@ -90,15 +92,16 @@ def _fit(
 
 
 def _best_by_validation(
-    sample: Sample, options: Options, choices: Options, budget: Budget, queries: np.ndarray, can_route: bool
+    sample: Sample, options: Options, choices: Options, budget: Budget, queries: np.ndarray, rules: tuple[str, ...]
 ) -> Candidate:
     """Tries one change at a time, and keeps those that clearly win on queries that no candidate has seen."""
     held_out = min(len(queries) // 2, 1000)
     validator, queries = Validator(sample, queries[:held_out]), queries[held_out:]
-    if can_route and options.routing is None and not sample.is_l2:
-        other = "centre" if choices.routing == "direction" else "direction"
-        if is_clear_gain(*(validator.reach(_routed(sample, rule)) for rule in (other, choices.routing))):
-            choices = dataclasses.replace(choices, routing=other)
+    if options.routing is None and not sample.is_l2:
+        reaches = {rule: validator.reach(_routed(sample, rule)) for rule in rules}
+        farthest = max(rules, key=lambda rule: reaches[rule].mean())
+        if is_clear_gain(reaches[farthest], reaches[str(choices.routing)]):
+            choices = dataclasses.replace(choices, routing=farthest)
     sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
 
     best = _fit(sample, choices, budget, queries)
@@ -126,14 +129,18 @@ def train_model(
     budget: Budget,
     queries: np.ndarray | None,
     *,
-    can_route: bool,
+    can_route: bool = True,
+    router: routing.Router | None = None,
 ) -> Trained:
-    """`can_route` is false where a filled quantizer does the probing."""
-    if options.routing == "direction" and not can_route:
-        raise BadArgument("routing='direction' cannot apply to a quantizer that is already filled; leave it out")
-    choices = _defaults(sample, options, can_route)
+    rules = router.rules if router else ROUTINGS if can_route else ROUTINGS[:1]
+    if options.routing and options.routing not in rules:
+        raise BadArgument(
+            f"routing={options.routing!r} cannot apply, since this quantizer does the probing; leave it out, or "
+            "pass an empty flat quantizer"
+        )
+    choices = _defaults(sample, options, rules)
     if queries is not None and len(queries) >= FEWEST_QUERIES and not options.paper:
-        best = _best_by_validation(sample, options, choices, budget, queries, can_route)
+        best = _best_by_validation(sample, options, choices, budget, queries, rules)
     else:
         if queries is not None and choices.direction not in ("query", "principal") and not choices.stretch:
             cause = "paper=True fixes every choice" if options.paper else f"choosing needs {FEWEST_QUERIES} or more"

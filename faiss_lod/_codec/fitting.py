@@ -15,11 +15,11 @@ from .._native.matrix import ShortMatrix
 from .._native.model import LEVELS, Codebooks, Model
 from .._native.partition import Partition
 from .._options import CUSTOM, Budget, Options
+from .._threads import interruptibly
 from . import rotation, scale, side, split
 from .groups import list_means
 
 CODEBOOK_VECTORS = 20_000
-NORM_POWER = 4
 # Shares of a score's variance that rounding adds, by measurement: with the usual tables, and with the
 # fine ones and an 8-bit side value.
 COARSE_ROUNDING, FINE_ROUNDING = 8e-4, 2.5e-4
@@ -100,17 +100,36 @@ def choose_side_bits(sample: Sample, lod: Split | None, budget: Budget) -> int:
     return 8 if side_error > code_error * (4.0 ** (4 / d) - 1) else 4
 
 
+def _emphasis(values: np.ndarray, plateau: float) -> np.ndarray:
+    """Weights that rise steeply with the values, and level off at this share of nearly the largest."""
+    ceiling = plateau * np.quantile(values, 0.995)
+    return np.minimum(values / ceiling, 1) ** 4 if ceiling > 0 else np.ones(len(values))
+
+
+def rarities(sample: Sample) -> np.ndarray:
+    """How far each residual points into directions in which few others do."""
+    typical = split.unit_rows(sample.residuals(sample.typical_rows))
+    moments = interruptibly(np.matmul, typical.T, typical).astype(np.float64)
+    # The ridge grows where the sample is too small to show which directions are rare.
+    ridge = (np.trace(moments) / len(moments) + 1e-30) * (0.01 + (len(moments) / len(typical)) ** 2)
+    inverse = interruptibly(np.linalg.inv, moments + ridge * np.eye(len(moments))).astype(np.float32)
+    out = np.empty(len(sample.x))
+    for rows in spans(len(out), 4 * len(moments)):
+        residuals = split.unit_rows(sample.residuals(rows))
+        out[rows] = split.row_dots(residuals @ inverse, residuals)
+    return np.maximum(out, 0)
+
+
 def likely_answers(sample: Sample, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Rows to train the codebooks on, and their weights. Under inner product the long vectors are most
-    of the answers, so their errors count for more."""
-    norms = sample.squared_norms
-    ceiling = np.quantile(norms, 0.99)
-    importance = np.minimum(norms / ceiling, 1) ** (NORM_POWER / 2) if ceiling else np.ones(len(norms))
-    importance += importance.mean() / 10
+    """Rows to train the codebooks on, and their weights. Under inner product the answers are the vectors
+    that stick out, by their length or by a rare direction, so their errors count for more."""
+    importance = _emphasis(np.sqrt(sample.squared_norms), 0.5) * _emphasis(rarities(sample), 1)
+    importance += importance.mean() / 10 + 1e-30
     chances = np.minimum(importance * (CODEBOOK_VECTORS / importance.sum()), 1)
-    chances = np.ones(len(norms)) if len(norms) <= CODEBOOK_VECTORS else chances
-    rows = np.flatnonzero(rng.random(len(norms)) < chances)
-    return rows, (importance / chances)[rows].astype(np.float32)
+    chances = np.ones(len(chances)) if len(chances) <= CODEBOOK_VECTORS else chances
+    rows = np.flatnonzero(rng.random(len(chances)) < chances)
+    weights = (importance / chances)[rows]
+    return rows, (weights / weights.max()).astype(np.float32)
 
 
 def fit_words(sample: Sample, lod: Split | None, count: int, options: Options, queries: np.ndarray | None) -> WordSpace:

@@ -22,6 +22,7 @@ class Partition:
     unit: float
     centres: np.ndarray  # (nlist, d) float32, internal
     gains: np.ndarray | None = None  # (nlist,) float32; inner-product routing ranks gain * q·c
+    spreads: np.ndarray | None = None  # (nlist,) float32; and adds ‖q‖ * spread
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)
@@ -34,7 +35,7 @@ class Partition:
         return self.centres + self.origin.astype(np.float64) * self.unit
 
     def routing_vectors(self) -> np.ndarray:
-        """What a FAISS quantizer holds in order to probe as we do."""
+        """What a FAISS quantizer holds in order to probe as we do, the spreads aside."""
         vectors = self.external(self.centres)
         return vectors if self.gains is None else vectors * self.gains[:, None]
 
@@ -50,6 +51,7 @@ class Partition:
             "centres": pointer(self.centres),
             "half_norms": pointer((squares / 2).astype(np.float32)),
             "gains": pointer(self.gains),
+            "spreads": pointer(self.spreads),
             "largest_norm": np.sqrt(squares.max()),
             "largest_gain": 1 if self.gains is None else self.gains.max(),
             "packed": ShortMatrix.pack(self.centres).fields(),
