@@ -6,8 +6,9 @@ from ._compat.serialization import read_index, write_index
 from ._index.core import IndexIVFLODMSQ
 from ._native.binding import kernel
 from ._persistence import verify
+from ._tune import tune
 
-__all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "read_index", "verify", "write_index"]
+__all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "read_index", "tune", "verify", "write_index"]
 __version__ = "0.1.0"
 
 _hooks.install()

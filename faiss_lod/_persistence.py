@@ -13,19 +13,24 @@ import numpy as np
 from . import _checks as checks
 from . import _routing as routing
 from ._errors import BadFile
+from ._index.clustering import clustering_settings
 from ._index.core import IndexIVFLODMSQ
-from ._index.ivf import clustering_settings
 from ._index.surface import Surface
+from ._lock import ReadWriteLock
 from ._native.binding import kernel
 from ._options import Options
 from ._storage import files, model_sections
 from ._storage.container import Reader, Source, Writer, damaged
-from ._wrappers.base import Wrapper, layers
+from ._wrappers.base import Wrapper
 from ._wrappers.column import Column
+from ._wrappers.group import Group, parts_of
 from ._wrappers.idmap import IndexIDMap, IndexIDMap2
 from ._wrappers.labelled import Labelled, label_column
-from ._wrappers.pretransform import IndexPreTransform, transform_bytes, transforms_of
+from ._wrappers.pretransform import IndexPreTransform
 from ._wrappers.refine import IndexRefine, IndexRefineFlat
+from ._wrappers.replicas import IndexReplicas
+from ._wrappers.shards import IndexShards
+from ._wrappers.transforms import transform_bytes, transforms_of
 
 Entry = dict[str, Any]
 
@@ -163,12 +168,46 @@ def _read_transforms(reader: Reader, entry: Entry) -> Surface:
     return index
 
 
+def _write_group(writer: Writer, index: Group) -> Entry:
+    def write_member(member: Any) -> Entry:
+        if isinstance(member, Surface):
+            return write_entry(writer, member)
+        return {"kind": "faiss", "faiss": writer.add("member", faiss.serialize_index(member))}
+
+    return {"d": index.d, "members": [write_member(member.index) for member in index._members]}
+
+
+def _read_members(reader: Reader, entry: Entry, index: Group) -> Group:
+    for held in entry["members"]:
+        index.addIndex(_stock_index(reader, held["faiss"]) if held["kind"] == "faiss" else read_entry(reader, held))
+    return index
+
+
+def _write_shards(writer: Writer, index: IndexShards) -> Entry:
+    removed = [index._removed.get(member, 0) for member in index._members]
+    return _write_group(writer, index) | {"successive_ids": bool(index.successive_ids), "removed": removed}
+
+
+def _read_shards(reader: Reader, entry: Entry) -> Surface:
+    index = IndexShards(entry["d"], bool(entry["successive_ids"]))
+    _read_members(reader, entry, index)
+    removed = [checks.integer("removed", count, 0, 1 << 40) for count in entry["removed"]]
+    index._removed = dict(zip(index._members, removed, strict=True))
+    return index
+
+
+def _read_replicas(reader: Reader, entry: Entry) -> Surface:
+    return _read_members(reader, entry, IndexReplicas(entry["d"]))
+
+
 _KINDS: dict[str, tuple[Callable[[Writer, Any], Entry], Callable[[Reader, Entry], Surface]]] = {
     "IndexIVFLODMSQ": (_write_core, _read_core),
     "IndexIDMap": (_write_labels, _read_id_map),
     "IndexIDMap2": (_write_labels, _read_id_map),
     "IndexRefine": (_write_refine, _read_refine),
     "IndexPreTransform": (_write_transforms, _read_transforms),
+    "IndexShards": (_write_shards, _read_shards),
+    "IndexReplicas": (_write_group, _read_replicas),
 }
 
 
@@ -178,12 +217,28 @@ def write_entry(writer: Writer, index: Surface) -> Entry:
 
 
 def read_entry(reader: Reader, entry: Entry) -> Surface:
+    if entry["kind"] not in _KINDS:
+        raise BadFile(
+            f"{reader.source.name} holds an index of kind {entry['kind']!r}, which this release does not know; "
+            "upgrade faiss-lod"
+        )
     return _KINDS[entry["kind"]][1](reader, entry)
 
 
+def _write_holding(locks: list[ReadWriteLock], index: Surface, sink: Callable[[memoryview], object]) -> None:
+    if locks:
+        locks[0].reading(_write_holding, locks[1:], index, sink)
+    else:
+        writer = Writer()
+        writer.write(write_entry(writer, index), sink)
+
+
 def write(index: Surface, sink: Callable[[memoryview], object]) -> None:
-    writer = Writer()
-    index._lock.reading(lambda: writer.write(write_entry(writer, index), sink))
+    def hold_members() -> None:  # shards and replicas have locks of their own
+        locks = dict.fromkeys(part._lock for part in parts_of(index) if isinstance(part, Surface))
+        _write_holding(list(locks)[1:], index, sink)
+
+    index._lock.reading(hold_members)
 
 
 @contextmanager
@@ -234,7 +289,7 @@ def from_bytes(data: bytes) -> Surface:
 
 def clone(index: Surface) -> Surface:
     copy = from_bytes(to_bytes(index))
-    original, copied = layers(index)[-1], layers(copy)[-1]
-    if isinstance(original, IndexIVFLODMSQ):  # what a file does not keep
-        copied._options, copied.verbose = original._options, original.verbose
+    for original, copied in zip(parts_of(index), parts_of(copy), strict=True):
+        if isinstance(original, IndexIVFLODMSQ):  # what a file does not keep
+            copied._options, copied.verbose = original._options, original.verbose
     return copy

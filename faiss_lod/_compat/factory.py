@@ -12,9 +12,11 @@ import faiss
 from .. import _checks as checks
 from .._errors import BadArgument
 from .._index.core import IndexIVFLODMSQ
+from .._options import DIRECTIONS, ROUTINGS
 from .._wrappers.idmap import IndexIDMap, IndexIDMap2
-from .._wrappers.pretransform import IndexPreTransform, transforms_of
+from .._wrappers.pretransform import IndexPreTransform
 from .._wrappers.refine import IndexRefine, IndexRefineFlat
+from .._wrappers.transforms import transforms_of
 from .stock import stock
 
 _N = "[0-9]{1,18}"
@@ -34,8 +36,8 @@ _SWITCHES: dict[str, tuple[str, Any]] = {
     "nomsq": ("msq", False),
     "norot": ("rotate", False),
     "ortho": ("oblique", False),
-    **{f"dir{name}": ("direction", name) for name in ("centre", "query", "principal")},
-    **{f"by{name}": ("routing", name) for name in ("centre", "direction")},
+    **{f"dir{name}": ("direction", name) for name in DIRECTIONS},
+    **{f"by{name}": ("routing", name) for name in ROUTINGS},
 }
 
 

@@ -13,8 +13,15 @@ from .._wrappers.base import core_of
 from .._wrappers.idmap import IndexIDMap, IndexIDMap2
 from .._wrappers.pretransform import IndexPreTransform
 from .._wrappers.refine import IndexRefine, IndexRefineFlat
-from . import factory, serialization
+from . import factory, groups, ivflib, parameter_space, serialization
 from .stock import extension, stock
+
+_MEMBER_ADDERS = (
+    "ThreadedIndexBase_addIndex",
+    "IndexShards_add_shard",
+    "IndexShardsIVF_addIndex",
+    "IndexReplicas_add_replica",
+)
 
 
 def _any_is_ours(*arguments: Any) -> bool:
@@ -36,6 +43,8 @@ def _hook_constructors(counterparts: dict[type, type]) -> None:
 
     def construct(cls: type, *arguments: Any, **keywords: Any) -> Any:
         is_ours = _any_is_ours(*arguments, *keywords.values())
+        if not is_ours:
+            groups.note_wrapped(*arguments)
         return object.__new__(counterparts.get(cls, cls) if is_ours else cls)
 
     for stock_class in counterparts:
@@ -46,12 +55,26 @@ def _may_be_our_file(source: Any = None, *_: Any) -> bool:
     return isinstance(source, faiss.IOReader) or serialization.is_our_path(source)
 
 
+def _writes_ours(index: Any = None, target: Any = None, *_: Any) -> bool:
+    return isinstance(index, StandIn) or serialization.is_our_path(target)
+
+
 def install() -> None:
     _hook("index_factory", _factory, lambda *arguments: any(map(factory.is_ours, arguments[1:2])))
-    _hook("write_index", serialization.write_index)
+    _hook("write_index", serialization.write_index, _writes_ours)
     _hook("read_index", serialization.read_index, _may_be_our_file)
     _hook("clone_index", persistence.clone)
-    _hook("extract_index_ivf", core_of)
+    for name in ("extract_index_ivf", "check_compatible_for_merge", "merge_into"):
+        _hook(name, getattr(ivflib, name))
+    _hook("search_with_parameters", ivflib.search_with_parameters)
+    _hook("range_search_with_parameters", ivflib.range_search_with_parameters)
+    for name in ("initialize", "set_index_parameter", "set_index_parameters", "explore"):
+        _hook(f"ParameterSpace_{name}", getattr(parameter_space, name))
+    for name in _MEMBER_ADDERS:
+        _hook(name, groups.add_member, groups.needs_ours)
+    for name in ("index_cpu_to_gpu", "index_cpu_to_gpu_multiple"):
+        if hasattr(extension, name):
+            _hook(name, ivflib.to_gpu)
     _hook("try_extract_index_ivf", core_of)
     _hook("downcast_index", lambda index: index)
     _hook("downcast_InvertedLists", lambda invlists: invlists)

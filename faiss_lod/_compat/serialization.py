@@ -31,7 +31,8 @@ def _is_path(target: Any) -> bool:
 
 
 def is_our_path(source: Any) -> bool:
-    return _is_path(source) and files.is_ours(source)
+    """Only a regular file is looked into, since a look would take the first bytes out of a pipe."""
+    return _is_path(source) and os.path.isfile(source) and files.is_ours(source)
 
 
 def _wants_mapping(io_flags: int) -> bool:
@@ -42,10 +43,18 @@ def _wants_mapping(io_flags: int) -> bool:
     return bool(mapping)
 
 
+def _write_stock(index: Any, target: Any, *io_flags: int) -> None:
+    if is_our_path(target):  # FAISS would cut the file short under whoever has it mapped
+        with files.replacing(target) as file:
+            stock("write_index")(index, faiss.PyCallbackIOWriter(file.write), *io_flags)
+    else:
+        stock("write_index")(index, os.fspath(target) if _is_path(target) else target, *io_flags)
+
+
 def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
     """As `faiss.write_index`: to a path, which is replaced atomically, or to a FAISS IOWriter."""
     if not isinstance(index, Surface):
-        stock("write_index")(index, os.fspath(target) if _is_path(target) else target, *[io_flags][: bool(io_flags)])
+        _write_stock(index, target, *([io_flags] if io_flags else []))
     elif io_flags:
         raise Unsupported(f"io_flags={io_flags} does not apply to writing this index; leave it out")
     elif _is_path(target):
@@ -64,7 +73,7 @@ def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
 def read_index(source: Any, io_flags: int = 0) -> Any:
     """As `faiss.read_index`: from a path or a FAISS IOReader. IO_FLAG_MMAP searches the file in place."""
     if _is_path(source):
-        if files.is_ours(source):
+        if is_our_path(source):
             return persistence.load(source, mapped=_wants_mapping(io_flags))
         return stock("read_index")(os.fspath(source), io_flags)
     # A reader cannot be rewound, so FAISS looks first. It gives up on our files after four bytes.

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import faiss
@@ -15,19 +16,20 @@ from .. import _training as training
 from .._checks import Rows
 from .._codec import coding
 from .._codec.fitting import Sample
-from .._errors import BadArgument, BadType
+from .._errors import BadArgument, BadState, BadType
 from .._lock import ReadWriteLock
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
 from .._native.model import Model
-from .._native.search import Searcher
+from .._native.search import Reranking, Searcher
 from .._native.selectors import Filter
 from .._options import Budget, DirectionRule, Options
 from .._progress import progress
 from .._routing import Router
 from .._storage.model_sections import fingerprint
 from .._threads import uninterrupted
-from .ivf import IVFMembers
+from .clustering import check_clustering, check_unscaled
+from .ivfpq import IVFPQMembers
 from .plan import Plan
 from .surface import Matches, check_id_offset, missing_id
 
@@ -35,7 +37,15 @@ STAGED_BYTES = 48 << 20  # of encoded vectors, and what sorting them takes, held
 _NO_PLACE = np.iinfo(np.uint64).max
 
 
-class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
+def _callers_level() -> int:
+    """The stacklevel of the first frame outside this package, however many wrappers lie between."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("faiss_lod."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
     """An inverted-file index coded by local orthogonal decomposition and multiscale quantization.
 
     The positional arguments are those of `faiss.IndexIVFPQ`: a vector takes `M * nbits` bits, and the
@@ -47,14 +57,18 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         clip: The share of side values at each end that the uniform quantizer's range leaves out.
         direction: "centre", "query", "principal", or a callable (a list's vectors, its centre) -> vector.
         oblique: Whether the split follows the residuals' covariance.
-        routing: "centre" probes by q·c, "direction" by the centre's direction times the list's typical norm.
+        routing: "centre" probes by q·c, "direction" by the centre's direction times the list's typical norm,
+            and "spread" by q·c plus three standard deviations of the list. That last needs a flat quantizer,
+            whose own ranking of the lists then differs a little from the index's.
         stretch: The power of the queries' second moment by which space is stretched before quantizing.
         lod, msq, rotate: Set to False to leave out the split, the scale or the rotation.
         paper: The algorithm of Wu et al. (2019) exactly, without our changes to it.
         seed: Of all that is random in training; the same as `cp.seed`.
     """
 
+    __module__ = "faiss_lod"
     _kind = "IndexIVFLODMSQ"
+    _metric: int = faiss.METRIC_L2
 
     def __init__(
         self,
@@ -83,7 +97,7 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         self._nlist = checks.integer("nlist", nlist, 1, checks.MAX_NLIST)
         self._M, self._nbits = checks.integer("M", M, 1, 1 << 20), checks.integer("nbits", nbits, 1, 24)
         self._metric = faiss.METRIC_L2 if metric is None else checks.metric(metric)
-        self._check_quantizer(quantizer)
+        self._check_stock("quantizer", quantizer)
         if metric is None and quantizer.metric_type == faiss.METRIC_INNER_PRODUCT:
             warnings.warn(
                 "the quantizer is for inner product, but with no metric given the index searches by L2, as FAISS "
@@ -96,6 +110,7 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         self._lock, self._router = ReadWriteLock(), Router(quantizer)
         self._lists = Lists(1, self.code_size)  # the real lists come with the training
         self._lent: dict[int, np.ndarray] = {}
+        self._former_quantizers: list[Any] = []
         self._cp = faiss.ClusteringParameters()
         self._cp.niter = 10  # as in FAISS's own IVF indexes
         self._cp.seed = checks.integer("seed", seed, 0, 2**31 - 1)
@@ -106,11 +121,27 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
     _is_mapped = False
     _is_numbered = True  # every id came from `add`
 
-    def _check_quantizer(self, quantizer: Any) -> None:
-        if not isinstance(quantizer, faiss.Index) or "this" not in vars(quantizer):
-            raise BadType(f"quantizer is {quantizer!r}; pass a FAISS index such as faiss.IndexFlatL2(d)")
-        if quantizer.d != self._d:
-            raise BadArgument(f"quantizer has d={quantizer.d}, but the index has d={self._d}; make them equal")
+    def _check_stock(self, name: str, index: Any) -> None:
+        if not isinstance(index, faiss.Index) or "this" not in vars(index):
+            raise BadType(f"{name} is {index!r}; pass a FAISS index such as faiss.IndexFlatL2(d)")
+        if index.d != self._d:
+            raise BadArgument(f"{name} has d={index.d}, but the index has d={self._d}; make them equal")
+
+    @property
+    def metric_type(self) -> int:
+        """Older programs set this after the constructor, which works until `train`."""
+        return self._metric
+
+    @metric_type.setter
+    def metric_type(self, value: int) -> None:
+        self._lock.writing(self._change_metric, checks.metric(value))
+
+    def _change_metric(self, metric: int) -> None:
+        if metric != self._metric:
+            if self._model:
+                raise BadState(f"metric_type={metric} comes too late, as the codes are trained; set it before train")
+            self._options.checked(metric == faiss.METRIC_L2)
+            self._metric = metric
 
     @property
     def ntotal(self) -> int:
@@ -136,6 +167,23 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         searcher = Searcher(model, lists)
         self.__dict__.update(_model=model, _lists=lists, _searcher=searcher, _is_numbered=True)
 
+    def _route_by(self, router: Router) -> None:
+        if router.quantizer is not self._router.quantizer:
+            self._former_quantizers.append(self._router.quantizer)  # a downcast of it owns nothing
+        self._router = router
+
+    def _checkpoint(self) -> Callable[[], None]:
+        """What undoes a training, should a wrapper's other parts fail after it."""
+        state = {name: getattr(self, name, None) for name in ("_model", "_lists", "_searcher", "_router", "_choices")}
+        quantizer, was_empty = self.quantizer, not self.quantizer.ntotal
+
+        def restore() -> None:
+            vars(self).update(state)
+            if was_empty and quantizer.ntotal:
+                quantizer.reset()
+
+        return restore
+
     def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
         """The quantizer for a new training, and whether it already defines the lists."""
         quantizer = self._router.quantizer
@@ -151,6 +199,9 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
 
     def _train(self, x: Rows, queries: Rows | None) -> None:
         seed, is_l2 = self._cp.seed % 2**32, self._metric == faiss.METRIC_L2
+        check_clustering(self._cp)
+        if self.clustering_index is not None:
+            self._check_stock("clustering_index", self.clustering_index)
         with progress(self.verbose, "training", 3, "steps") as advance:
             vectors = training.draw_sample(x, self._d, self._nlist, self._cp, self._options)
             asked = training.draw_queries(queries, self._options, seed)
@@ -163,6 +214,7 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
             if is_filled:
                 partition, lists = routing.learn_means(vectors, quantizer)
             else:
+                check_unscaled(self._cp, vectors)
                 partition = routing.cluster(vectors, self._nlist, self._cp, self.clustering_index)
                 lists = partition.nearest(vectors)
             advance(1)
@@ -172,14 +224,15 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
                 self._options,
                 self._budget,
                 asked,
-                can_route=not (is_filled and router.probes),
+                router=router,
             )
             empty = Lists(self._nlist, self.code_size)
             if not is_filled:
                 routing.fill(quantizer, model.partition)
             with uninterrupted():
                 self._install(model, empty)
-                self._router, self._choices = router, choices
+                self._route_by(router)
+                self._choices = choices
             advance(1)
 
     def _encode(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> Iterator[Records]:
@@ -207,11 +260,23 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
             waiting.append(records)
         if not waiting:
             return
-        (staged or self._lists).apply(Records.joined(waiting))
         if staged:
+            staged.apply(Records.joined(waiting))
             staged.trim()
-            self._lists.absorb(staged)
-        self._is_numbered &= is_numbered
+            self._grow(is_numbered, self._lists.absorb, staged)
+        else:
+            self._grow(is_numbered, self._lists.apply, Records.joined(waiting))
+
+    def _grow(self, is_numbered: bool, step: Callable[..., None], *arguments: Any) -> None:
+        """Notes where the ids came from first, so that no Ctrl-C can fall between the step and the note."""
+        before, was_numbered = self.ntotal, self._is_numbered
+        try:
+            self._is_numbered = was_numbered and is_numbered
+            step(*arguments)
+        except BaseException:
+            if self.ntotal == before:
+                self._is_numbered = was_numbered
+            raise
 
     def _warn_of_collisions(self, count: int) -> None:
         first = self.ntotal
@@ -220,7 +285,7 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
             warnings.warn(
                 f"add numbers vectors from ntotal={first}, but id {first + np.argmax(holders > 0)} is already in "
                 "use, so two vectors will share it; use add_with_ids after remove_ids",
-                stacklevel=7,
+                stacklevel=_callers_level(),
             )
 
     def _add(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> None:
@@ -257,6 +322,12 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
     def _probes(self, x: np.ndarray, nprobe: int, plan: Plan) -> np.ndarray | None:
         return self._router.probe(self._trained("search").partition, x, nprobe, plan.quantizer_params, self._metric)
 
+    def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        if self._model is None or self._router.probes or not 0 < self._nprobe <= self._nlist:
+            super()._search_one(x, D, I, reranking)
+        else:
+            self._searcher.search(x, D, I, self._nprobe, self._max_codes, None, reranking)
+
     def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
         nprobe, max_codes = self._probing(plan)
         keep, reranking = plan.filter(), plan.reranking
@@ -279,9 +350,9 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         nprobe, max_codes = self._probing(plan)
         return self._searcher.range_search(x, radius, nprobe, max_codes, plan.filter(), self._probes(x, nprobe, plan))
 
-    def _count_scanned(self, x: np.ndarray) -> np.ndarray:
-        (nprobe, max_codes), model = self._probing(Plan()), self._trained("count_scanned")
-        probes = self._probes(x, nprobe, Plan())
+    def _count_scanned(self, x: np.ndarray, plan: Plan) -> np.ndarray:
+        (nprobe, max_codes), model = self._probing(plan), self._trained("count_scanned")
+        probes = self._probes(x, nprobe, plan)
         probes = model.partition.route(x, nprobe, is_l2=model.is_l2) if probes is None else probes
         sizes = np.append(self._lists.sizes(), 0)[probes]
         return np.where(np.cumsum(sizes, 1) - sizes < (max_codes or np.inf), sizes, 0).sum(1)
@@ -294,6 +365,9 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
         if not holders.all():
             raise missing_id(ids[holders.argmin()])
         return holders, places
+
+    def _holds(self, ids: np.ndarray) -> np.ndarray:
+        return self._lists.find(ids)[0] > 0
 
     def _reconstruct(self, ids: np.ndarray) -> np.ndarray:
         holders, places = self._find_all(ids)
@@ -339,5 +413,6 @@ class IndexIVFLODMSQ(IVFMembers, faiss.IndexIVF):
             is_numbered = False
         if add_id:
             check_id_offset(*other._lists.id_range(), add_id)
-        self._lists.absorb(other._lists, add_id)
-        self._is_numbered, other._is_numbered = is_numbered, True
+        with uninterrupted():
+            self._lists.absorb(other._lists, add_id)
+            self._is_numbered, other._is_numbered = is_numbered, True

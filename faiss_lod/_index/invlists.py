@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import faiss
 import numpy as np
 
 from .. import _checks as checks
+from .._errors import Unsupported
 from .._native.lists import Records
 from .standin import StandIn
 
@@ -64,6 +66,12 @@ class InvertedLists(StandIn, faiss.InvertedLists):
         for bits, count in enumerate(np.bincount(np.frexp(self._sizes())[1])):
             if count:
                 print(f"list size in < {1 << bits}: {count} instances")
+
+    def permute_invlists(self, map: Any) -> NoReturn:
+        if sys._getframe(1).f_globals.get("__name__") == "faiss.contrib.ivf_tools":  # it has permuted the quantizer
+            order = np.argsort(faiss.rev_swig_ptr(map, self.nlist))
+            faiss.downcast_index(self._index.quantizer).permute_entries(order)
+        raise Unsupported("permute_invlists does not apply to faiss-lod's lists: each has its own trained quantizers")
 
     def _records(self, list_no: int, offset: int | None = None) -> Records:
         """A whole list, or the one entry at `offset`."""

@@ -13,6 +13,8 @@ from .._codec import coding
 from .._errors import BadArgument, BadType
 from .._options import Budget
 from .._routing import Router
+from . import tensors
+from .clustering import clustering_settings
 from .invlists import InvertedLists
 from .plan import Plan, read_plan
 from .standin import fixed
@@ -34,6 +36,18 @@ def borrowed(name: str, address: Any, count: int) -> np.ndarray:
         raise BadType(f"{name} is {address!r}; pass faiss.swig_ptr(array)") from None
 
 
+def fill_range_result(result: Any, matches: Matches) -> None:
+    lims, scores, ids = matches
+    count = len(lims) - 1
+    if not isinstance(result, faiss.RangeSearchResult) or result.nq != count or result.labels is not None:
+        raise BadArgument(f"result is {result!r}; pass a new faiss.RangeSearchResult({count})")
+    faiss.rev_swig_ptr(result.lims, count)[:] = np.diff(lims)
+    result.do_allocation()
+    faiss.rev_swig_ptr(result.distances, len(ids))[:] = scores
+    faiss.rev_swig_ptr(result.labels, len(ids))[:] = ids
+
+
+@tensors.with_tensors
 class IVFMembers(Surface):
     _reasons: ClassVar[dict[str, str]] = {
         **dict.fromkeys(("train_q1", "train_q1_encoded", "train_encoded", "train_encoder"), _TRAINING_STEP),
@@ -43,7 +57,7 @@ class IVFMembers(Surface):
         **dict.fromkeys(("encode_vectors", "decode_vectors", "search_and_return_codes"), _NEEDS_SCALE),
         **dict.fromkeys(("encode_listno", "decode_listno"), _NEEDS_SCALE),
         **dict.fromkeys(("compute_residual", "compute_residual_n"), "subtract reconstruct(key) from the vector"),
-        "replace_invlists": "the lists have a layout of their own; for lists on disk, read with IO_FLAG_MMAP",
+        "replace_invlists": "the lists have their own layout; on disk, use IO_FLAG_MMAP and faiss_lod.merge_files",
         "check_ids_sorted": "a list is ordered by scale, not by id",
         "copy_subset_to": "use faiss.clone_index, then remove_ids",
     }
@@ -61,7 +75,7 @@ class IVFMembers(Surface):
     verbose = False
     clustering_index: Any = None
     own_fields = False  # Python keeps the quantizer alive, whatever this says
-    own_invlists = fixed("own_invlists", True, "the lists are part of the index")
+    own_invlists = fixed("own_invlists", True, "the lists are part of the index (faiss_lod.merge_files merges on disk)")
     by_residual = fixed("by_residual", True, "the method always codes residuals")
 
     @property
@@ -130,11 +144,11 @@ class IVFMembers(Surface):
 
     @quantizer.setter
     def quantizer(self, value: Any) -> None:
-        self._core._check_quantizer(value)
+        self._core._check_stock("quantizer", value)
         if self.is_trained and value.ntotal != self._nlist:
             raise BadArgument(f"quantizer holds {value.ntotal} vectors; fill it with nlist={self._nlist} first")
         router = Router.over(value, self._metric, assigns=self._router.assigns, is_foreign=self.is_trained)
-        self._lock.writing(setattr, self, "_router", router)
+        self._lock.writing(self._core._route_by, router)
 
     @property
     def invlists(self) -> InvertedLists:
@@ -162,10 +176,12 @@ class IVFMembers(Surface):
 
     def count_scanned(self, x: np.ndarray) -> np.ndarray:
         """How many vectors a search scans for each row of x, at this `nprobe` and `max_codes`."""
-        x = checks.matrix("x", x, self._d)
+        return self._count_in_chunks(checks.matrix("x", x, self._d), Plan())
+
+    def _count_in_chunks(self, x: np.ndarray, plan: Plan) -> np.ndarray:
         counts = np.empty(len(x), INT64)
-        for rows in checks.spans(len(x), 4 * self._d + 32 * min(self._nprobe, self._nlist)):
-            counts[rows] = self._lock.reading(self._core._count_scanned, checks.float32(x[rows]))
+        for rows in checks.spans(len(x), 4 * self._d + 32 * min(plan.nprobe or self._nprobe, self._nlist)):
+            counts[rows] = self._lock.reading(self._core._count_scanned, checks.float32(x[rows]), plan)
         return counts
 
     def update_vectors(self, keys: np.ndarray, x: np.ndarray) -> None:
@@ -223,15 +239,9 @@ class IVFMembers(Surface):
     def range_search_preassigned_c(
         self, n: int, x: Any, radius: float, keys: Any, coarse_dis: Any, result: Any
     ) -> None:
-        if not isinstance(result, faiss.RangeSearchResult) or result.nq != n:
-            raise BadArgument(f"result is {result!r}; pass a new faiss.RangeSearchResult({n})")
         queries = borrowed("x", x, n * self._d).reshape(n, self._d)
         probes = borrowed("keys", keys, n * self._nprobe).reshape(n, self._nprobe)
-        lims, scores, ids = self.range_search_preassigned(queries, radius, probes, None)
-        faiss.rev_swig_ptr(result.lims, n)[:] = np.diff(lims)
-        result.do_allocation()
-        faiss.rev_swig_ptr(result.distances, len(ids))[:] = scores
-        faiss.rev_swig_ptr(result.labels, len(ids))[:] = ids
+        fill_range_result(result, self.range_search_preassigned(queries, radius, probes, None))
 
     def add_core(self, n: int, x: Any, xids: Any, precomputed_idx: Any) -> None:
         """Adds vectors to the lists that the caller chose."""
@@ -239,8 +249,9 @@ class IVFMembers(Surface):
         self._require_writable("add_core")
         if not (n := checks.integer("n", n, 0)):
             return
+        # First of all: contrib's add_preassigned lets go of a temporary array of ids before it calls this.
+        ids = None if xids is None else checks.int64("xids", borrowed("xids", xids, n).copy())
         rows = self._rows(borrowed("x", x, n * self._d).reshape(n, self._d))
-        ids = None if xids is None else checks.int64("xids", borrowed("xids", xids, n))
         lists = checks.int64("precomputed_idx", borrowed("precomputed_idx", precomputed_idx, n))
         for extreme in (lists.min(), lists.max()):
             checks.integer("a list number in precomputed_idx", extreme, 0, self._nlist - 1)
@@ -249,8 +260,3 @@ class IVFMembers(Surface):
     def reconstruct_from_offset(self, list_no: int, offset: int, recons: Any) -> None:
         records = self.invlists._records(list_no, offset)
         borrowed("recons", recons, self._d)[:] = coding.decode(self._core._trained("reconstruct"), records)[0]
-
-
-def clustering_settings(parameters: Any) -> dict[str, Any]:
-    names = (name for name, member in vars(faiss.ClusteringParameters).items() if isinstance(member, property))
-    return {name: getattr(parameters, name) for name in names if name != "thisown"}

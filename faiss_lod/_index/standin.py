@@ -38,7 +38,7 @@ def fixed(name: str, value: Any, reason: str) -> Any:
     return property(lambda self: value, refuse_change)
 
 
-def _refusal(name: str, reason: str, error: type[Exception]) -> Callable[..., NoReturn]:
+def refusal(name: str, reason: str, error: type[Exception] = Unsupported) -> Callable[..., NoReturn]:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise error(f"{name} does not apply to faiss-lod's {type(self).__name__}: {reason}")
 
@@ -69,14 +69,20 @@ class StandIn:
             )
             member, reason = vars(owner)[name], reasons.get(name, default)
             if isinstance(member, property):
-                refuse = _refusal(name, reason, UnsupportedAttribute)
+                refuse = refusal(name, reason, UnsupportedAttribute)
                 setattr(cls, name, property(refuse, refuse))
             elif callable(member):
-                setattr(cls, name, _refusal(name, reason, Unsupported))
+                setattr(cls, name, refusal(name, reason))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Newer FAISS refuses attributes that a class does not declare. That guards our users from typos too.
-        if name.startswith("_") or hasattr(type(self), name):
+        member = getattr(type(self), name, None)
+        if isinstance(member, property) and member.fset is None:
+            # FAISS's fields are all writable, and programs set some by hand to what they should be.
+            if value is not (present := getattr(self, name)) and value != present:
+                raise UnsupportedAttribute(
+                    f"{name} cannot be set to {value!r}: it follows from how the index was made, trained and filled"
+                )
+        elif name.startswith("_") or hasattr(type(self), name):
             object.__setattr__(self, name, value)
-        else:
+        else:  # newer FAISS refuses attributes that a class does not declare, which catches typos
             super().__setattr__(name, value)

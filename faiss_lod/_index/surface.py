@@ -3,6 +3,7 @@ that a subclass supplies. A wrapper shares its index's lock and calls those priv
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import faiss
@@ -12,10 +13,13 @@ from .. import _checks as checks
 from .._checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
 from .._errors import BadArgument, BadState, BadType
 from .._lock import ReadWriteLock, writing_both
+from .._threads import uninterrupted
+from . import tensors
 from .plan import Plan, read_plan
 from .standin import StandIn
 
 if TYPE_CHECKING:
+    from .._native.search import Reranking
     from .._native.selectors import Filter
 
 Matches = tuple[np.ndarray, np.ndarray, np.ndarray]  # query numbers, scores and ids, in no order
@@ -30,10 +34,10 @@ def _require_float32(numeric_type: int | None) -> None:
         raise BadArgument(f"numeric_type={numeric_type} is not supported; leave it out, and arrays are converted")
 
 
+@tensors.with_tensors
 class Surface(StandIn):
     _lock: ReadWriteLock
     _d: int
-    _metric: int
 
     @property
     def d(self) -> int:
@@ -44,13 +48,18 @@ class Surface(StandIn):
         return self._metric
 
     if TYPE_CHECKING:  # what a subclass supplies
+        verbose: Any
 
+        @property
+        def _metric(self) -> int: ...
         @property
         def ntotal(self) -> int: ...
         @property
         def is_trained(self) -> bool: ...
         @property
         def _is_mapped(self) -> bool: ...
+        def _checkpoint(self) -> Callable[[], None]: ...
+        def _holds(self, ids: np.ndarray) -> np.ndarray: ...
         def _train(self, x: Rows, queries: Rows | None) -> None: ...
         def _add(self, x: Rows, ids: np.ndarray | None) -> None: ...
         def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None: ...
@@ -74,6 +83,11 @@ class Surface(StandIn):
 
         return _persistence.from_bytes, (_persistence.to_bytes(self),)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Surface:
+        from .. import _persistence
+
+        return _persistence.clone(self)
+
     def _require_trained(self, action: str) -> None:
         if not self.is_trained:
             raise BadState(f"{action} needs a trained index, and is_trained is False; call train(x) first")
@@ -86,7 +100,7 @@ class Surface(StandIn):
             )
 
     def _rows(self, x: Any, name: str = "x") -> Rows:
-        return Rows(checks.matrix(name, x, self._d), name)
+        return Rows(checks.matrix(name, tensors.as_array(x), self._d), name)
 
     def train(self, x: np.ndarray, *, numeric_type: int | None = None, xq_train: np.ndarray | None = None) -> None:
         """Learns the lists and the codes from x, (n, d). A sample of real queries, `xq_train`, lets it
@@ -99,7 +113,13 @@ class Surface(StandIn):
     def _train_if_empty(self, x: Rows, queries: Rows | None) -> None:
         if self.ntotal:
             raise BadState(f"train would outdate the {self.ntotal} vectors that the index holds; call reset() first")
-        self._train(x, queries)
+        restore = self._checkpoint()
+        try:
+            self._train(x, queries)
+        except BaseException:
+            with uninterrupted():
+                restore()
+            raise
 
     def add(self, x: np.ndarray, numeric_type: int | None = None) -> None:
         """Stores x, (n, d), under ids that count on from `ntotal`."""
@@ -127,18 +147,37 @@ class Surface(StandIn):
         numeric_type: int | None = None,
     ) -> Results:
         """The best k scores, float32, and their ids, int64, for each row of x: (n, k), best first."""
-        if numeric_type is not None:
-            _require_float32(numeric_type)
+        if (  # the common single query, where every microsecond shows
+            type(x) is np.ndarray
+            and x.shape == (1, self._d)
+            and params is D is I is numeric_type is None
+            and x.dtype is FLOAT32
+            and x.flags.carray
+            and type(k) is int
+            and 0 < k <= MAX_K
+        ):
+            D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
+            self._lock.reading(self._search_one, x, D, I)
+            return D, I
+        if type(x) is not np.ndarray and tensors.is_tensor(x):
+            return tensors.call(self.search, x, k, params=params, D=D, I=I, numeric_type=numeric_type)
+        _require_float32(numeric_type)
         x = checks.matrix("x", x, self._d)
-        shape = len(x), k if type(k) is int and 0 < k <= MAX_K else checks.integer("k", k, 1, MAX_K)
-        D = np.empty(shape, FLOAT32) if D is None else checks.output("D", D, shape, FLOAT32)
-        I = np.empty(shape, INT64) if I is None else checks.output("I", I, shape, INT64)
-        if shape[0] == 1:
-            plan = Plan() if params is None else read_plan(params, shape[1])
-            self._lock.reading(self._search, checks.float32(x), plan, D, I, None)
-        else:
+        shape = len(x), checks.integer("k", k, 1, MAX_K)
+        D, I = checks.output("D", D, shape, FLOAT32), checks.output("I", I, shape, INT64)
+        if shape[0] != 1:
             self._lock.reading(self._search_in_chunks, x, params, D, I, None)
+        elif params is None:
+            self._lock.reading(self._search_one, checks.float32(x), D, I)
+        else:
+            self._lock.reading(self._search, checks.float32(x), read_plan(params, shape[1]), D, I, None)
         return D, I
+
+    def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        """One query without parameters. A subclass may know a shorter way."""
+        plan = Plan()
+        plan.reranking = reranking
+        self._search(x, plan, D, I, None)
 
     def _search_in_chunks(self, x: np.ndarray, params: Any, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
         self._require_trained("search")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._errors import BadType
@@ -26,7 +27,11 @@ class Wrapper(Surface):
         if not isinstance(inner, Surface):
             raise BadType(f"index is {inner!r}; pass a faiss-lod index")
         self._inner: Surface = inner
-        self._lock, self._d, self._metric = inner._lock, inner.d, inner.metric_type
+        self._lock, self._d = inner._lock, inner.d
+
+    @property
+    def _metric(self) -> int:
+        return self._inner._metric
 
     @property
     def ntotal(self) -> int:
@@ -39,6 +44,18 @@ class Wrapper(Surface):
     @property
     def _is_mapped(self) -> bool:
         return self._inner._is_mapped
+
+    def _checkpoint(self) -> Callable[[], None]:
+        steps = [self._inner._checkpoint(), *self._own_checkpoints()]
+
+        def restore() -> None:
+            for step in steps:
+                step()
+
+        return restore
+
+    def _own_checkpoints(self) -> list[Callable[[], None]]:
+        return []
 
     def _check_mergeable(self: W, other: W) -> None:
         self._inner.check_compatible_for_merge(other._inner)

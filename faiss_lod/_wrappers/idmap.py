@@ -9,8 +9,9 @@ import numpy as np
 
 from .._checks import Rows
 from .._errors import BadArgument, BadState
+from .._native.search import Reranking
 from .column import Column
-from .labelled import Labelled, label_column
+from .labelled import Labelled, label_column, relabel
 
 
 class IndexIDMap(Labelled, faiss.IndexIDMap):
@@ -41,6 +42,11 @@ class IndexIDMap(Labelled, faiss.IndexIDMap):
         if ids is None:
             raise BadState("add does not make sense with IndexIDMap, which needs ids; use add_with_ids")
         super()._grow(count, ids, add_inside)
+
+    def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        labels = self._label_array()
+        self._inner._search_one(x, D, I)
+        relabel(I, labels)
 
     def _add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         self._grow(len(codes), ids, lambda: self._inner._add_codes(codes, None))

@@ -27,6 +27,11 @@ def label_column() -> Column:
     return Column(faiss.Int64Vector(), np.int64)
 
 
+def relabel(I: np.ndarray, labels: np.ndarray | None) -> None:
+    if labels is not None and len(labels):
+        np.copyto(I, labels.take(I, mode="clip"), where=I >= 0)
+
+
 class Labelled(Wrapper):
     _labels: Column | None = None  # None while every label is its vector's position
     _next_label = 0  # for vectors added without ids, once there are labels
@@ -65,15 +70,22 @@ class Labelled(Wrapper):
     def _grow(self, count: int, ids: np.ndarray | None, add_inside: Callable[[], None]) -> None:
         """The inner index grows last and all at once. Whatever happens, the columns then follow it."""
         self._label_array()
+        start, was_numbered = self.ntotal, self._is_numbered
+        following = start if self._labels is None else self._next_label
+
+        def settle() -> None:  # repeated if Ctrl-C lands inside it
+            self._resize(self.ntotal)
+            if self.ntotal != start:
+                self._next_label, self._is_numbered = following + count, was_numbered and ids is None
+
         try:
             if ids is not None or self._labels is not None:
-                labels = self._start_labelling()
-                labels.append(np.arange(count, dtype=np.int64) + self._next_label if ids is None else ids)
+                self._start_labelling().append(np.arange(count, dtype=np.int64) + following if ids is None else ids)
             add_inside()
-            self._next_label += count
-            self._is_numbered &= ids is None
-        finally:
-            self._resize(self._inner.ntotal)
+            settle()
+        except BaseException:
+            settle()
+            raise
 
     def _add(self, x: Rows, ids: np.ndarray | None) -> None:
         self._grow(len(x), ids, lambda: self._add_by_position(x))
@@ -84,8 +96,7 @@ class Labelled(Wrapper):
     def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
         labels = self._enter(plan)
         self._search_by_position(x, plan, D, I, R)
-        if labels is not None and len(labels):
-            np.copyto(I, labels.take(I, mode="clip"), where=I >= 0)
+        relabel(I, labels)
 
     def _search_by_position(
         self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
@@ -122,6 +133,9 @@ class Labelled(Wrapper):
         if not is_found.all():
             raise missing_id(ids[is_found.argmin()])
         return positions
+
+    def _holds(self, ids: np.ndarray) -> np.ndarray:
+        return np.isin(ids, self._all_labels())
 
     def _reconstruct(self, ids: np.ndarray) -> np.ndarray:
         return self._reconstruct_by_position(self._positions(ids))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import faiss
@@ -12,23 +13,9 @@ from .._errors import BadArgument, BadState, BadType
 from .._index.plan import Plan
 from .._index.surface import Matches
 from .._native.selectors import Filter
-from .._routing import faiss_interrupts
+from . import transforms
 from .base import Wrapper
-
-TRAINING_BYTES = 512 << 20
-
-
-def transforms_of(holder: Any) -> list[Any]:
-    """The transforms of a stock IndexPreTransform. Each keeps that owner alive."""
-    transforms = [faiss.downcast_VectorTransform(holder.chain.at(i)) for i in range(holder.chain.size())]
-    for transform in transforms:
-        transform.referenced_objects = [holder]
-    return transforms
-
-
-def transform_bytes(transform: Any) -> np.ndarray:
-    """A transform as FAISS writes it, inside an empty stock index."""
-    return faiss.serialize_index(faiss.IndexPreTransform(transform, faiss.IndexFlatL2(transform.d_out)))
+from .transforms import transform_bytes
 
 
 class IndexPreTransform(Wrapper, faiss.IndexPreTransform):
@@ -81,16 +68,15 @@ class IndexPreTransform(Wrapper, faiss.IndexPreTransform):
             x = transform.reverse_transform(x) if len(x) else np.empty((0, transform.d_in), np.float32)
         return x
 
+    def _own_checkpoints(self) -> list[Callable[[], None]]:
+        return [transforms.checkpoint(transform) for transform in self._transforms]
+
     def _train(self, x: Rows, queries: Rows | None) -> None:
         """As in FAISS, a part that is already trained stays so, unless every part is."""
         keeps_index = self._inner.is_trained and not self.is_trained
         for transform in self._transforms:
             if not transform.is_trained:
-                sample = x.sample(TRAINING_BYTES // (4 * transform.d_in), np.random.default_rng(0))
-                if len(sample) < 2:
-                    raise BadArgument(f"train needs at least 2 vectors, got {len(sample)}; pass more vectors")
-                with faiss_interrupts():
-                    transform.train(sample)
+                transforms.train(transform, x)
             x, queries = x.through(transform.apply), queries and queries.through(transform.apply)
         if not keeps_index:
             self._inner._train(x, queries)
@@ -111,6 +97,9 @@ class IndexPreTransform(Wrapper, faiss.IndexPreTransform):
 
     def _range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         return self._inner._range_search(self._forward(x), radius, plan)
+
+    def _holds(self, ids: np.ndarray) -> np.ndarray:
+        return self._inner._holds(ids)
 
     def _reconstruct(self, ids: np.ndarray) -> np.ndarray:
         return self._backward(self._inner._reconstruct(ids))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import faiss
@@ -31,12 +32,7 @@ class IndexRefine(Labelled, faiss.IndexRefine):
     def __init__(self, base_index: Any, refine_index: Any) -> None:
         self._wrap(base_index)
         self._store = RowStore(refine_index)
-        for name in ("d", "metric_type", "ntotal"):
-            if getattr(refine_index, name) != getattr(base_index, name):
-                raise BadArgument(
-                    f"refine_index has {name}={getattr(refine_index, name)}, but base_index has "
-                    f"{getattr(base_index, name)}; make them equal"
-                )
+        self._check_alike("d", "metric_type", "ntotal")
         *between, _ = layers(base_index)
         if any(layer._kind.startswith("IndexIDMap") for layer in between):
             raise BadArgument(
@@ -46,6 +42,15 @@ class IndexRefine(Labelled, faiss.IndexRefine):
         if core is not None and core.ntotal and not core._is_mapped and core._lists.id_range() != (0, core.ntotal - 1):
             raise BadArgument("base_index has ids other than 0 to ntotal - 1, so they name no rows; fill it with add")
         self._is_fused = core is not None and all(isinstance(layer, IndexPreTransform) for layer in between)
+
+    def _check_alike(self, *names: str) -> None:
+        for name in names:
+            if (fine := getattr(self._store.index, name)) != (coarse := getattr(self._inner, name)):
+                raise BadArgument(f"refine_index has {name}={fine}, but base_index has {coarse}; make them equal")
+
+    @property
+    def _is_mapped(self) -> bool:
+        return self._inner._is_mapped or self._store.is_mapped
 
     @property
     def base_index(self) -> Any:
@@ -77,10 +82,14 @@ class IndexRefine(Labelled, faiss.IndexRefine):
         super()._resize(count)
         self._store.index.ntotal = count
 
+    def _own_checkpoints(self) -> list[Callable[[], None]]:
+        return [self._store.checkpoint()]
+
     def _train(self, x: Rows, queries: Rows | None) -> None:
-        self._inner._train(x, queries)
+        self._check_alike("metric_type")
         if self._store.form not in ("float32", "float16"):
             self._store.train(x)
+        self._inner._train(x, queries)
 
     def _add_by_position(self, x: Rows) -> None:
         self._store.append(x)
@@ -94,6 +103,15 @@ class IndexRefine(Labelled, faiss.IndexRefine):
         factor = self._k_factor if plan.k_factor is None else checks.real("k_factor", plan.k_factor, 1, 1e30)
         plan.k_factor = None
         return max(min(int(k * factor + 1e-4), self._inner.ntotal, _DEEPEST), k)
+
+    def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        count = self._inner.ntotal
+        if count and self._labels is None and self._is_fused and (rows := self._store.native(count)) is not None:
+            k = I.size
+            depth = max(min(int(k * self._k_factor + 1e-4), count, _DEEPEST), k)
+            self._inner._search_one(x, D, I, Reranking(rows, x, depth))
+        else:
+            self._search(x, Plan(), D, I, None)
 
     def _search_by_position(
         self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import faiss
 import numpy as np
 
 from .._checks import Rows, spans
-from .._errors import BadType
+from .._errors import BadArgument, BadType
+from .._index.clustering import LARGEST_SQUARE
 from .._native.search import RerankRows
 from .._routing import faiss_interrupts, is_flat
 from .column import Column
@@ -27,6 +29,7 @@ class RowStore:
             )
         self.given = index  # the downcast does not own it
         self.column = Column(self.index.codes, np.uint8, self.index.code_size)
+        self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
         self.form = self._native_form()
         self._native: tuple[tuple[int, int], RerankRows] | None = None
 
@@ -37,11 +40,12 @@ class RowStore:
         forms = {kinds.QT_fp16: "float16", kinds.QT_8bit: "uint8", kinds.QT_8bit_uniform: "uint8"}
         return forms.get(self.index.sq.qtype) if isinstance(self.index, faiss.IndexScalarQuantizer) else None
 
-    def native(self) -> RerankRows | None:
+    def native(self, expected: int | None = None) -> RerankRows | None:
         """The rows as the kernels read them, if they can. Adding moves them, so look each time."""
-        if self.form is None:
+        count = len(self.column)
+        if self.form is None or (expected is not None and count != expected):
             return None
-        where, known = (self.column.address(), len(self.column)), self._native
+        where, known = (self.column.address(), count), self._native
         if known is None or known[0] != where:
             grid = self._grid() if self.form == "uint8" else None
             known = self._native = where, RerankRows(*where, self.index.d, self.form, grid)
@@ -64,8 +68,22 @@ class RowStore:
         copy.reset()
         return copy
 
+    def checkpoint(self) -> Callable[[], None]:
+        """What undoes a training."""
+        before, was_trained = self.empty_copy() if self.index.is_trained else None, self.index.is_trained
+
+        def restore() -> None:
+            for codec in ("sq", "pq"):
+                if hasattr(before, codec):
+                    setattr(self.index, codec, getattr(before, codec))
+            self.index.is_trained, self._native = was_trained, None
+
+        return restore
+
     def train(self, x: Rows) -> None:
         sample = x.sample(TRAINING_BYTES // (4 * self.index.d), np.random.default_rng(0))
+        if hasattr(self.index, "pq") and np.einsum("ij,ij->i", sample, sample, dtype=float).sum() > LARGEST_SQUARE:
+            raise BadArgument(f"x holds {np.abs(sample).max():g}, too large for refine_index; scale the vectors down")
         if len(sample):
             with faiss_interrupts():
                 self.index.train(sample)

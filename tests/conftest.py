@@ -1,0 +1,89 @@
+"""Small data and trained indexes that many tests share. Each test gets copies of its own."""
+
+import functools
+import subprocess
+import sys
+import textwrap
+
+import faiss
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import faiss_lod  # noqa: F401 - installs the hooks
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def _vectors(count, seed):
+    centres = 2 * np.random.default_rng(0).standard_normal((12, 16))
+    rng = np.random.default_rng(seed)
+    vectors = (centres[rng.integers(12, size=count)] + rng.standard_normal((count, 16))).astype(np.float32)
+    vectors.flags.writeable = False
+    return vectors
+
+
+@functools.cache
+def _trained(description, metric):
+    index = faiss.index_factory(16, description, metric)
+    if isinstance(index, faiss.IndexPreTransform):
+        first = faiss.downcast_VectorTransform(index.chain.at(0))
+        if isinstance(first, faiss.OPQMatrix):
+            first.niter = first.niter_pq_0 = 1
+    index.train(_vectors(1000, 1))
+    return faiss.serialize_index(index)
+
+
+@pytest.fixture
+def xb():
+    """1,000 clustered vectors of 16 dimensions."""
+    return _vectors(1000, 1).copy()
+
+
+@pytest.fixture
+def xq():
+    return _vectors(20, 2).copy()
+
+
+@pytest.fixture(params=[faiss.METRIC_L2, faiss.METRIC_INNER_PRODUCT], ids=["l2", "ip"])
+def either_metric(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def trained():
+    """Makes an empty index, trained on `xb`, from a factory string."""
+
+    def make(description="IVF8,LODMSQ16x4", metric=faiss.METRIC_L2):
+        return faiss.deserialize_index(_trained(description, metric))
+
+    return make
+
+
+@pytest.fixture
+def filled(trained, xb):
+    """Makes an index that holds `xb` under ids 0 to 999, and probes all its lists."""
+
+    def make(description="IVF8,LODMSQ16x4", metric=faiss.METRIC_L2):
+        index = trained(description, metric)
+        index.add_with_ids(xb, np.arange(len(xb))) if "IDMap" in description else index.add(xb)
+        faiss.extract_index_ivf(index).nprobe = 8
+        return index
+
+    return make
+
+
+@pytest.fixture
+def new_interpreter(tmp_path):
+    """Runs code where the order of imports is its own, and returns what it printed."""
+
+    def run(code):
+        command = [sys.executable, "-c", textwrap.dedent(code)]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
+        assert result.returncode == 0, result.stderr
+        return result.stdout.strip()
+
+    return run
