@@ -8,7 +8,7 @@ cd "$ROOT"
 
 # Steps share the cores, so idle threads must not spin.
 export OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1
-export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_PROGRESS_BAR=off PIP_QUIET=1
+export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_PROGRESS_BAR=off PIP_QUIET=2
 unset FAISS_LOD_KERNEL
 
 C_FLAGS=(-std=c11 -ffp-contract=off -Wall -Wextra -Werror -Icsrc)

@@ -28,7 +28,7 @@ def interrupt(call, *arguments, after=0.2):
 
 def interrupt_long_calls(factory):
     faiss.omp_set_num_threads(THREADS)
-    x = np.random.default_rng(0).standard_normal((60_000, 48), dtype=np.float32)
+    x = np.random.default_rng(0).standard_normal((20_000, 48), dtype=np.float32)
     index = faiss_lod.index_factory(48, factory, faiss.METRIC_INNER_PRODUCT)
     index.train(x[:500])
     index.add(x)

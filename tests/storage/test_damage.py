@@ -4,7 +4,6 @@ import pickle
 import tracemalloc
 
 import faiss
-import numpy as np
 import pytest
 
 import faiss_lod
