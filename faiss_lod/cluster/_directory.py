@@ -1,0 +1,210 @@
+"""The shared directory. All of this runs on workers.
+
+    manifest.json                  the index; written last, and replaced in one step
+    trained-<run>.index            the trained index, empty
+    shard-<first row>-<run>.index  ordinary index files, never changed once in the manifest
+    unfinished.json, shard-*.json  the plan of a run in progress, and a receipt for each shard it has saved
+
+Names carry a random mark of their run, so a task left over from an abandoned one overwrites nothing.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .. import _persistence as persistence
+from .._errors import BadFile, BadState, FileAccessError
+from .._index.surface import Surface
+from .._storage import files
+from .._storage.container import Reader, damaged
+
+MANIFEST = "manifest.json"
+PLAN = "unfinished.json"
+_FORMAT = "faiss-lod shards"
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Shard:
+    name: str
+    first: int = 0  # its ids are first, first + 1, …
+    count: int = 0
+    seal: str = ""  # stands for the file's contents; empty until it is saved
+    digest: int = 0  # of the vectors that went into it
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.count
+
+
+@dataclass(frozen=True)
+class Manifest:
+    factory_string: str
+    metric: int
+    d: int
+    queries_digest: int | None
+    trained: Shard
+    shards: tuple[Shard, ...]
+
+    @property
+    def ntotal(self) -> int:
+        return self.shards[-1].stop if self.shards else 0
+
+    @property
+    def names(self) -> list[str]:
+        return [shard.name for shard in (self.trained, *self.shards)]
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _write(path: Path, record: Shard | Manifest) -> None:
+    contents = asdict(record)
+    document = {"format": _FORMAT, "version": _VERSION, "checksum": _hash(contents), "contents": contents}
+    with files.replacing(path) as file:
+        file.write(json.dumps(document, indent=1).encode())
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        document = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError as error:
+        raise damaged(str(path), f"it is not JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise BadFile(f"{path} was not written by faiss_lod.cluster; pass another directory")
+    if document.get("version") != _VERSION:
+        raise BadFile(f"{path} has format version {document.get('version')}, not {_VERSION}; upgrade faiss-lod")
+    if document.get("checksum") != _hash(document.get("contents")):
+        raise damaged(str(path), "it fails its checksum")
+    return document["contents"]
+
+
+def _read_manifest(path: Path) -> Manifest | None:
+    if (fields := _read(path)) is None:
+        return None
+    fields.update(trained=Shard(**fields["trained"]), shards=tuple(Shard(**shard) for shard in fields["shards"]))
+    return Manifest(**fields)
+
+
+def _receipt_path(folder: Path, name: str) -> Path:
+    return (folder / name).with_suffix(".json")
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if manifest := _read_manifest(folder / MANIFEST):
+        return manifest
+    if (folder / PLAN).exists():
+        raise BadFile(f"{folder} holds a build that did not finish; call build again, which keeps its finished shards")
+    raise BadFile(f"{folder} has no {MANIFEST}; pass a directory that build has filled and that every worker can see")
+
+
+def read_state(folder: Path) -> tuple[Manifest | None, Manifest | None]:
+    """The index, and the plan of an unfinished run with the shards that it has saved filled in."""
+
+    def with_receipt(shard: Shard) -> Shard:
+        with suppress(BadFile):
+            if receipt := _read(_receipt_path(folder, shard.name)):
+                return Shard(**receipt)
+        return shard
+
+    if plan := _read_manifest(folder / PLAN):
+        plan = replace(plan, trained=with_receipt(plan.trained), shards=tuple(map(with_receipt, plan.shards)))
+    return _read_manifest(folder / MANIFEST), plan
+
+
+def _seal(path: Path) -> str:
+    with files.opened(path) as source:
+        reader = Reader(source)
+        return _hash([reader.index, [section.checksum for section in reader.sections.values()]])
+
+
+def save(folder: Path, shard: Shard, index: Surface) -> Shard:
+    persistence.save(index, folder / shard.name)
+    shard = replace(shard, seal=_seal(folder / shard.name))
+    _write(_receipt_path(folder, shard.name), shard)
+    return shard
+
+
+def check(folder: Path, shard: Shard) -> Path:
+    """Reads a file through, which a mapped open does not, and returns its path."""
+    path = folder / shard.name
+    if not path.exists():
+        raise BadFile(f"{path} is missing; restore it from a copy, and check that every worker can see {folder}")
+    persistence.verify(path)
+    if _seal(path) != shard.seal:
+        raise BadFile(f"{path} is not the file that this index was built with; restore that one from a copy")
+    return path
+
+
+def is_sound(folder: Path, shard: Shard) -> bool:
+    try:
+        check(folder, shard)
+    except BadFile:
+        return False
+    return True
+
+
+@contextmanager
+def _exclusive(folder: Path) -> Iterator[None]:
+    """Holds other writers off for a moment, on file systems that have locks."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def _overtaken(folder: Path) -> BadState:
+    return BadState(f"another build or append has changed {folder} meanwhile; run one at a time, and repeat this one")
+
+
+def _tidy(folder: Path, names: list[str], keeping: list[str]) -> None:
+    """Removes the receipts of these files, what half-done writes left of them, and those not to be kept."""
+    prefixes = tuple(f".{Path(name).stem}" for name in names)
+    doomed = [path for path in folder.glob(".*.tmp") if path.name.startswith(prefixes)]
+    doomed += [_receipt_path(folder, name) for name in names]
+    doomed += [folder / name for name in set(names).difference(keeping)]
+    for path in doomed:
+        with suppress(OSError):
+            path.unlink()
+
+
+def begin(folder: Path, base: Manifest | None, plan: Manifest) -> None:
+    """Records a plan that starts from the index `base`, in place of any other."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileAccessError(error.errno, f"could not make the directory {folder}: {error.strerror}") from None
+    with _exclusive(folder):
+        if _read_manifest(folder / MANIFEST) != base:
+            raise _overtaken(folder)
+        earlier = _read_manifest(folder / PLAN)
+        _write(folder / PLAN, plan)
+        if earlier:
+            _tidy(folder, sorted(set(earlier.names).difference(plan.names)), keeping=base.names if base else [])
+
+
+def commit(folder: Path, manifest: Manifest) -> None:
+    """Makes a finished plan the index. Dask may run this twice."""
+    with _exclusive(folder):
+        plan = _read_manifest(folder / PLAN)
+        if plan and plan.names == manifest.names:
+            _write(folder / MANIFEST, manifest)
+            _tidy(folder, manifest.names, keeping=manifest.names)
+            (folder / PLAN).unlink()
+        elif _read_manifest(folder / MANIFEST) != manifest:
+            raise _overtaken(folder)
