@@ -30,7 +30,7 @@ from ._wrappers.pretransform import IndexPreTransform
 from ._wrappers.refine import IndexRefine, IndexRefineFlat
 from ._wrappers.replicas import IndexReplicas
 from ._wrappers.shards import IndexShards
-from ._wrappers.transforms import transform_bytes, transforms_of
+from ._wrappers.transforms import from_recipe, recipe, transform_bytes, transforms_of
 
 Entry = dict[str, Any]
 
@@ -157,13 +157,13 @@ def _read_refine(reader: Reader, entry: Entry) -> Surface:
 
 
 def _write_transforms(writer: Writer, index: IndexPreTransform) -> Entry:
-    return {"transforms": [writer.add("transform", transform_bytes(transform)) for transform in index._transforms]}
+    return {"transforms": [recipe(t) or writer.add("transform", transform_bytes(t)) for t in index._transforms]}
 
 
 def _read_transforms(reader: Reader, entry: Entry) -> Surface:
     index = IndexPreTransform(read_entry(reader, entry["index"]))
-    for name in reversed(entry["transforms"]):
-        (transform,) = transforms_of(_stock_index(reader, name))
+    for held in reversed(entry["transforms"]):
+        (transform,) = [from_recipe(held)] if isinstance(held, dict) else transforms_of(_stock_index(reader, held))
         index.prepend_transform(transform)
     return index
 

@@ -29,10 +29,6 @@ def _vectors(count, seed):
 @functools.cache
 def _trained(description, metric):
     index = faiss.index_factory(16, description, metric)
-    if isinstance(index, faiss.IndexPreTransform):
-        first = faiss.downcast_VectorTransform(index.chain.at(0))
-        if isinstance(first, faiss.OPQMatrix):
-            first.niter = first.niter_pq_0 = 1
     index.train(_vectors(1000, 1))
     return faiss.serialize_index(index)
 

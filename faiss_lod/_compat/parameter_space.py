@@ -17,6 +17,7 @@ from .._index.surface import Surface
 from .._wrappers.base import Wrapper
 from .._wrappers.group import Group, parts_of
 from .._wrappers.refine import IndexRefine
+from .stock import extension
 
 _NAMES = "nprobe, max_codes, k_factor_rf, quantizer_efSearch or verbose"
 
@@ -120,7 +121,8 @@ def _measure(space: Any, index: Surface, queries: np.ndarray, criterion: Any) ->
         found = [index.search(queries[at : at + step], criterion.nnn) for at in range(0, len(queries), step)]
         passes += 1
     seconds = (time.perf_counter() - start) / passes
-    return criterion.evaluate(*map(np.vstack, zip(*found, strict=True))), seconds
+    D, I = map(np.vstack, zip(*found, strict=True))
+    return extension.AutoTuneCriterion_evaluate(criterion, faiss.swig_ptr(D), faiss.swig_ptr(I)), seconds
 
 
 def explore(space: Any, index: Surface, count: int, address: Any, criterion: Any, points: Any) -> None:

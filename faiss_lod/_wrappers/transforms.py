@@ -8,12 +8,17 @@ from typing import Any
 import faiss
 import numpy as np
 
+from .. import _checks as checks
 from .._checks import Rows
 from .._errors import BadArgument
 from .._index.clustering import LARGEST_SQUARE
 from .._routing import faiss_interrupts
 
 TRAINING_BYTES = 512 << 20
+_RECIPE_FIELDS = {
+    "OPQMatrix": ("M", "niter", "niter_pq", "niter_pq_0", "max_train_points"),
+    "ITQTransform": ("do_pca", "max_train_per_dim"),
+}
 
 
 def transforms_of(holder: Any) -> list[Any]:
@@ -27,6 +32,26 @@ def transforms_of(holder: Any) -> list[Any]:
 def transform_bytes(transform: Any) -> np.ndarray:
     """A transform as FAISS writes it, inside an empty stock index."""
     return faiss.serialize_index(faiss.IndexPreTransform(transform, faiss.IndexFlatL2(transform.d_out)))
+
+
+def recipe(transform: Any) -> dict[str, Any] | None:
+    """How to make the untrained transforms that FAISS does not read back as they were written."""
+    exact = faiss.downcast_VectorTransform(transform)
+    if exact.is_trained or (kind := type(exact).__name__) not in _RECIPE_FIELDS:
+        return None
+    return {"kind": kind} | {name: int(getattr(exact, name)) for name in ("d_in", "d_out", *_RECIPE_FIELDS[kind])}
+
+
+def from_recipe(entry: dict[str, Any]) -> Any:
+    d_in, d_out = (checks.integer(name, entry[name], 1, 2**31 - 1) for name in ("d_in", "d_out"))
+    fields = {name: checks.integer(name, entry[name], 0, 2**31 - 1) for name in _RECIPE_FIELDS[entry["kind"]]}
+    if entry["kind"] == "OPQMatrix":
+        transform = faiss.OPQMatrix(d_in, fields.pop("M"), d_out)
+    else:
+        transform = faiss.ITQTransform(d_in, d_out, bool(fields.pop("do_pca")))
+    for name, value in fields.items():
+        setattr(transform, name, value)
+    return transform
 
 
 def checkpoint(transform: Any) -> Callable[[], None]:

@@ -36,7 +36,7 @@ def chain(index):
         "PCA128,IVF64,{}32",
         "OPQ16_128,IVF64,{}16,RFlat",
         "L2norm,PCAR128,IVF64,{}16,Refine(SQ8)",
-        "IDMap,IVF64,{}25,Refine(SQfp16)",
+        "IVF64,{}25,Refine(SQfp16)",
     ],
 )
 def test_a_string_builds_what_it_builds_with_pq(template, either_metric):

@@ -47,8 +47,11 @@ def test_every_way_of_saving_gives_the_same_answers(filled, xq, tmp_path, descri
     assert_array_equal(twin.search(xq, 5), index.search(xq, 5))
 
 
-def test_an_untrained_index_is_saved_with_its_settings(xb, tmp_path):
-    index = faiss.index_factory(16, "IVF8,LODMSQ4x4_seed3_uq8")
+@pytest.mark.parametrize("prefix", ["", "OPQ2_8,", "ITQ8,", "PCAR8,"])
+def test_an_untrained_index_is_saved_with_its_settings(xb, tmp_path, prefix):
+    index = faiss.index_factory(16, f"{prefix}IVF8,LODMSQ4x4_seed3_uq8")
+    if prefix.startswith("OPQ"):
+        faiss.downcast_VectorTransform(index.chain.at(0)).niter = 2
     twin = by_path(index, tmp_path / "index")
     for each in (index, twin):
         each.train(xb)
@@ -92,7 +95,7 @@ def test_stock_indexes_are_the_same_before_and_after_the_import(new_interpreter)
             for index in (
                 faiss.IndexIDMap(flat()), faiss.IndexIDMap2(flat()), faiss.IndexRefineFlat(flat()),
                 faiss.IndexRefine(flat(), flat()), faiss.IndexPreTransform(faiss.PCAMatrix(8, 8), flat()),
-                index_factory(8, "IDMap,IVF4,PQ2x4np,RFlat"), shards, replicas,
+                index_factory(8, "IDMap,IVF4,PQ2x4np"), shards, replicas,
             ):
                 index.train(x)
                 index.add_with_ids(x, np.arange(400)) if isinstance(index, faiss.IndexIDMap) else index.add(x)

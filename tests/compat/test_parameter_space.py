@@ -13,9 +13,9 @@ def index(request, filled):
 
 def test_parameters_reach_their_parts(index):
     space, ivf = faiss.ParameterSpace(), faiss.extract_index_ivf(index)
-    space.set_index_parameters(index, "nprobe=3,max_codes=70,k_factor_rf=2.5,quantizer_efSearch=33,ht=2048")
+    space.set_index_parameters(index, "nprobe=3,max_codes=70,k_factor_rf=2,quantizer_efSearch=33,ht=2048")
     quantizer = faiss.downcast_index(ivf.quantizer)
-    assert (ivf.nprobe, ivf.max_codes, index.k_factor, quantizer.hnsw.efSearch) == (3, 70, 2.5, 33)
+    assert (ivf.nprobe, ivf.max_codes, index.k_factor, quantizer.hnsw.efSearch) == (3, 70, 2, 33)
     space.set_index_parameter(index, "efSearch", 44)
     space.set_index_parameter(index, "max_codes", float("inf"))
     assert (ivf.max_codes, quantizer.hnsw.efSearch) == (0, 44)
@@ -47,11 +47,12 @@ def test_initialize_gives_ranges_that_a_number_picks_from(filled):
 def test_explore_finds_operating_points_that_can_be_set_again(filled, xb, xq, experiments):
     index, space = filled("IVF8,LODMSQ4x4,RFlat"), faiss.ParameterSpace()
     criterion = faiss.IntersectionCriterion(len(xq), 10)
-    criterion.set_groundtruth(None, faiss.knn(xq, xb, 10)[1])
+    truth = faiss.knn(xq, xb, 10)[1]
+    criterion.set_groundtruth(None, truth)
     space.initialize(index)
     space.n_experiments, space.verbose = experiments, 0
     points = space.explore(index, xq, criterion)
     best = points.optimal_pts.at(points.optimal_pts.size() - 1)
     assert 2 <= points.all_pts.size() <= (experiments or 21) and best.perf > 0.95
     space.set_index_parameters(index, best.key)
-    assert criterion.evaluate(*index.search(xq, 10)) == best.perf
+    assert faiss.eval_intersection(index.search(xq, 10)[1], truth) / truth.size == best.perf

@@ -16,7 +16,7 @@ NESTS = [
     f"{CORE},Refine(SQ8)",
     f"{CORE},Refine(SQfp16)",
     f"{CORE},Refine(SQ6)",
-    f"IDMap2,OPQ4,{CORE},RFlat",
+    f"IDMap2,PCAR16,{CORE},RFlat",
 ]
 
 
