@@ -10,8 +10,7 @@ import faiss
 import numpy as np
 import pytest
 
-from faiss_lod import _merge_files, verify
-from faiss_lod._merge_files import merge_files
+from faiss_lod import _merge_files, merge_files, verify
 
 D = 16
 X = np.random.default_rng(0).standard_normal((1500, D), np.float32)

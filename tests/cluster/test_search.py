@@ -7,7 +7,8 @@ import faiss
 import numpy as np
 import pytest
 
-from faiss_lod._merge_files import merge_files
+from faiss_lod import merge_files
+
 
 cluster = pytest.importorskip("faiss_lod.cluster", reason="needs faiss-lod[dask]", exc_type=ImportError)
 

@@ -1,0 +1,127 @@
+"""Builds and searches generated vectors on two Dask workers, against one single-threaded process."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import faiss
+import numpy as np
+from distributed import Client, LocalCluster
+
+import faiss_lod
+from faiss_lod import cluster
+
+D, NLIST, CODE, NPROBE, K, BATCH, WORKERS = 64, 1024, "LODMSQ32x4", 32, 10, 1000, 2
+BLOCK_ROWS = 125_000
+MACHINE_CORES, MACHINE_BYTES = 8, 16e9
+SIZINGS = ((100_000_000, 16_384, 128), (1_000_000_000, 65_536, 256))  # vectors, nlist, nprobe
+
+
+def generate(count: int, seed: int) -> np.ndarray:
+    """Unit vectors around 10,000 fixed points."""
+    points, rng = np.random.default_rng(0).standard_normal((10_000, D), np.float32), np.random.default_rng(seed)
+    x = points[rng.integers(len(points), size=count)] + rng.standard_normal((count, D), np.float32)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def generated_array(count: int) -> da.Array:
+    def block(block_info: Any) -> np.ndarray:
+        start, stop = block_info[None]["array-location"][0]
+        return generate(stop - start, 2 + start)
+
+    chunks = da.core.normalize_chunks((BLOCK_ROWS, D), (count, D))
+    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, D), np.float32))
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def median_seconds(calls: list[Callable[[], object]], rounds: int) -> list[float]:
+    """The calls take turns, so that a drift in the machine's speed falls on all alike."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds + 1):
+        for call, seconds in zip(calls, times, strict=True):
+            started = time.perf_counter()
+            call()
+            seconds.append(time.perf_counter() - started)
+    return [statistics.median(seconds[1:]) for seconds in times]
+
+
+def print_sizing(vector_bytes: float, scan: float, route: float, fixed: float) -> None:
+    """`scan` is a core's seconds for one vector, and `route` for one query and one centre."""
+    print(f"\nEstimates for machines of {MACHINE_CORES} cores and {MACHINE_BYTES / 1e9:.0f} GB, half of it for shards:")
+    print("| Vectors | nlist | nprobe | Memory | Machines | Queries a second |\n|---|---|---|---|---|---|")
+    for count, nlist, nprobe in SIZINGS:
+        machines = math.ceil(count * vector_bytes / (MACHINE_BYTES / 2))
+        query = (nlist * route + count * nprobe / nlist * scan / machines) / MACHINE_CORES
+        print(
+            f"| {count:,} | {nlist:,} | {nprobe} | {count * vector_bytes / 1e9:.1f} GB | {machines} "
+            f"| {BATCH / (fixed + BATCH * query):,.0f} |"
+        )
+
+
+def run(count: int, rounds: int, folder: Path, client: Client) -> bool:
+    started = time.perf_counter()
+    factory, metric = f"IVF{NLIST},{CODE}", faiss.METRIC_INNER_PRODUCT
+    index = cluster.build(generated_array(count), factory, folder, metric=metric, client=client)
+    build_seconds = time.perf_counter() - started
+    vector_bytes = sum(map(os.path.getsize, index.shard_paths)) / count
+    print(f"{count:,} vectors of d={D}, {factory}, kernel {faiss_lod.kernel()}, nprobe={NPROBE}, k={K}")
+    print(f"Build: {build_seconds:.0f} s, {len(index.shard_paths)} shards, {vector_bytes:.1f} bytes a vector")
+
+    faiss_lod.merge_files(index.shard_paths, folder / "merged.index")
+    one = faiss.read_index(str(folder / "merged.index"), faiss.IO_FLAG_MMAP)
+    empty = faiss.read_index(str(next(folder.glob("trained-*.index"))))
+    index.nprobe = one.nprobe = empty.nprobe = NPROBE
+    queries = generate(BATCH, 1)
+    is_same = all(map(np.array_equal, index.search(queries, K), one.search(queries, K)))
+    print(f"Same ids and scores as one index: {is_same}")
+
+    alone, shared, routing = median_seconds([partial(each.search, queries, K) for each in (one, index, empty)], rounds)
+    print(f"One process, batches of {BATCH}: {BATCH / alone:,.0f} queries a second")
+    print(f"{WORKERS} workers: {BATCH / shared:,.0f} queries a second, {alone / shared:.2f} times as many")
+    (single,) = median_seconds([partial(one.search, queries[:1], K)], 50)
+    index.nprobe = 1
+    (fixed,) = median_seconds([partial(index.search, queries[:1], 1)], 50)
+    print(f"Fixed cost of a call: {fixed * 1e3:.1f} ms; one query in one process: {single * 1e3:.2f} ms")
+
+    workers_peak = max(client.run(peak_bytes).values())
+    print(f"Peak resident memory: largest worker {workers_peak / 1e9:.2f} GB, client {peak_bytes() / 1e9:.2f} GB")
+    scan, route = (alone - routing) / (BATCH * count * NPROBE / NLIST), routing / BATCH / NLIST
+    print(f"One core: {scan * 1e9:.2f} ns a scanned vector, {route * 1e9:.1f} ns a centre")
+    print_sizing(vector_bytes, scan, route, fixed)
+    index.close()
+    return is_same
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--vectors", type=int, default=20_000_000)
+    parser.add_argument("--rounds", type=int, default=15, help="timed batches for each side")
+    arguments = parser.parse_args()
+    faiss.omp_set_num_threads(1)
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=WORKERS, threads_per_worker=1, host="127.0.0.1", memory_limit=2e9, **options) as workers,
+        Client(workers) as client,
+    ):
+        is_same = run(arguments.vectors, arguments.rounds, Path(folder), client)
+    sys.exit(0 if is_same else "the shards and the merged index disagree")
+
+
+if __name__ == "__main__":
+    main()
