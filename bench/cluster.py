@@ -23,7 +23,8 @@ from distributed import Client, LocalCluster
 import faiss_lod
 from faiss_lod import cluster
 
-D, NLIST, CODE, NPROBE, K, BATCH, WORKERS = 64, 1024, "LODMSQ32x4", 32, 10, 1000, 2
+D, NLIST, CODE, NPROBE, K, BATCH, WORKERS = 64, 1024, "LODMSQ32x4", 64, 10, 1000, 2
+SHALLOW_NPROBE = 8
 BLOCK_ROWS = 125_000
 MACHINE_CORES, MACHINE_BYTES = 8, 16e9
 SIZINGS = ((100_000_000, 16_384, 128), (1_000_000_000, 65_536, 256))  # vectors, nlist, nprobe
@@ -94,6 +95,9 @@ def run(count: int, rounds: int, folder: Path, client: Client) -> bool:
     print(f"One process, batches of {BATCH}: {BATCH / alone:,.0f} queries a second")
     print(f"{WORKERS} workers: {BATCH / shared:,.0f} queries a second, {alone / shared:.2f} times as many")
     (single,) = median_seconds([partial(one.search, queries[:1], K)], 50)
+    index.nprobe = one.nprobe = SHALLOW_NPROBE
+    near, far = median_seconds([partial(each.search, queries, K) for each in (one, index)], rounds)
+    print(f"At nprobe={SHALLOW_NPROBE}: {BATCH / near:,.0f} and {BATCH / far:,.0f} a second, {near / far:.2f} times")
     index.nprobe = 1
     (fixed,) = median_seconds([partial(index.search, queries[:1], 1)], 50)
     print(f"Fixed cost of a call: {fixed * 1e3:.1f} ms; one query in one process: {single * 1e3:.2f} ms")

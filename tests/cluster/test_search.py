@@ -9,7 +9,6 @@ import pytest
 
 from faiss_lod import merge_files
 
-
 cluster = pytest.importorskip("faiss_lod.cluster", reason="needs faiss-lod[dask]", exc_type=ImportError)
 
 L2, IP = faiss.METRIC_L2, faiss.METRIC_INNER_PRODUCT
