@@ -6,8 +6,12 @@ from pathlib import Path
 from cffi import FFI
 
 SOURCES = Path("csrc")
+IS_MSVC = sys.platform == "win32"
 # Fused products would round differently from one kernel to the next.
-FLAGS = ["/O2", "/std:c11", "/fp:precise"] if sys.platform == "win32" else ["-O3", "-ffp-contract=off"]
+FLAGS = ["/O2", "/std:c11", "/fp:precise"] if IS_MSVC else ["-O3", "-ffp-contract=off", "-fvisibility=hidden"]
+
+if sys.byteorder != "little":
+    sys.exit("faiss-lod needs a little-endian CPU: its kernels and its files assume one")
 
 header = (SOURCES / "lod.h").read_text(encoding="utf-8")
 builder = FFI()
@@ -19,5 +23,6 @@ builder.set_source(
     sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
     depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
     include_dirs=[SOURCES.as_posix()],
+    libraries=[] if IS_MSVC else ["m"],
     extra_compile_args=FLAGS,
 )

@@ -93,7 +93,7 @@ def test_saving_over_a_mapped_file_leaves_its_readers_their_answers(index, x, pa
     faiss.write_index(others.get(successor, mapped), str(path))
     assert path.stat().st_ino != inode
     np.testing.assert_equal(mapped.search(x, 5), index.search(x, 5))
-    assert faiss.read_index(path).ntotal == others.get(successor, mapped).ntotal
+    assert faiss_lod.read_index(path).ntotal == others.get(successor, mapped).ntotal
 
 
 @posix_only
