@@ -178,7 +178,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         quantizer, was_empty = self.quantizer, not self.quantizer.ntotal
 
         def restore() -> None:
-            vars(self).update(state)
+            self.__dict__.update(state)
             if was_empty and quantizer.ntotal:
                 quantizer.reset()
 

@@ -132,7 +132,7 @@ class Group(Surface):
     def _reset(self) -> None:
         self._all_at_once(member.index.reset for member in self._members)
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise Unsupported(f"merging and standalone codes do not apply to an {self._kind}; use its members, at(i)")
 
     sa_code_size = _sa_encode = _sa_decode = _add_codes = _check_mergeable = _merge = _refuse

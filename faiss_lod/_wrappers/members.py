@@ -88,10 +88,10 @@ class StockMember:
         if plan.k_factor is not None:
             raise BadArgument(f"params has k_factor={plan.k_factor}, which cannot reach a stock member; set it there")
         fields = {}
-        if plan.selector is not None:
-            keep = Filter(plan.selector)
-            is_direct = plan.labels is None
-            fields["sel"] = plan.selector if is_direct else faiss.IDSelectorBatch(np.flatnonzero(keep(plan.labels)))
+        if plan.selector is not None and plan.labels is not None:
+            fields["sel"] = faiss.IDSelectorBatch(np.flatnonzero(Filter(plan.selector)(plan.labels)))
+        elif plan.selector is not None:
+            fields["sel"] = plan.selector
         if (ivf := faiss.try_extract_index_ivf(self.index)) is None:
             return faiss.SearchParameters(**fields) if fields else None
         if not fields and plan.nprobe is None:
