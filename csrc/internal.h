@@ -211,7 +211,7 @@ typedef struct {
     lod_ranker ranker;
     lod_table_scratch table_scratch;
     lod_matches *matches; /* set for a range search, whose thresholds never move */
-    int is_out_of_memory;
+    int is_out_of_memory, fetched_blocks;
     float *scales, *sides, *scores, *totals, *shifted, *rotated;
     int16_t *shortened;
     int *blocks, *survivors;
@@ -219,6 +219,8 @@ typedef struct {
 } lod_scanner;
 
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity);
-void lod_scan_list(lod_scanner *scanner, int32_t list, const lod_visit *visits, int count);
+/* `next` is the list to be scanned after this one, and `later_visits` how many follow these. */
+void lod_scan_list(lod_scanner *scanner, int32_t list, const lod_visit *visits, int count, int32_t next,
+                   int later_visits);
 
 #endif

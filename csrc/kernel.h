@@ -61,7 +61,12 @@ typedef struct {
     const float *scales, *sides;
     size_t stride;
     int blocks, rows, quads;
+    uintptr_t ahead; /* from these codes to the next ones, which the scan fetches as it goes */
 } lod_tile;
+
+LOD_INLINE void lod_prefetch_ahead(const lod_tile *tile, const uint8_t *codes) {
+    LOD_PREFETCH((const void *)((uintptr_t)codes + tile->ahead));
+}
 
 /* One query's pass over a tile, which scores (sum - zero) * scale + side * side_weight. Each block
  * that is not wholly below `threshold` is appended to `blocks`, and its 32 scores to `scores`. */

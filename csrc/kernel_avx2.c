@@ -58,36 +58,59 @@ AVX2 LOD_INLINE void score_block(const float *scales, const float *sides, int bl
     }
 }
 
+/* Scans `width` blocks for `count` queries: at most LOD_GROUP pairs, whose sums fill the registers. */
+AVX2 LOD_INLINE void scan_blocks(const lod_tile *tile, int block, const uint8_t *const *tables,
+                                 const __m256i *starts, lod_pass *passes, int width, int count) {
+    const uint8_t *codes = tile->codes + (size_t)block * tile->stride;
+    __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
+    LOD_UNROLL
+    for (int i = 0; i < width * count; i++) {
+        mixed[i] = starts[2 * (i % count)];
+        odd[i] = starts[2 * (i % count) + 1];
+    }
+    size_t row = 0;
+    for (; row < 4 * (size_t)tile->quads; row += 4) {
+        LOD_UNROLL
+        for (size_t first = 0; first < 2; first++) {
+            LOD_UNROLL
+            for (int b = 0; b < width; b++) {
+                lod_prefetch_ahead(tile, codes + b * tile->stride + (row + 2 * first) * LOD_BLOCK);
+                add_rows(codes + b * tile->stride, tables, row + first, 1, mixed + b * count, odd + b * count,
+                         count);
+            }
+        }
+    }
+    LOD_UNROLL
+    for (int b = 0; b < width; b++) {
+        lod_prefetch_ahead(tile, codes + b * tile->stride + row * LOD_BLOCK);
+        for (size_t last = row; last < (size_t)tile->rows; last++)
+            add_rows(codes + b * tile->stride, tables, last, 0, mixed + b * count, odd + b * count, count);
+    }
+    LOD_UNROLL
+    for (int i = 0; i < width * count; i++) {
+        int at = block + i / count;
+        score_block(tile->scales + at * LOD_BLOCK, tile->sides + at * LOD_BLOCK, at, mixed[i], odd[i],
+                    &passes[i % count]);
+    }
+}
+
 AVX2 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
     const lod_tile tile = *given;
     const uint8_t *tables[LOD_GROUP];
-    __m256i mixed_start[LOD_GROUP], odd_start[LOD_GROUP];
+    __m256i starts[2 * LOD_GROUP];
     for (int q = 0; q < count; q++) {
         tables[q] = passes[q].tables;
         passes[q].hits = 0;
-        odd_start[q] = _mm256_set1_epi16((short)-passes[q].zero);
-        mixed_start[q] = _mm256_add_epi16(odd_start[q], _mm256_slli_epi16(odd_start[q], 8));
+        __m256i start = _mm256_set1_epi16((short)-passes[q].zero);
+        starts[2 * q] = _mm256_add_epi16(start, _mm256_slli_epi16(start, 8));
+        starts[2 * q + 1] = start;
     }
-    const uint8_t *codes = tile.codes;
-    for (int block = 0; block < tile.blocks; block++, codes += tile.stride) {
-        __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
-        LOD_UNROLL
-        for (int q = 0; q < count; q++) {
-            mixed[q] = mixed_start[q];
-            odd[q] = odd_start[q];
-        }
-        size_t row = 0;
-        for (; row < 4 * (size_t)tile.quads; row += 4) {
-            add_rows(codes, tables, row, 1, mixed, odd, count);
-            add_rows(codes, tables, row + 1, 1, mixed, odd, count);
-        }
-        for (; row < (size_t)tile.rows; row++)
-            add_rows(codes, tables, row, 0, mixed, odd, count);
-        LOD_UNROLL
-        for (int q = 0; q < count; q++)
-            score_block(tile.scales + block * LOD_BLOCK, tile.sides + block * LOD_BLOCK, block, mixed[q],
-                        odd[q], &passes[q]);
-    }
+    int block = 0;
+    /* A lone query has none to share the codes' loads with, so two blocks share the tables'. */
+    for (; count == 1 && block + 2 <= tile.blocks; block += 2)
+        scan_blocks(&tile, block, tables, starts, passes, 2, 1);
+    for (; block < tile.blocks; block++)
+        scan_blocks(&tile, block, tables, starts, passes, 1, count);
 }
 
 AVX2 static void scan(const lod_tile *tile, lod_pass *passes, int count) {

@@ -91,8 +91,12 @@ AVX512 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int c
         for (int q = 0; q < count; q++)
             mixed[q] = odd[q] = _mm512_setzero_si512();
         size_t row = 0;
-        for (; row < 4 * (size_t)tile.quads; row += 4)
+        for (; row < 4 * (size_t)tile.quads; row += 4) {
+            lod_prefetch_ahead(&tile, codes + row * LOD_BLOCK);
+            lod_prefetch_ahead(&tile, codes + (row + 2) * LOD_BLOCK);
             add_rows(codes, tables, row, 4, mixed, odd, count);
+        }
+        lod_prefetch_ahead(&tile, codes + row * LOD_BLOCK);
         for (; row + 2 <= (size_t)tile.rows; row += 2)
             add_rows(codes, tables, row, 2, mixed, odd, count);
         if (row < (size_t)tile.rows)

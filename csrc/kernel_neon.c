@@ -70,6 +70,8 @@ LOD_INLINE void scan_group(const lod_tile *tile, lod_pass *passes, int count) {
             sums[q].mixed[0] = sums[q].mixed[1] = sums[q].odd[0] = sums[q].odd[1] = vdupq_n_u16(0);
         size_t row = 0;
         for (; row < 4 * (size_t)tile->quads; row += 4) {
+            lod_prefetch_ahead(tile, codes + row * LOD_BLOCK);
+            lod_prefetch_ahead(tile, codes + (row + 2) * LOD_BLOCK);
             add_rows(codes, passes, row, 1, sums, count);
             add_rows(codes, passes, row + 1, 1, sums, count);
         }

@@ -7,6 +7,7 @@
 #include "internal.h"
 
 #define TILE_BLOCKS 48
+#define PREFETCH_BYTES 8192
 #define TILE (TILE_BLOCKS * LOD_BLOCK)
 
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
@@ -219,20 +220,50 @@ static void scan_group(lod_scanner *scanner, int32_t number, uint32_t first, int
             collect(scanner, visits[i].searcher, maps[i], &passes[i], number, first, size);
 }
 
-void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count) {
+static void prefetch_list(const lod_request *request, int32_t number) {
+    const lod_model *model = request->model;
+    const lod_list *list = &request->store->lists[number];
+    lod_prefetch_bytes(model->levels + (size_t)number * LOD_LEVELS, LOD_LEVELS * sizeof(float));
+    LOD_PREFETCH(model->side_lows + number);
+    LOD_PREFETCH(model->side_steps + number);
+    LOD_PREFETCH(model->side_tilts + number);
+    LOD_PREFETCH(list->outliers);
+}
+
+/* Each stage needs what the one before it fetched: first the searchers, then their tables. */
+static void prefetch_visits(const lod_model *model, const lod_visit *visits, int count) {
+    for (int i = LOD_GROUP; i < LOD_MIN(count, 2 * LOD_GROUP); i++)
+        lod_prefetch_bytes(visits[i].searcher->tables.entries,
+                           LOD_MIN(lod_table_bytes(model), 16 * LOD_LINE));
+    for (int i = 2 * LOD_GROUP; i < LOD_MIN(count, 3 * LOD_GROUP); i++)
+        lod_prefetch_bytes(visits[i].searcher, sizeof(lod_searcher) + LOD_LINE);
+}
+
+void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count, int32_t next,
+                   int later_visits) {
     const lod_model *model = scanner->request->model;
-    const lod_list *list = &scanner->request->store->lists[number];
+    const lod_list *lists = scanner->request->store->lists, *list = &lists[number];
     lod_tile tile = {.scales = scanner->scales, .sides = scanner->sides, .rows = lod_table_rows(model)};
     tile.stride = (size_t)model->code_size * LOD_BLOCK;
     tile.quads = model->fine_tables ? 0 : tile.rows / 4;
+    prefetch_list(scanner->request, next);
     for (uint32_t first = 0; first < lod_size(list); first += TILE) {
         int size = (int)LOD_MIN(lod_size(list) - first, TILE);
         tile.codes = list->codes + (size_t)first * (size_t)model->code_size;
         tile.blocks = (size + LOD_BLOCK - 1) / LOD_BLOCK;
+        /* The last scan fetched only as many blocks as it read. */
+        if (tile.blocks > scanner->fetched_blocks)
+            lod_prefetch_bytes(
+                tile.codes + (size_t)scanner->fetched_blocks * tile.stride,
+                LOD_MIN((size_t)(tile.blocks - scanner->fetched_blocks) * tile.stride, PREFETCH_BYTES));
+        scanner->fetched_blocks = tile.blocks;
+        uintptr_t ahead = first + TILE < lod_size(list)
+                              ? TILE_BLOCKS * tile.stride
+                              : (uintptr_t)lists[next].codes - (uintptr_t)tile.codes;
         spread_tile(scanner, number, first, size, &tile);
         for (int done = 0; done < count; done += LOD_GROUP) {
-            for (int next = done + LOD_GROUP; next < LOD_MIN(done + 2 * LOD_GROUP, count); next++)
-                lod_prefetch_bytes(visits[next].searcher, sizeof(lod_searcher));
+            tile.ahead = done + LOD_GROUP < count ? 0 : ahead;
+            prefetch_visits(model, visits + done, count - done + later_visits);
             scan_group(scanner, number, first, size, &tile, visits + done, LOD_MIN(count - done, LOD_GROUP));
         }
     }

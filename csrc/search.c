@@ -96,6 +96,8 @@ static int plan_stops(workspace *work, const lod_query *query, int probes, stop 
     size_t d = (size_t)model->partition.d;
     int64_t scanned = 0;
     int count = 0;
+    for (int rank = 0; rank < LOD_MIN(probes, 64); rank++)
+        lod_prefetch_bytes(&request->store->lists[work->probes[rank].list], sizeof(lod_list) + LOD_LINE);
     for (int rank = 0; rank < probes && (!request->max_codes || scanned < request->max_codes); rank++) {
         lod_probe probe = work->probes[rank];
         uint32_t size = lod_size(&request->store->lists[probe.list]);
@@ -147,7 +149,8 @@ static void scan_in_rank_order(workspace *work, int query) {
     const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
     for (int rank = 0; rank < work->stop_counts[query]; rank++) {
         lod_visit visit = {&work->searchers[query], stops[rank].base, stops[rank].side_weight};
-        lod_scan_list(&work->scanner, stops[rank].list, &visit, 1);
+        int32_t next = stops[LOD_MIN(rank + 1, work->stop_counts[query] - 1)].list;
+        lod_scan_list(&work->scanner, stops[rank].list, &visit, 1, next, 0);
     }
 }
 
@@ -164,9 +167,13 @@ static void scan_by_list(workspace *work, int count, int first_rank, int end_ran
             stop at = work->stops[(size_t)query * (size_t)work->nprobe + (size_t)rank];
             work->visits[ends[at.list]++] = (lod_visit){&work->searchers[query], at.base, at.side_weight};
         }
-    for (int list = 0, start = 0; list < nlist; start = ends[list++])
+    for (int list = 0, start = 0, next, total = ends[nlist]; start < total; start = ends[list], list = next) {
+        for (next = list; ends[list] < total && ends[next] == ends[list];)
+            next++;
         if (ends[list] > start)
-            lod_scan_list(&work->scanner, list, work->visits + start, ends[list] - start);
+            lod_scan_list(&work->scanner, list, work->visits + start, ends[list] - start, next,
+                          total - ends[list]);
+    }
 }
 
 static void scan_batch(workspace *work, const float *queries, int64_t first, int count, const int64_t *probes,

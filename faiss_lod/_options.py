@@ -59,7 +59,7 @@ class Options:
             options._refuse("lod=False", "direction", "oblique", "uq_bits", "clip")
         if not options.msq:
             options._refuse("msq=False", "sq_bits")
-        if not options.rotate:
+        if not options.rotate and options.stretch:
             options._refuse("rotate=False", "stretch")
         return options
 

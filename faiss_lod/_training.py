@@ -16,7 +16,7 @@ from ._codec.fitting import Sample, Split, WordSpace
 from ._errors import BadArgument
 from ._native.model import Model
 from ._native.partition import Partition
-from ._options import DEFAULT_CLIP, ROUTINGS, Budget, Options
+from ._options import DEFAULT_CLIP, Budget, Options
 from ._validation import FEWEST_QUERIES, Validator, is_clear_gain
 
 SAMPLE_VECTORS = 100_000
@@ -128,11 +128,9 @@ def train_model(
     options: Options,
     budget: Budget,
     queries: np.ndarray | None,
-    *,
-    can_route: bool = True,
-    router: routing.Router | None = None,
+    router: routing.Router,
 ) -> Trained:
-    rules = router.rules if router else ROUTINGS if can_route else ROUTINGS[:1]
+    rules = router.rules
     if options.routing and options.routing not in rules:
         raise BadArgument(
             f"routing={options.routing!r} cannot apply, since this quantizer does the probing; leave it out, or "

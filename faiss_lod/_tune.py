@@ -42,9 +42,7 @@ class Tuning:
         return self.limit is None
 
 
-def _exact_ids(
-    read: Callable[[slice], np.ndarray], count: int, queries: np.ndarray, k: int, metric: int
-) -> np.ndarray:
+def _exact_ids(read: Callable[[slice], np.ndarray], count: int, queries: np.ndarray, k: int, metric: int) -> np.ndarray:
     best = faiss.ResultHeap(len(queries), k, keep_max=metric == faiss.METRIC_INNER_PRODUCT)
     for rows in checks.spans(count, 4 * queries.shape[1]):
         scores, found = faiss.knn(queries, read(rows), k, metric)
@@ -75,7 +73,9 @@ def _answers(index: Any, refiner: IndexRefine | None, queries: np.ndarray, k: in
     for layer in layers(index)[: layers(index).index(refiner)]:
         queries = layer._forward(queries) if hasattr(layer, "_forward") else queries
     decode = refiner._store.decode
-    found = _exact_ids(lambda rows: decode(np.arange(rows.start, rows.stop)), index.ntotal, queries, k, index.metric_type)
+    found = _exact_ids(
+        lambda rows: decode(np.arange(rows.start, rows.stop)), index.ntotal, queries, k, index.metric_type
+    )
     return _labelled(index, found)
 
 

@@ -60,6 +60,11 @@ def succeed(status: int) -> None:
         raise MemoryError("faiss-lod ran out of memory; the index is as it was")
 
 
+def prefer_huge_pages(address: int, size: int) -> None:
+    """For a large array that will be read at random."""
+    lib.lod_prefer_huge_pages(address, size)
+
+
 def aligned_empty(size: int, dtype: Any) -> np.ndarray:
     """A flat array that starts on a cache line."""
     raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)

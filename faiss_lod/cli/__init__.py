@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("ignore", DeprecationWarning)  # other libraries', which a user cannot act on
             status = _run(argv)
         # Flushed here, a closed pipe or a full disk is an error that can still be reported.
         sys.stdout.flush()

@@ -1,0 +1,80 @@
+"""The share of the true top 10 in the lists probed, against the share of the vectors scanned.
+
+The three rules are the index's. Balanced lists and spilling are not in it; this shows what they would give.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from faiss_lod import _routing
+from faiss_lod._codec.split import row_dots, unit_rows
+from faiss_lod._native.partition import Partition
+
+from . import report, sets
+
+SHARES = (0.01, 0.03, 0.1)
+CANDIDATES = 8
+
+
+def reach(data: sets.DataSet, partition: Partition, *assignments: np.ndarray) -> str:
+    """A list that the budget ends in counts by the part that fits. A spilled vector is scanned twice."""
+    nlist = len(partition.centres)
+    probes = partition.route(data.reported.xq, nlist, is_l2=False)
+    sizes = np.bincount(np.concatenate(assignments), minlength=nlist)[probes]
+    ranks = [np.take_along_axis(np.argsort(probes), lists[data.reported.truth()], 1) for lists in assignments]
+    found = []
+    for share in SHARES:
+        covered = np.clip((share * len(data.xb) - sizes.cumsum(1) + sizes) / np.maximum(sizes, 1), 0, 1)
+        found.append(np.take_along_axis(covered, np.min(ranks, 0), 1).mean())
+    return " ".join(f"{value:.2f}" for value in found)
+
+
+def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray]:
+    """Raises a price on the crowded lists until they even out, and then takes the new means."""
+    nlist, rows = len(partition.centres), np.arange(len(x))
+    distances, near = faiss.knn(partition.internal(x), partition.centres, min(4 * CANDIDATES, nlist))
+    prices, step = np.zeros(nlist, np.float32), np.median(distances[:, 1] - distances[:, 0]) / 2
+    for _ in range(40):
+        lists = near[rows, (distances + prices[near]).argmin(1)]
+        prices += step * np.clip(np.log((np.bincount(lists, minlength=nlist) + 1) * nlist / len(x)), -1, 1)
+    return _routing._means(partition, x, lists, partition.centres), lists
+
+
+def second_lists(partition: Partition, x: np.ndarray) -> np.ndarray:
+    """SOAR's choice (Sun et al., 2023): a near list whose residual is also orthogonal to the first one."""
+    near, inside = partition.route(x, CANDIDATES, is_l2=True), partition.internal(x)
+    first = unit_rows(inside - partition.centres[near[:, 0]])
+    residuals = (inside - partition.centres[lists] for lists in near.T[1:])
+    losses = [row_dots(residual, residual) + row_dots(residual, first) ** 2 for residual in residuals]
+    return near[np.arange(len(x)), 1 + np.argmin(losses, 0)]
+
+
+def measure(data: sets.DataSet) -> dict[str, Any]:
+    x, parameters = data.xb, faiss.ClusteringParameters()
+    parameters.niter = 10
+    partition = _routing.cluster(x, max(data.nlist, 50), parameters)
+    lists, squared_norms = partition.nearest(x), row_dots(x, x) * partition.unit**2
+    return {
+        "set": data.name,
+        "centre": reach(data, partition, lists),
+        "direction": reach(data, _routing.routed_by_direction(partition, squared_norms, lists), lists),
+        "spread": reach(data, _routing.routed_by_spread(partition, x, lists), lists),
+        "centre, balanced": reach(data, *balanced(partition, x)),
+        "centre, spilled": reach(data, partition, lists, second_lists(partition, x)),
+    }
+
+
+def main() -> None:
+    arguments = sets.parser(__doc__, ["glove", "glove-raw", "minilm", "gpt2", "movielens"]).parse_args()
+    rows = [measure(sets.load(name, arguments.data)) for name in arguments.sets]
+    report.save_json(arguments.out, "routing", rows)
+    print("Found with", ", ".join(f"{share:.0%}" for share in SHARES), "scanned:")
+    report.print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
