@@ -8,6 +8,9 @@ import faiss
 import numpy as np
 
 from .._checks import spans
+from .._native.binding import prefer_huge_pages
+
+_LARGE_GROWTH = 4 << 20  # bytes
 
 
 class Column:
@@ -39,7 +42,10 @@ class Column:
         return self._vector
 
     def resize(self, count: int) -> None:
-        self._vector.resize(count * self.width)
+        before, size = self._vector.size(), count * self.width
+        self._vector.resize(size)
+        if (size - before) * self._dtype.itemsize >= _LARGE_GROWTH:  # re-ranking reads rows at random
+            prefer_huge_pages(self.address(), size * self._dtype.itemsize)
 
     def append(self, rows: np.ndarray) -> None:
         start = len(self)
