@@ -20,6 +20,7 @@ from . import rotation, scale, side, split
 from .groups import list_means
 
 CODEBOOK_VECTORS = 20_000
+STANDING_OUT = 1.25
 # Shares of a score's variance that rounding adds, by measurement: with the usual tables, and with the
 # fine ones and an 8-bit side value.
 COARSE_ROUNDING, FINE_ROUNDING = 8e-4, 2.5e-4
@@ -87,17 +88,24 @@ def fit_split(sample: Sample, options: Options, queries: np.ndarray | None) -> S
 
 def choose_side_bits(sample: Sample, lod: Split | None, budget: Budget) -> int:
     """Eight where four more bits of z remove more error from a score than one more codebook would."""
-    if len(budget.side_choices) == 1 or lod is None:
-        return max(budget.side_choices)
+    if len(budget.side_choices) == 1:
+        return budget.side_choices[0]
     rows, d = sample.typical_rows[:4096], sample.x.shape[1]
-    residuals, lists = sample.residuals(rows), sample.lists[rows]
-    directions, axes = lod.directions[lists], lod.axes[lists]
+    residuals, lists = sample.residuals(rows).astype(np.float64), sample.lists[rows]
     # The vectors stand in for the queries that will find them.
-    weights = split.row_dots(split.unit_rows(sample.x[rows].astype(np.float64)), axes) ** 2
-    side_error = 0.007 * np.mean(weights * split.row_dots(residuals, directions) ** 2)
-    energy = np.mean(split.orthogonal_parts(residuals, directions, axes) ** 2, dtype=np.float64)
+    if lod:
+        directions, axes = lod.directions[lists], lod.axes[lists]
+        weights = split.row_dots(split.unit_rows(sample.x[rows].astype(np.float64)), axes)
+        side_variance = np.mean((weights * split.row_dots(residuals, directions)) ** 2)
+        energy = np.mean(split.orthogonal_parts(residuals, directions, axes) ** 2)
+    else:
+        squares = split.row_dots(residuals, residuals)
+        halves = (squares - list_means(squares, lists, sample.nlist)[lists]) / 2  # which the tilt mostly predicts
+        side_variance = np.mean(split.row_dots(residuals, sample.partition.centres[lists]) ** 2 + halves**2 / 4)
+        energy = np.mean(squares**2) / d
+    # A 4-bit grid loses about 0.7% of a variance, and product codes 1.4 times what perfect ones would.
     code_error = 1.4 * energy * 4.0 ** (-4 * budget.codebooks(4) / d)
-    return 8 if side_error > code_error * (4.0 ** (4 / d) - 1) else 4
+    return 8 if 0.007 * side_variance > code_error * (4.0 ** (4 / d) - 1) else 4
 
 
 def _emphasis(values: np.ndarray, plateau: float) -> np.ndarray:
@@ -107,13 +115,16 @@ def _emphasis(values: np.ndarray, plateau: float) -> np.ndarray:
 
 
 def rarities(sample: Sample) -> np.ndarray:
-    """How far each residual points into directions in which few others do."""
+    """How far each residual points into directions in which few others do; all ones if none stands out."""
     typical = split.unit_rows(sample.residuals(sample.typical_rows))
     moments = interruptibly(np.matmul, typical.T, typical).astype(np.float64)
     # The ridge grows where the sample is too small to show which directions are rare.
     ridge = (np.trace(moments) / len(moments) + 1e-30) * (0.01 + (len(moments) / len(typical)) ** 2)
     inverse = interruptibly(np.linalg.inv, moments + ridge * np.eye(len(moments))).astype(np.float32)
-    out = np.empty(len(sample.x))
+    usual, unusual = np.quantile(split.row_dots(typical[:4096] @ inverse, typical[:4096]), [0.5, 0.995])
+    out = np.ones(len(sample.x))
+    if unusual < STANDING_OUT * usual:  # uneven weights would only shrink the sample
+        return out
     for rows in spans(len(out), 4 * len(moments)):
         residuals = split.unit_rows(sample.residuals(rows))
         out[rows] = split.row_dots(residuals @ inverse, residuals)

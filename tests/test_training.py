@@ -1,0 +1,141 @@
+"""What training chooses, with and without a sample of queries, and how queries are then routed."""
+
+import pickle
+
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod
+from faiss_lod._codec.split import unit_rows
+
+IP = faiss.METRIC_INNER_PRODUCT
+D, NLIST = 32, 16
+
+
+def vectors(count, seed):
+    rng = np.random.default_rng(seed)
+    centres = np.random.default_rng(0).standard_normal((NLIST, D))
+    members = rng.integers(NLIST, size=count)
+    widths = np.geomspace(0.3, 2.5, NLIST)[members, None]
+    return (centres[members] + widths * rng.standard_normal((count, D))).astype(np.float32)
+
+
+def filled(x, xq_train=None, metric=IP, quantizer=None, **options):
+    index = faiss_lod.IndexIVFLODMSQ(quantizer or faiss.IndexFlat(D, metric), D, NLIST, 8, 4, metric, **options)
+    index.train(x, xq_train=xq_train)
+    index.add(x)
+    index.nprobe = NLIST
+    return index
+
+
+def recall(index, x, queries):
+    truth = faiss.knn(queries, x, 10, index.metric_type)[1]
+    return faiss.eval_intersection(index.search(queries, 10)[1], truth) / truth.size
+
+
+def lopsided(count, seed):
+    """Queries that live in a few dimensions, unlike the data."""
+    return vectors(count, seed) * np.where(np.arange(D) < 4, 10, 1).astype(np.float32)
+
+
+def test_queries_unlike_the_data_raise_recall_and_the_choice_is_saved():
+    x, asked = vectors(4000, 1), lopsided(300, 2)
+    plain, informed = filled(x), filled(x, lopsided(600, 3))
+    assert recall(informed, x, asked) > recall(plain, x, asked) + 0.1
+    assert (plain.settings["stretch"], informed.settings["stretch"]) == (0, 0.25)
+    copy = pickle.loads(pickle.dumps(informed))
+    assert copy.settings == informed.settings
+    np.testing.assert_equal(copy.search(asked, 10), informed.search(asked, 10))
+
+
+@pytest.mark.parametrize("metric", [IP, faiss.METRIC_L2])
+def test_queries_like_the_data_do_no_harm(metric):
+    x, asked = vectors(4000, 1), vectors(500, 2)
+    assert recall(filled(x, vectors(600, 3), metric), x, asked) > recall(filled(x, None, metric), x, asked) - 0.02
+
+
+def test_an_option_that_was_given_is_not_overruled():
+    given = {"stretch": 0, "uq_bits": 8, "direction": "centre", "routing": "centre"}
+    assert filled(vectors(2000, 1), lopsided(400, 3), **given).settings.items() >= given.items()
+
+
+def test_too_few_queries_to_choose_by_are_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="10 queries are not used"):
+        filled(vectors(1000, 1), vectors(10, 2))
+
+
+@pytest.mark.parametrize("options", [{"direction": "query"}, {"direction": "principal"}, {"stretch": 0.25}])
+def test_an_option_that_needs_queries_asks_for_them(options):
+    with pytest.raises(ValueError, match="xq_train"):
+        filled(vectors(1000, 1), **options)
+
+
+@pytest.mark.parametrize("direction", ["query", "principal", lambda members, centre: np.eye(D)[0]])
+def test_a_direction_along_the_queries_beats_the_centre(direction):
+    x, asked = vectors(4000, 1), vectors(500, 2) + 30 * np.eye(D, dtype=np.float32)[0]
+    fixed = {"stretch": 0, "uq_bits": 8, "routing": "centre"}
+    chosen = filled(x, asked[:300], direction=direction, **fixed)
+    assert recall(chosen, x, asked[300:]) > recall(filled(x, **fixed), x, asked[300:]) + 0.05
+
+
+def test_a_callable_direction_gets_each_list_and_a_bad_answer_is_refused():
+    x, seen = vectors(1000, 1), []
+    filled(x, direction=lambda members, centre: seen.append(len(members)) or centre)
+    assert len(seen) == NLIST and sum(seen) == len(x)
+    with pytest.raises(ValueError, match="direction returned"):
+        filled(x, direction=lambda members, centre: np.zeros(D))
+
+
+def test_the_same_seed_gives_the_same_index_and_another_seed_another():
+    first, second, other = (faiss.serialize_index(filled(vectors(1000, 1), seed=seed)) for seed in (5, 5, 6))
+    assert np.array_equal(first, second) and not np.array_equal(first, other)
+
+
+def test_unit_norm_data_is_probed_by_direction():
+    x = vectors(2000, 1)
+    assert filled(x).settings["routing"] == "centre"
+    index = filled(unit_rows(x))
+    assert index.settings["routing"] == "direction"
+    np.testing.assert_allclose(np.linalg.norm(index.quantizer.reconstruct_n(0, NLIST), axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("routing", ["centre", "direction", "spread"])
+def test_lists_are_probed_in_the_order_of_the_rule(routing):
+    x, asked = vectors(2000, 1), vectors(200, 2)
+    index = filled(x, routing=routing)
+    partition = index._model.partition
+    lists, centres = partition.nearest(x), partition.external(partition.centres).astype(np.float64)
+    merits = asked @ centres.T
+    for number, centre in enumerate(centres):
+        members = x[lists == number]
+        if routing == "direction":
+            merits[:, number] *= max(np.sqrt((members**2).sum(1).mean() / (centre @ centre)), 1)
+        if routing == "spread":
+            merits[:, number] += 3 * np.linalg.norm(asked, axis=1) * np.sqrt(((members - centre) ** 2).mean())
+    index.nprobe = 3
+    np.testing.assert_equal(
+        index.search(asked, 10), index.search_preassigned(asked, 10, np.argsort(-merits)[:, :3], None)
+    )
+
+
+def test_lists_of_uneven_width_are_routed_by_spread_when_queries_show_it():
+    x, asked = vectors(8000, 1), vectors(300, 2)
+    plain, informed = filled(x), filled(x, vectors(600, 3))
+    plain.max_codes = informed.max_codes = 800
+    assert informed.settings["routing"] != "centre"
+    assert recall(informed, x, asked) > recall(plain, x, asked)
+
+
+def test_a_rule_that_the_quantizer_cannot_follow_is_refused():
+    with pytest.raises(ValueError, match="routing='spread' cannot apply"):
+        filled(vectors(1000, 1), quantizer=faiss.IndexHNSWFlat(D, 8, IP), routing="spread")
+
+
+def test_a_scan_budget_ends_with_the_list_that_spends_it():
+    x, asked = vectors(2000, 1), vectors(50, 2)
+    index = filled(x)
+    index.max_codes = 300
+    sizes = np.array([index.get_list_size(n) for n in range(NLIST)])[index.quantizer.assign(asked, NLIST)].cumsum(1)
+    expected = [row[np.searchsorted(row, 300)] for row in sizes]
+    assert (index.search(asked, 2000)[1] >= 0).sum(1).tolist() == index.count_scanned(asked).tolist() == expected
