@@ -39,6 +39,18 @@ def train_stock(index: Any, xb: np.ndarray, nbits: int, rounds: int = 8, sample:
     index.train(xb)
 
 
+def add_through_blas(index: Any, xb: np.ndarray) -> None:
+    """The codes that an 8-bit IVFPQ's `add` would store, found many times faster."""
+    ivf = faiss.downcast_index(faiss.extract_index_ivf(index))
+    x = xb if isinstance(index, faiss.IndexIVF) else faiss.downcast_VectorTransform(index.chain.at(0)).apply(xb)
+    lists = ivf.quantizer.assign(x, 1)[:, 0]
+    residuals = (x - ivf.quantizer.reconstruct_n(0, ivf.nlist)[lists]).reshape(len(x), ivf.pq.M, -1)
+    words = faiss.vector_to_array(ivf.pq.centroids).reshape(ivf.pq.M, 256, -1)
+    codes = [faiss.knn(residuals[:, m], words[m], 1)[1].astype(np.uint8) for m in range(ivf.pq.M)]
+    ivf.add_sa_codes(np.hstack([lists.view(np.uint8).reshape(-1, 8)[:, : ivf.coarse_code_size()], *codes]))
+    index.ntotal = ivf.ntotal
+
+
 class FaissPeer:
     """Ours or a stock index, with float32 rows to re-rank by. Stock indexes that are given the same
     `lists` run their identical k-means only once."""
@@ -51,11 +63,14 @@ class FaissPeer:
         metric: int = IP,
         lists: dict[Any, Any] | None = None,
         xq_train: np.ndarray | None = None,
+        clustering: dict[str, int] | None = None,
     ) -> None:
         self.name, self.factory, self.xb = name, factory, xb
         start = time.perf_counter()
         self.index = faiss_lod.index_factory(xb.shape[1], factory, metric)
         self.ivf = faiss.extract_index_ivf(self.index)
+        for setting, value in (clustering or {}).items():
+            setattr(self.ivf.cp, setting, value)
         shape = self.ivf.nlist, self.ivf.d
         if lists and shape in lists:
             self.ivf.quantizer.add(lists[shape])
@@ -65,7 +80,7 @@ class FaissPeer:
             self.index.train(xb, xq_train=xq_train)
         if lists is not None:
             lists[shape] = self.ivf.quantizer.reconstruct_n(0, self.ivf.nlist)
-        self.index.add(xb)
+        add_through_blas(self.index, xb) if "x8np" in factory else self.index.add(xb)
         self.build_seconds = time.perf_counter() - start
         self.nlist = self.ivf.nlist
         self._refined: Any = None
@@ -119,7 +134,11 @@ class ScannPeer:
         norm = float(np.median(np.linalg.norm(xb[:10_000], axis=1)))
         builder = scann.scann_ops_pybind.builder(xb, K, "dot_product")
         builder.tree(
-            nlist, 1, training_sample_size=min(len(xb), 250_000), spherical=spherical, quantize_centroids=reranks
+            nlist,
+            1,
+            training_sample_size=min(len(xb), max(100_000, 100 * nlist)),
+            spherical=spherical,
+            quantize_centroids=reranks,
         )
         builder.score_ah(-(-xb.shape[1] // codebooks), anisotropic_quantization_threshold=threshold * norm)
         builder.set_n_training_threads(faiss.omp_get_max_threads())

@@ -22,6 +22,7 @@ from .peers import FaissPeer, nprobe_scanning, stock_codes
 from .timing import interleaved, threads
 
 MANY_LISTS = 16_384
+SHORT_K_MEANS = {"niter": 3, "max_points_per_centroid": 39}
 
 
 def generated(real: np.ndarray, times: int) -> np.ndarray:
@@ -77,7 +78,7 @@ def main() -> None:
         lists: dict[Any, Any] = {}
         peers = [FaissPeer("ours", ours, x)]
         peers += [FaissPeer(kind, stock_codes(data.d, nlist, M, f"x4{kind}"), x, lists=lists) for kind in ("fs", "fsr")]
-        peers.append(FaissPeer("ours", f"IVF{MANY_LISTS}_HNSW32,LODMSQ{M}x4", x))
+        peers.append(FaissPeer("ours", f"IVF{MANY_LISTS}_HNSW32,LODMSQ{M}x4", x, clustering=SHORT_K_MEANS))
         raced = race(sets.Queries(x, data.reported.xq), peers, 0.02 * len(x))
         report.print_table(raced)
         report.save_json(arguments.out, f"scale-{data.name}", {"generated": True, "growth": rows, "search": raced})

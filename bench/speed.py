@@ -39,14 +39,17 @@ def contenders(data: sets.DataSet, codebooks: int) -> Iterator[Any]:
     is_unit = np.ptp(np.linalg.norm(data.xb[:1000], axis=1)) < 0.01
     lists: dict[Any, Any] = {}
     scann_options = [(threshold * (100 / data.d) ** 0.5, is_unit) for threshold in (0.1, 0.2, 0.3)]
-    for nlist in (3 * data.nlist, 8 * data.nlist):
+    for nlist in (data.nlist, 4 * data.nlist):
         yield FaissPeer(OURS, f"IVF{nlist},LODMSQ{codebooks}x4", data.xb)
         for kind in ("fs", "fsr"):
             yield FaissPeer(
                 f"FastScan {kind}", stock_codes(data.d, nlist, codebooks, f"x4{kind}"), data.xb, lists=lists
             )
         yield FaissPeer("RaBitQ", f"IVF{nlist},RaBitQfs", data.xb, lists=lists)
-        yield FaissPeer(f"{OURS}, xq_train", f"IVF{nlist},LODMSQ{codebooks}x4", data.xb, xq_train=data.tuning.xq[500:])
+        if not is_unit:
+            yield FaissPeer(
+                f"{OURS}, xq_train", f"IVF{nlist},LODMSQ{codebooks}x4", data.xb, xq_train=data.tuning.xq[500:]
+            )
         built = [ScannPeer(data.xb, nlist, codebooks, *options, reranks=True) for options in scann_options]
         # ScaNN's own setting is chosen once, by the recall of its codes.
         tuning = sets.Queries(data.xb, data.tuning.xq[:500])

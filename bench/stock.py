@@ -41,6 +41,7 @@ def main() -> None:
     parser.add_argument("--bytes", type=int, nargs="+", default=[16, 32, 64])
     parser.add_argument("--stock-only", action="store_true")
     arguments = parser.parse_args()
+    faiss.cvar.distance_compute_blas_threshold = 20  # the same distances, sooner in few dimensions
     kept, rows = arguments.out / f"stock-{faiss.__version__}", []
     for name in arguments.sets:
         data = sets.load(name, arguments.data)

@@ -190,7 +190,10 @@ int lod_topk_rank(lod_topk *top, const lod_ranker *ranker, int k);
 void lod_rerank(const lod_request *request, const float *query, lod_topk *top, const lod_ranker *ranker,
                 float *scratch);
 
-/* ---- scan.c ---- */
+/* ---- scan.c, tile.c ---- */
+
+#define LOD_TILE_BLOCKS 48
+#define LOD_TILE (LOD_TILE_BLOCKS * LOD_BLOCK)
 
 /* All that the scan knows of one query. */
 typedef struct {
@@ -212,12 +215,23 @@ typedef struct {
     lod_table_scratch table_scratch;
     lod_matches *matches; /* set for a range search, whose thresholds never move */
     int is_out_of_memory, fetched_blocks;
-    float *scales, *sides, *scores, *totals, *shifted, *rotated;
+    float *scales, *sides, *totals, *shifted, *rotated;
     int16_t *shortened;
-    int *blocks, *survivors;
+    int *survivors;
     lod_tables local[LOD_GROUP];
+    lod_pass passes[LOD_GROUP];
+    /* The tile at hand: `size` vectors of `list`, from `first`. */
+    lod_tile tile;
+    int32_t list;
+    uint32_t first;
+    int size, outlier_blocks, is_spread;
+    float tilt, *inverse_scales;
 } lod_scanner;
 
+void lod_open_tile(lod_scanner *scanner, int32_t list, uint32_t first);
+void lod_set_bars(const lod_scanner *scanner, lod_pass *pass);
+void lod_spread_tile(lod_scanner *scanner);
+void lod_score_hits(lod_scanner *scanner, lod_pass *pass);
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity);
 /* `next` is the list to be scanned after this one, and `later_visits` how many follow these. */
 void lod_scan_list(lod_scanner *scanner, int32_t list, const lod_visit *visits, int count, int32_t next,

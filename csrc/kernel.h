@@ -55,36 +55,64 @@
      : (count) == 2 ? routine(__VA_ARGS__, 2)                                                                \
                     : routine(__VA_ARGS__, 1))
 
-/* Consecutive blocks of one list, with a scale and a side code for each vector. */
+/* Consecutive blocks of one list. */
 typedef struct {
     const uint8_t *codes;
-    const float *scales, *sides;
+    const float *scales, *sides; /* for each vector; only score_blocks reads them */
     size_t stride;
-    int blocks, rows, quads;
+    int blocks, first_row, rows, quads; /* the scan sums `rows` rows from `first_row` */
+    int side_bits;
     uintptr_t ahead; /* from these codes to the next ones, which the scan fetches as it goes */
 } lod_tile;
+
+LOD_INLINE const uint8_t *lod_rows_of(const lod_tile *tile, int block) {
+    return tile->codes + (size_t)block * tile->stride + (size_t)tile->first_row * LOD_BLOCK;
+}
+
+/* Shifted to end at bit 14 and masked by this, a side byte is its code in 15-bit fixed point. */
+LOD_INLINE int16_t lod_side_mask(const lod_tile *tile) {
+    return (int16_t)(0x8000 - (0x8000 >> tile->side_bits));
+}
 
 LOD_INLINE void lod_prefetch_ahead(const lod_tile *tile, const uint8_t *codes) {
     LOD_PREFETCH((const void *)((uintptr_t)codes + tile->ahead));
 }
 
-/* One query's pass over a tile, which scores (sum - zero) * scale + side * side_weight. Each block
- * that is not wholly below `threshold` is appended to `blocks`, and its 32 scores to `scores`. */
+/* One query's pass over a tile. A vector's score is (sum - zero) * scale + side * side_weight, but the
+ * scan first asks a cheaper question in 16 bits, with saturation, and with a bar and a weight for each
+ * block (held twice over in 32 bits):
+ *
+ *     (sum - zero) + (fixed-point side code * weight >> 16) >= bar
+ *
+ * Each block in which some vector passes is appended to `blocks`, and its 32 values of sum - zero to
+ * `sums`: those of a row's even bytes, then those of its odd ones. */
 typedef struct {
     const uint8_t *tables; /* LOD_WORDS bytes a codebook, padded with zeros to a multiple of four */
     int zero;
     float side_weight, threshold;
+    uint32_t *bars, *weights;
+    int16_t *sums;
     float *scores;
     int *blocks;
     int hits;
 } lod_pass;
 
+/* bar = need / scale + lift * max(weight, 0) + offset, and weight = pull / scale, each at whichever
+ * of the block's scales lets more through. */
+typedef struct {
+    float need, offset, pull, lift;
+} lod_hurdle;
+
 typedef float (*lod_compare)(const float *query, const void *row, const float *steps, int d);
 
 struct lod_kernel {
+    /* Block b's scales lie between the inverses of inverse_scales[b] and [b + 1]. Arrays are padded to 8. */
+    void (*set_bars)(const lod_hurdle *hurdle, const float *inverse_scales, int blocks, lod_pass *pass);
     void (*scan)(const lod_tile *tile, lod_pass *passes, int count);
-    /* sides = side code + tilt * scale, where the codes lie `shift` bits up in each block's last row. */
-    void (*read_sides)(const lod_tile *tile, int shift, float tilt, float *sides);
+    /* The 32 scores of each block that passed, in the vectors' order. */
+    void (*score_blocks)(const lod_tile *tile, lod_pass *pass);
+    /* sides = side code + tilt * scale */
+    void (*read_sides)(const lod_tile *tile, float tilt, float *sides);
     /* Sets each run's scale. It may write 64 values past the last end. */
     void (*fill_runs)(const float *values, const int *ends, int runs, float *out);
     /* out[i][row] = (matrix row . x[i]) * row scale * scales[i], for up to LOD_GROUP vectors. */

@@ -38,30 +38,11 @@ AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables
     }
 }
 
-AVX2 LOD_INLINE void score_block(const float *scales, const float *sides, int block, __m256i mixed,
-                                 __m256i odd, lod_pass *pass) {
-    __m256i even = _mm256_sub_epi16(mixed, _mm256_slli_epi16(odd, 8)), low_half = _mm256_set1_epi32(1);
-    __m256i sums[4] = {_mm256_madd_epi16(even, low_half), _mm256_madd_epi16(odd, low_half),
-                       _mm256_srai_epi32(even, 16), _mm256_srai_epi32(odd, 16)};
-    __m256 scores[4], side_weight = _mm256_broadcast_ss(&pass->side_weight);
-    LOD_UNROLL
-    for (int j = 0; j < 4; j++)
-        scores[j] = _mm256_add_ps(_mm256_mul_ps(_mm256_cvtepi32_ps(sums[j]), _mm256_loadu_ps(scales + 8 * j)),
-                                  _mm256_mul_ps(_mm256_loadu_ps(sides + 8 * j), side_weight));
-    __m256 best = _mm256_max_ps(_mm256_max_ps(scores[0], scores[1]), _mm256_max_ps(scores[2], scores[3]));
-    if (_mm256_movemask_ps(_mm256_cmp_ps(best, _mm256_broadcast_ss(&pass->threshold), _CMP_NLT_UQ))) {
-        float *out = pass->scores + pass->hits * LOD_BLOCK;
-        pass->blocks[pass->hits++] = block;
-        LOD_UNROLL
-        for (int j = 0; j < 4; j++)
-            _mm256_storeu_ps(out + 8 * j, scores[j]);
-    }
-}
-
 /* Scans `width` blocks for `count` queries: at most LOD_GROUP pairs, whose sums fill the registers. */
 AVX2 LOD_INLINE void scan_blocks(const lod_tile *tile, int block, const uint8_t *const *tables,
-                                 const __m256i *starts, lod_pass *passes, int width, int count) {
-    const uint8_t *codes = tile->codes + (size_t)block * tile->stride;
+                                 const __m256i *starts, const lod_pass *passes, int *hits, int width,
+                                 int count) {
+    const uint8_t *codes = lod_rows_of(tile, block);
     __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
     LOD_UNROLL
     for (int i = 0; i < width * count; i++) {
@@ -87,10 +68,14 @@ AVX2 LOD_INLINE void scan_blocks(const lod_tile *tile, int block, const uint8_t 
             add_rows(codes + b * tile->stride, tables, last, 0, mixed + b * count, odd + b * count, count);
     }
     LOD_UNROLL
-    for (int i = 0; i < width * count; i++) {
-        int at = block + i / count;
-        score_block(tile->scales + at * LOD_BLOCK, tile->sides + at * LOD_BLOCK, at, mixed[i], odd[i],
-                    &passes[i % count]);
+    for (int b = 0; b < width; b++) {
+        __m256i sides[2];
+        fix_sides(tile, block + b, sides);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++) {
+            __m256i even = _mm256_sub_epi16(mixed[b * count + q], _mm256_slli_epi16(odd[b * count + q], 8));
+            sift_block(block + b, even, odd[b * count + q], sides, &passes[q], &hits[q]);
+        }
     }
 }
 
@@ -98,9 +83,9 @@ AVX2 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int cou
     const lod_tile tile = *given;
     const uint8_t *tables[LOD_GROUP];
     __m256i starts[2 * LOD_GROUP];
+    int hits[LOD_GROUP] = {0};
     for (int q = 0; q < count; q++) {
         tables[q] = passes[q].tables;
-        passes[q].hits = 0;
         __m256i start = _mm256_set1_epi16((short)-passes[q].zero);
         starts[2 * q] = _mm256_add_epi16(start, _mm256_slli_epi16(start, 8));
         starts[2 * q + 1] = start;
@@ -108,9 +93,11 @@ AVX2 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int cou
     int block = 0;
     /* A lone query has none to share the codes' loads with, so two blocks share the tables'. */
     for (; count == 1 && block + 2 <= tile.blocks; block += 2)
-        scan_blocks(&tile, block, tables, starts, passes, 2, 1);
+        scan_blocks(&tile, block, tables, starts, passes, hits, 2, 1);
     for (; block < tile.blocks; block++)
-        scan_blocks(&tile, block, tables, starts, passes, 1, count);
+        scan_blocks(&tile, block, tables, starts, passes, hits, 1, count);
+    for (int q = 0; q < count; q++)
+        passes[q].hits = hits[q];
 }
 
 AVX2 static void scan(const lod_tile *tile, lod_pass *passes, int count) {

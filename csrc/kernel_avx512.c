@@ -56,36 +56,16 @@ AVX512 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tabl
     }
 }
 
-AVX512 LOD_INLINE void score_block(const float *scales, const float *sides, int block, __m512i mixed,
-                                   __m512i odd, __m512i zero, lod_pass *pass) {
-    __m512i even = _mm512_sub_epi16(mixed, _mm512_slli_epi16(odd, 8));
-    __m512i both = _mm512_sub_epi16(join(fold(even), fold(odd)), zero);
-    __m512i sums[2] = {_mm512_madd_epi16(both, _mm512_set1_epi32(1)),
-                       _mm512_madd_epi16(both, _mm512_set1_epi32(1 << 16))};
-    __m512 scores[2], side_weight = _mm512_set1_ps(pass->side_weight);
-    LOD_UNROLL
-    for (int j = 0; j < 2; j++)
-        scores[j] = _mm512_add_ps(_mm512_mul_ps(to_floats(sums[j]), _mm512_loadu_ps(scales + 16 * j)),
-                                  _mm512_mul_ps(_mm512_loadu_ps(sides + 16 * j), side_weight));
-    __m512 best = _mm512_max_ps(scores[0], scores[1]);
-    if (_mm512_cmp_ps_mask(best, _mm512_set1_ps(pass->threshold), _CMP_LT_OQ) != 0xffff) {
-        float *out = pass->scores + pass->hits * LOD_BLOCK;
-        pass->blocks[pass->hits++] = block;
-        _mm512_storeu_ps(out, scores[0]);
-        _mm512_storeu_ps(out + 16, scores[1]);
-    }
-}
-
 AVX512 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
     const lod_tile tile = *given;
     const uint8_t *tables[LOD_GROUP];
-    __m512i zeros[LOD_GROUP];
+    __m256i zeros[LOD_GROUP];
+    int hits[LOD_GROUP] = {0};
     for (int q = 0; q < count; q++) {
         tables[q] = passes[q].tables;
-        zeros[q] = _mm512_set1_epi16((short)passes[q].zero);
-        passes[q].hits = 0;
+        zeros[q] = _mm256_set1_epi16((short)passes[q].zero);
     }
-    const uint8_t *codes = tile.codes;
+    const uint8_t *codes = lod_rows_of(&tile, 0);
     for (int block = 0; block < tile.blocks; block++, codes += tile.stride) {
         __m512i mixed[LOD_GROUP], odd[LOD_GROUP];
         for (int q = 0; q < count; q++)
@@ -101,11 +81,18 @@ AVX512 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int c
             add_rows(codes, tables, row, 2, mixed, odd, count);
         if (row < (size_t)tile.rows)
             add_rows(codes, tables, row, 1, mixed, odd, count);
+        __m256i sides[2];
+        fix_sides(&tile, block, sides);
         LOD_UNROLL
-        for (int q = 0; q < count; q++)
-            score_block(tile.scales + block * LOD_BLOCK, tile.sides + block * LOD_BLOCK, block, mixed[q],
-                        odd[q], zeros[q], &passes[q]);
+        for (int q = 0; q < count; q++) {
+            __m256i odd_sums = fold(odd[q]),
+                    even_sums = _mm256_sub_epi16(fold(mixed[q]), _mm256_slli_epi16(odd_sums, 8));
+            sift_block(block, _mm256_sub_epi16(even_sums, zeros[q]), _mm256_sub_epi16(odd_sums, zeros[q]),
+                       sides, &passes[q], &hits[q]);
+        }
     }
+    for (int q = 0; q < count; q++)
+        passes[q].hits = hits[q];
 }
 
 AVX512 static void scan(const lod_tile *tile, lod_pass *passes, int count) {

@@ -36,35 +36,33 @@ LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t ro
     }
 }
 
-LOD_INLINE void score_block(const lod_tile *tile, int block, const block_sums *sums, lod_pass *pass) {
-    float *out = pass->scores + pass->hits * LOD_BLOCK;
-    uint16x8_t zero = vdupq_n_u16((uint16_t)pass->zero);
-    uint32x4_t all_below = vdupq_n_u32(~0u);
+LOD_INLINE void sift_block(const lod_tile *tile, int block, const block_sums *sums, lod_pass *pass) {
+    const uint8_t *side_row = tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK;
+    uint16x8_t zero = vdupq_n_u16((uint16_t)pass->zero), mask = vdupq_n_u16((uint16_t)lod_side_mask(tile));
+    int16x8_t weight = vdupq_n_s16((int16_t)pass->weights[block]), best = vdupq_n_s16(INT16_MIN);
     LOD_UNROLL
     for (int half = 0; half < 2; half++) {
-        uint16x8_t even_sums = vsubq_u16(sums->mixed[half], vshlq_n_u16(sums->odd[half], 8));
-        int32x4_t even = vreinterpretq_s32_u16(vsubq_u16(even_sums, zero));
-        int32x4_t odd = vreinterpretq_s32_u16(vsubq_u16(sums->odd[half], zero));
-        int32x4_t wide[4] = {vshrq_n_s32(vshlq_n_s32(even, 16), 16), vshrq_n_s32(vshlq_n_s32(odd, 16), 16),
-                             vshrq_n_s32(even, 16), vshrq_n_s32(odd, 16)};
+        uint16x8_t bytes = vreinterpretq_u16_u8(vld1q_u8(side_row + 16 * half));
+        uint16x8_t sides[2] = {vshlq_n_u16(bytes, 7), vshrq_n_u16(bytes, 1)};
+        uint16x8_t totals[2] = {vsubq_u16(sums->mixed[half], vshlq_n_u16(sums->odd[half], 8)),
+                                sums->odd[half]};
         LOD_UNROLL
-        for (int j = 0; j < 4; j++) {
-            int i = 8 * j + 4 * half, at = block * LOD_BLOCK + i;
-            float32x4_t scores = vaddq_f32(vmulq_f32(vcvtq_f32_s32(wide[j]), vld1q_f32(tile->scales + at)),
-                                           vmulq_n_f32(vld1q_f32(tile->sides + at), pass->side_weight));
-            all_below = vandq_u32(all_below, vcltq_f32(scores, vdupq_n_f32(pass->threshold)));
-            vst1q_f32(out + i, scores);
+        for (int is_odd = 0; is_odd < 2; is_odd++) {
+            int16x8_t sum = vreinterpretq_s16_u16(vsubq_u16(totals[is_odd], zero));
+            int16x8_t side = vreinterpretq_s16_u16(vandq_u16(sides[is_odd], mask));
+            best = vmaxq_s16(best, vqaddq_s16(sum, vshrq_n_s16(vqdmulhq_s16(side, weight), 1)));
+            vst1q_s16(pass->sums + pass->hits * LOD_BLOCK + 16 * is_odd + 8 * half, sum);
         }
     }
-    if (!vminvq_u32(all_below))
-        pass->blocks[pass->hits++] = block;
+    pass->blocks[pass->hits] = block;
+    pass->hits += vmaxvq_s16(best) >= (int16_t)pass->bars[block];
 }
 
 LOD_INLINE void scan_group(const lod_tile *tile, lod_pass *passes, int count) {
     for (int q = 0; q < count; q++)
         passes[q].hits = 0;
     for (int block = 0; block < tile->blocks; block++) {
-        const uint8_t *codes = tile->codes + (size_t)block * tile->stride;
+        const uint8_t *codes = lod_rows_of(tile, block);
         block_sums sums[LOD_GROUP];
         for (int q = 0; q < count; q++)
             sums[q].mixed[0] = sums[q].mixed[1] = sums[q].odd[0] = sums[q].odd[1] = vdupq_n_u16(0);
@@ -79,7 +77,7 @@ LOD_INLINE void scan_group(const lod_tile *tile, lod_pass *passes, int count) {
             add_rows(codes, passes, row, 0, sums, count);
         LOD_UNROLL
         for (int q = 0; q < count; q++)
-            score_block(tile, block, &sums[q], &passes[q]);
+            sift_block(tile, block, &sums[q], &passes[q]);
     }
 }
 

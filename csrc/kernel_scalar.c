@@ -5,19 +5,19 @@
 static void scan_pass(const lod_tile *tile, lod_pass *pass) {
     pass->hits = 0;
     for (int block = 0; block < tile->blocks; block++) {
-        const uint8_t *row = tile->codes + (size_t)block * tile->stride, *tables = pass->tables;
+        const uint8_t *row = lod_rows_of(tile, block), *tables = pass->tables;
         int32_t sums[LOD_BLOCK] = {0};
         for (int r = 0; r < tile->rows; r++, row += LOD_BLOCK, tables += 2 * LOD_WORDS)
             for (int byte = 0; byte < LOD_BLOCK; byte++)
                 sums[byte] += tables[row[byte] & 15] + tables[LOD_WORDS + (row[byte] >> 4)];
 
-        float *scores = pass->scores + pass->hits * LOD_BLOCK;
+        const uint8_t *side_row = tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK;
         int is_hit = 0;
-        for (int i = 0; i < LOD_BLOCK; i++) {
-            int at = block * LOD_BLOCK + i;
-            float sum = (float)(sums[lod_block_byte((uint32_t)i)] - pass->zero);
-            scores[i] = sum * tile->scales[at] + tile->sides[at] * pass->side_weight;
-            is_hit |= !(scores[i] < pass->threshold);
+        for (int byte = 0; byte < LOD_BLOCK; byte++) {
+            int32_t sum = sums[byte] - pass->zero, side = side_row[byte] << 7 & lod_side_mask(tile);
+            int32_t total = sum + (side * (int16_t)pass->weights[block] >> 16);
+            pass->sums[pass->hits * LOD_BLOCK + byte % 2 * 16 + byte / 2] = (int16_t)sum;
+            is_hit |= LOD_MAX(total, INT16_MIN) >= (int16_t)pass->bars[block];
         }
         if (is_hit)
             pass->blocks[pass->hits++] = block;

@@ -65,7 +65,7 @@ typedef struct {
     lod_matrix encoder;         /* the decoder again, unless the space is stretched */
     const uint16_t *axes;       /* w: [nlist][d] float16, or NULL with no split */
     const uint16_t *directions; /* v: the same, or NULL for the centre's own direction */
-    const float *levels;        /* [nlist][LOD_LEVELS] */
+    const float *levels;        /* [nlist][LOD_LEVELS], descending */
     /* A side code stands for low + step * code + tilt * scale. */
     const float *side_lows, *side_steps, *side_tilts;
     int32_t code_size, side_bits, is_l2, is_scaled;

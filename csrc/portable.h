@@ -5,7 +5,38 @@
 
 #include "kernel.h"
 
-LOD_INLINE void portable_read_sides(const lod_tile *tile, int shift, float tilt, float *sides) {
+LOD_INLINE int32_t portable_to_int16(float value) {
+    value = LOD_MAX(value, -32768.0f);
+    return (int32_t)LOD_MIN(value, 32767.0f);
+}
+
+LOD_INLINE void portable_set_bars(const lod_hurdle *hurdle, const float *inverse_scales, int blocks,
+                                  lod_pass *pass) {
+    const float *lenient = inverse_scales + (hurdle->need < 0);
+    for (int block = 0; block < blocks; block++) {
+        int32_t weight = portable_to_int16(hurdle->pull * inverse_scales[block]);
+        int32_t bar = portable_to_int16(hurdle->need * lenient[block] + hurdle->offset +
+                                        hurdle->lift * (float)LOD_MAX(weight, 0));
+        pass->weights[block] = (uint16_t)weight * 0x10001u;
+        pass->bars[block] = (uint16_t)bar * 0x10001u;
+    }
+}
+
+LOD_INLINE void portable_score_blocks(const lod_tile *tile, lod_pass *pass) {
+    for (int hit = 0; hit < pass->hits; hit++) {
+        const int16_t *sums = pass->sums + hit * LOD_BLOCK;
+        const float *scales = tile->scales + pass->blocks[hit] * LOD_BLOCK,
+                    *sides = tile->sides + pass->blocks[hit] * LOD_BLOCK;
+        float *scores = pass->scores + hit * LOD_BLOCK, side_weight = pass->side_weight;
+        for (int j = 0; j < 4; j++)
+            for (int i = 0; i < 8; i++)
+                scores[8 * j + i] = (float)sums[j % 2 * 16 + 2 * i + j / 2] * scales[8 * j + i] +
+                                    sides[8 * j + i] * side_weight;
+    }
+}
+
+LOD_INLINE void portable_read_sides(const lod_tile *tile, float tilt, float *sides) {
+    int shift = 8 - tile->side_bits;
     const float *scales = tile->scales;
     for (int block = 0; block < tile->blocks; block++, scales += LOD_BLOCK, sides += LOD_BLOCK) {
         uint32_t lanes[8];
@@ -158,6 +189,8 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
     LOD_COMPARISONS(static, portable_compare)                                                                \
     const lod_kernel name = {                                                                                \
         .scan = own_scan,                                                                                    \
+        .set_bars = portable_set_bars,                                                                       \
+        .score_blocks = portable_score_blocks,                                                               \
         .read_sides = portable_read_sides,                                                                   \
         .fill_runs = portable_fill_runs,                                                                     \
         .project = own_project,                                                                              \

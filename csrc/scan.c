@@ -6,20 +6,24 @@
  * reach a query's threshold get a full score, and meet its filter and its reservoir. */
 #include "internal.h"
 
-#define TILE_BLOCKS 48
 #define PREFETCH_BYTES 8192
-#define TILE (TILE_BLOCKS * LOD_BLOCK)
 
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
     const lod_model *model = scanner->request->model;
     lod_ranker_take(&scanner->ranker, arena, capacity);
     lod_table_scratch_take(&scanner->table_scratch, arena, model);
-    scanner->scales = lod_take(arena, TILE + 64, sizeof(float));
-    scanner->sides = lod_take(arena, TILE, sizeof(float));
-    scanner->scores = lod_take(arena, LOD_GROUP * TILE, sizeof(float));
-    scanner->totals = lod_take(arena, lod_segments(model) > 1 ? LOD_GROUP * TILE : 0, sizeof(float));
-    scanner->blocks = lod_take(arena, LOD_GROUP * TILE_BLOCKS, sizeof(int));
-    scanner->survivors = lod_take(arena, TILE + 8, sizeof(int));
+    scanner->scales = lod_take(arena, LOD_TILE + 64, sizeof(float));
+    scanner->sides = lod_take(arena, LOD_TILE, sizeof(float));
+    scanner->inverse_scales = lod_take(arena, LOD_TILE_BLOCKS + 16, sizeof(float));
+    scanner->totals = lod_take(arena, lod_segments(model) > 1 ? LOD_TILE : 0, sizeof(float));
+    scanner->survivors = lod_take(arena, LOD_TILE + 8, sizeof(int));
+    for (lod_pass *pass = scanner->passes; pass < scanner->passes + LOD_GROUP; pass++) {
+        pass->bars = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->bars);
+        pass->weights = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->weights);
+        pass->blocks = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->blocks);
+        pass->sums = lod_take(arena, LOD_TILE, sizeof *pass->sums);
+        pass->scores = lod_take(arena, LOD_TILE, sizeof *pass->scores);
+    }
     scanner->shifted = lod_take(arena, (size_t)model->partition.d, sizeof(float));
     scanner->shortened = lod_take(arena, LOD_GROUP * lod_width(&model->decoder), sizeof(int16_t));
     scanner->rotated = lod_take(arena, LOD_GROUP * lod_height(&model->decoder), sizeof(float));
@@ -48,53 +52,33 @@ static float kernel_threshold(score_map map, float threshold) {
     return t > -FLT_MAX ? (float)LOD_MIN(t, FLT_MAX) : -INFINITY;
 }
 
-/* Gives each vector of the tile a float scale and side code, once for all the queries. */
-static void spread_tile(lod_scanner *scanner, int32_t number, uint32_t first, int size,
-                        const lod_tile *tile) {
-    const lod_kernel *kernel = scanner->request->kernel;
+/* Codes too long for 16-bit sums are scanned a segment at a time, and all their scores added. */
+static void scan_segments(lod_scanner *scanner, const lod_tables **tables, int count) {
     const lod_model *model = scanner->request->model;
-    const lod_list *list = &scanner->request->store->lists[number];
-    int ends[LOD_LEVELS];
-    for (int level = 0; level < LOD_LEVELS; level++) {
-        int end = (int)list->ends[level + 1] - (int)first;
-        ends[level] = LOD_MIN(LOD_MAX(end, 0), size);
+    lod_tile tile = scanner->tile;
+    lod_pass parts[LOD_GROUP], *passes = scanner->passes;
+    for (int i = 0; i < count; i++) {
+        parts[i] = passes[i];
+        parts[i].threshold = -INFINITY;
+        lod_set_bars(scanner, &parts[i]);
+        passes[i].hits = tile.blocks;
     }
-    ends[LOD_LEVELS - 1] = tile->blocks * LOD_BLOCK;
-    kernel->fill_runs(model->levels + (size_t)number * LOD_LEVELS, ends, LOD_LEVELS, scanner->scales);
-    float low = model->side_lows[number], per_step = 1 / model->side_steps[number];
-    kernel->read_sides(tile, 8 - model->side_bits, model->side_tilts[number] * per_step, scanner->sides);
-    for (uint32_t at = first; at < LOD_MIN(list->ends[0], first + (uint32_t)size); at++) {
-        uint32_t tag = list->outliers[at];
-        scanner->scales[at - first] = lod_from_bits(tag & 0x7fff0000);
-        scanner->sides[at - first] = (lod_from_bits(tag << 16) - low) * per_step;
-    }
-}
-
-/* Codes too long for 16-bit sums are scanned a segment at a time, and the scores added. */
-static void scan_segments(lod_scanner *scanner, lod_tile tile, const lod_tables **tables, lod_pass *passes,
-                          int count) {
-    const lod_model *model = scanner->request->model;
-    lod_pass parts[LOD_GROUP];
     for (int row = 0, rows = lod_table_rows(model); row < rows; row += LOD_SEGMENT) {
         tile.rows = LOD_MIN(rows - row, LOD_SEGMENT);
         tile.quads = model->fine_tables ? 0 : tile.rows / 4;
         for (int i = 0; i < count; i++) {
-            parts[i] = passes[i];
-            parts[i].tables += row * 2 * LOD_WORDS;
+            parts[i].tables = passes[i].tables + row * 2 * LOD_WORDS;
             parts[i].zero = tables[i]->zeros[row / LOD_SEGMENT];
-            parts[i].threshold = -INFINITY;
-            if (row) {
-                parts[i].side_weight = 0;
-                parts[i].scores = scanner->totals + i * TILE;
-            }
         }
+        tile.first_row = row;
         scanner->request->kernel->scan(&tile, parts, count);
         for (int i = 0; i < count; i++) {
-            passes[i].hits = tile.blocks;
+            lod_score_hits(scanner, &parts[i]);
             for (int at = 0; row && at < tile.blocks * LOD_BLOCK; at++)
-                passes[i].scores[at] += parts[i].scores[at];
+                passes[i].scores[at] += scanner->totals[at];
+            parts[i].side_weight = 0;
+            parts[i].scores = scanner->totals;
         }
-        tile.codes += (size_t)tile.rows * LOD_BLOCK;
     }
 }
 
@@ -125,13 +109,13 @@ static void add_match(lod_scanner *scanner, lod_match match) {
     matches->items[matches->count++] = match;
 }
 
-static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass,
-                    int32_t number, uint32_t first, int size) {
+static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass) {
+    int32_t number = scanner->list;
     const lod_kernel *kernel = scanner->request->kernel;
     const lod_filter *filter = scanner->request->filter;
     const lod_list *list = &scanner->request->store->lists[number];
     lod_topk *top = &searcher->top;
-    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - size, 0);
+    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - scanner->size, 0);
     int scored = pass->hits * LOD_BLOCK - padding;
     float threshold = pass->threshold;
 
@@ -150,7 +134,8 @@ static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map,
     int survivors = kernel->select_from(pass->scores, scored, threshold, scanner->survivors);
     for (int i = 0; i < survivors; i++) {
         unsigned at = (unsigned)scanner->survivors[i];
-        uint32_t position = first + (uint32_t)pass->blocks[at / LOD_BLOCK] * LOD_BLOCK + at % LOD_BLOCK;
+        uint32_t position =
+            scanner->first + (uint32_t)pass->blocks[at / LOD_BLOCK] * LOD_BLOCK + at % LOD_BLOCK;
         float score = full_score(map, pass->scores[at]);
         if (score < top->threshold || (score == top->threshold && lod_id(list, position) > top->tie_id))
             continue;
@@ -188,12 +173,12 @@ static void build_local_tables(lod_scanner *scanner, int32_t number, const lod_v
                          &scanner->table_scratch, &scanner->local[i]);
 }
 
-static void scan_group(lod_scanner *scanner, int32_t number, uint32_t first, int size, const lod_tile *tile,
-                       const lod_visit *visits, int count) {
+static void scan_group(lod_scanner *scanner, const lod_visit *visits, int count) {
     const lod_model *model = scanner->request->model;
+    int32_t number = scanner->list;
     const lod_tables *tables[LOD_GROUP];
     score_map maps[LOD_GROUP];
-    lod_pass passes[LOD_GROUP];
+    lod_pass *passes = scanner->passes;
     if (model->local_tables)
         build_local_tables(scanner, number, visits, count);
     for (int i = 0; i < count; i++) {
@@ -202,22 +187,26 @@ static void scan_group(lod_scanner *scanner, int32_t number, uint32_t first, int
         double constant = visits[i].base + (double)visits[i].side_weight * model->side_lows[number];
         maps[i].offset = searcher->query.offset + constant * searcher->query.gain;
         maps[i].gain = tables[i]->step * searcher->query.gain;
-        passes[i] = (lod_pass){
-            .tables = tables[i]->entries,
-            .zero = tables[i]->zeros[0],
-            .side_weight = visits[i].side_weight * model->side_steps[number] / tables[i]->step,
-            .threshold = kernel_threshold(maps[i], searcher->top.threshold),
-            .scores = scanner->scores + i * TILE,
-            .blocks = scanner->blocks + i * TILE_BLOCKS,
-        };
+        passes[i].tables = tables[i]->entries;
+        passes[i].zero = tables[i]->zeros[0];
+        passes[i].side_weight = visits[i].side_weight * model->side_steps[number] / tables[i]->step;
+        passes[i].threshold = kernel_threshold(maps[i], searcher->top.threshold);
     }
-    if (tile->rows > LOD_SEGMENT)
-        scan_segments(scanner, *tile, tables, passes, count);
-    else
-        scanner->request->kernel->scan(tile, passes, count);
-    for (int i = 0; i < count; i++)
-        if (passes[i].hits)
-            collect(scanner, visits[i].searcher, maps[i], &passes[i], number, first, size);
+    int is_long = scanner->tile.rows > LOD_SEGMENT;
+    if (is_long) {
+        scan_segments(scanner, tables, count);
+    } else {
+        for (int i = 0; i < count; i++)
+            lod_set_bars(scanner, &passes[i]);
+        scanner->request->kernel->scan(&scanner->tile, passes, count);
+    }
+    for (int i = 0; i < count; i++) {
+        if (!passes[i].hits)
+            continue;
+        if (!is_long)
+            lod_score_hits(scanner, &passes[i]);
+        collect(scanner, visits[i].searcher, maps[i], &passes[i]);
+    }
 }
 
 static void prefetch_list(const lod_request *request, int32_t number) {
@@ -243,28 +232,24 @@ void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits
                    int later_visits) {
     const lod_model *model = scanner->request->model;
     const lod_list *lists = scanner->request->store->lists, *list = &lists[number];
-    lod_tile tile = {.scales = scanner->scales, .sides = scanner->sides, .rows = lod_table_rows(model)};
-    tile.stride = (size_t)model->code_size * LOD_BLOCK;
-    tile.quads = model->fine_tables ? 0 : tile.rows / 4;
+    lod_tile *tile = &scanner->tile;
     prefetch_list(scanner->request, next);
-    for (uint32_t first = 0; first < lod_size(list); first += TILE) {
-        int size = (int)LOD_MIN(lod_size(list) - first, TILE);
-        tile.codes = list->codes + (size_t)first * (size_t)model->code_size;
-        tile.blocks = (size + LOD_BLOCK - 1) / LOD_BLOCK;
+    for (uint32_t first = 0; first < lod_size(list); first += LOD_TILE) {
+        lod_open_tile(scanner, number, first);
         /* The last scan fetched only as many blocks as it read. */
-        if (tile.blocks > scanner->fetched_blocks)
-            lod_prefetch_bytes(
-                tile.codes + (size_t)scanner->fetched_blocks * tile.stride,
-                LOD_MIN((size_t)(tile.blocks - scanner->fetched_blocks) * tile.stride, PREFETCH_BYTES));
-        scanner->fetched_blocks = tile.blocks;
-        uintptr_t ahead = first + TILE < lod_size(list)
-                              ? TILE_BLOCKS * tile.stride
-                              : (uintptr_t)lists[next].codes - (uintptr_t)tile.codes;
-        spread_tile(scanner, number, first, size, &tile);
+        size_t fetched = (size_t)scanner->fetched_blocks * tile->stride,
+               bytes = (size_t)tile->blocks * tile->stride;
+        if (bytes > fetched)
+            lod_prefetch_bytes(tile->codes + fetched, LOD_MIN(bytes - fetched, PREFETCH_BYTES));
+        scanner->fetched_blocks = tile->blocks;
+        uintptr_t ahead =
+            first + LOD_TILE < lod_size(list) ? bytes : (uintptr_t)lists[next].codes - (uintptr_t)tile->codes;
+        if (count > 2)
+            lod_spread_tile(scanner);
         for (int done = 0; done < count; done += LOD_GROUP) {
-            tile.ahead = done + LOD_GROUP < count ? 0 : ahead;
+            tile->ahead = done + LOD_GROUP < count ? 0 : ahead;
             prefetch_visits(model, visits + done, count - done + later_visits);
-            scan_group(scanner, number, first, size, &tile, visits + done, LOD_MIN(count - done, LOD_GROUP));
+            scan_group(scanner, visits + done, LOD_MIN(count - done, LOD_GROUP));
         }
     }
 }

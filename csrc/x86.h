@@ -31,7 +31,74 @@ AVX2 LOD_INLINE __m256 spread_max(__m256 values) {
     return _mm256_max_ps(values, _mm256_permute_ps(values, 0xb1));
 }
 
-AVX2 static void read_sides(const lod_tile *tile, int shift, float tilt, float *sides) {
+AVX2 LOD_INLINE __m256i to_int16(__m256 values) {
+    return _mm256_cvttps_epi32(
+        _mm256_min_ps(_mm256_max_ps(values, _mm256_set1_ps(-32768)), _mm256_set1_ps(32767)));
+}
+
+AVX2 LOD_INLINE void store_twice_over(uint32_t *out, __m256i values) {
+    _mm256_storeu_si256((__m256i *)out, _mm256_blend_epi16(values, _mm256_slli_epi32(values, 16), 0xaa));
+}
+
+AVX2 static void set_bars(const lod_hurdle *hurdle, const float *inverse_scales, int blocks, lod_pass *pass) {
+    const float *lenient = inverse_scales + (hurdle->need < 0);
+    __m256 need = _mm256_set1_ps(hurdle->need), offset = _mm256_set1_ps(hurdle->offset);
+    __m256 pull = _mm256_set1_ps(hurdle->pull), lift = _mm256_set1_ps(hurdle->lift);
+    for (int block = 0; block < blocks; block += 8) {
+        __m256i weights = to_int16(_mm256_mul_ps(pull, _mm256_loadu_ps(inverse_scales + block)));
+        __m256 lifts = _mm256_mul_ps(lift, _mm256_max_ps(_mm256_cvtepi32_ps(weights), _mm256_setzero_ps()));
+        __m256 bars = _mm256_add_ps(_mm256_mul_ps(need, _mm256_loadu_ps(lenient + block)), offset);
+        store_twice_over(pass->weights + block, weights);
+        store_twice_over(pass->bars + block, to_int16(_mm256_add_ps(bars, lifts)));
+    }
+}
+
+/* The fixed-point side codes of a block's even bytes, and of its odd ones. */
+AVX2 LOD_INLINE void fix_sides(const lod_tile *tile, int block, __m256i *sides) {
+    __m256i bytes = load_bytes(tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK);
+    __m256i mask = _mm256_set1_epi16(lod_side_mask(tile));
+    sides[0] = _mm256_and_si256(_mm256_slli_epi16(bytes, 7), mask);
+    sides[1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 1), mask);
+}
+
+/* Writes the block down whether it passes or not, since a branch here could not be predicted. */
+AVX2 LOD_INLINE void sift_block(int block, __m256i even, __m256i odd, const __m256i *sides,
+                                const lod_pass *pass, int *hits) {
+    __m256i weight = _mm256_set1_epi32((int)pass->weights[block]);
+    __m256i best = _mm256_max_epi16(_mm256_adds_epi16(even, _mm256_mulhi_epi16(sides[0], weight)),
+                                    _mm256_adds_epi16(odd, _mm256_mulhi_epi16(sides[1], weight)));
+    int below = _mm256_movemask_epi8(_mm256_cmpgt_epi16(_mm256_set1_epi32((int)pass->bars[block]), best));
+    int hit = *hits;
+    __m256i *sums = (__m256i *)(pass->sums + hit * LOD_BLOCK);
+    _mm256_storeu_si256(sums, even);
+    _mm256_storeu_si256(sums + 1, odd);
+    pass->blocks[hit] = block;
+    *hits = hit + (below != -1);
+}
+
+AVX2 static void score_blocks(const lod_tile *tile, lod_pass *given) {
+    const lod_pass pass = *given;
+    __m256 side_weight = _mm256_set1_ps(pass.side_weight);
+    __m256i low_half = _mm256_set1_epi32(1);
+    for (int hit = 0; hit < pass.hits; hit++) {
+        __m256i even = load_bytes(pass.sums + hit * LOD_BLOCK),
+                odd = load_bytes(pass.sums + hit * LOD_BLOCK + 16);
+        __m256i sums[4] = {_mm256_madd_epi16(even, low_half), _mm256_madd_epi16(odd, low_half),
+                           _mm256_srai_epi32(even, 16), _mm256_srai_epi32(odd, 16)};
+        const float *scales = tile->scales + pass.blocks[hit] * LOD_BLOCK,
+                    *sides = tile->sides + pass.blocks[hit] * LOD_BLOCK;
+        LOD_UNROLL
+        for (int j = 0; j < 4; j++) {
+            __m256 scaled = _mm256_mul_ps(_mm256_cvtepi32_ps(sums[j]), _mm256_loadu_ps(scales + 8 * j));
+            _mm256_storeu_ps(
+                pass.scores + hit * LOD_BLOCK + 8 * j,
+                _mm256_add_ps(scaled, _mm256_mul_ps(_mm256_loadu_ps(sides + 8 * j), side_weight)));
+        }
+    }
+}
+
+AVX2 static void read_sides(const lod_tile *tile, float tilt, float *sides) {
+    int shift = 8 - tile->side_bits;
     const float *scales = tile->scales;
     const uint8_t *codes = tile->codes;
     size_t stride = tile->stride;
@@ -239,6 +306,8 @@ AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
 #define LOD_X86_KERNEL(name, own_scan, own_project)                                                          \
     const lod_kernel name = {                                                                                \
         .scan = own_scan,                                                                                    \
+        .set_bars = set_bars,                                                                                \
+        .score_blocks = score_blocks,                                                                        \
         .read_sides = read_sides,                                                                            \
         .fill_runs = fill_runs,                                                                              \
         .project = own_project,                                                                              \

@@ -56,6 +56,7 @@ class Searcher:
     def __init__(self, model: Model, lists: Lists) -> None:
         self._model, self._lists = model, lists
         self._subject = (kernel_table(), model.struct, lists.store)
+        self._last_request: tuple[Any, Any] = None, None  # a run of single queries asks the same each time
 
     def _spread(self, work: Callable[[slice], None], count: int, request: Any, keep: Filter | None) -> None:
         model, lists = self._model, self._lists
@@ -83,9 +84,11 @@ class Searcher:
         """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
-        request = ffi.new(_REQUEST, (*self._subject, nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows))
-        if not clamp:
-            request.is_unclamped = True
+        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp
+        known, request = self._last_request
+        if fields != known:
+            request = ffi.new(_REQUEST, (*self._subject, *fields))
+            self._last_request = fields, request
         if count == 1 and probes is None and places is None:  # every microsecond here shows in the latency
             query = _view(_FLOATS, x)
             original = query if not reranking or reranking.queries is x else _view(_FLOATS, reranking.queries)

@@ -81,6 +81,7 @@ def read_model(reader: Reader, entry: dict[str, Any], d: int, nlist: int, is_l2:
     )
     reader.require(math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50, "its centres are out of range")
     reader.require((model.sides[1] > 0).all() and (model.levels >= 0).all(), "its quantizers are out of range")
+    reader.require((np.diff(model.levels) <= 0).all(), "its scale levels are out of order")
     reader.require(model.axes is None if is_l2 else not model.local_tables, "its model is for the other metric")
     return model
 

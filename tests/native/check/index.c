@@ -39,7 +39,10 @@ static lod_model random_model(void) {
     model.code_size = (model.codebooks.count + model.side_bits / 4 + 1) / 2;
     model.axes = !model.is_l2 && model.side_bits ? random_halves(nlist * d) : NULL;
     model.directions = model.axes && between(0, 1) ? random_halves(nlist * d) : NULL;
-    model.levels = random_floats(nlist * LOD_LEVELS, 0, 1);
+    float *levels = random_floats(nlist * LOD_LEVELS, 0.7f, 1);
+    for (int i = 0; i < nlist * LOD_LEVELS; i++)
+        levels[i] *= i % LOD_LEVELS ? levels[i - 1] : 1;
+    model.levels = levels;
     model.side_lows = random_floats(nlist, -1, 0);
     model.side_steps = random_floats(nlist, 0.001f, 0.1f);
     model.side_tilts = random_floats(nlist, -1, 1);

@@ -13,7 +13,7 @@ static uint8_t *random_tables(const lod_tile *tile, int is_full) {
 }
 
 static lod_tile random_tile(void) {
-    lod_tile tile = {.blocks = between(1, 6)};
+    lod_tile tile = {.blocks = between(1, 6), .side_bits = 4 * between(0, 2)};
     tile.rows = between(0, 3) ? between(1, 14) : between(LOD_SEGMENT - 3, LOD_SEGMENT);
     tile.quads = between(0, 1) ? tile.rows / 4 : 0;
     tile.stride = (size_t)(tile.rows + between(0, 1)) * LOD_BLOCK;
@@ -31,34 +31,41 @@ static void scan(const lod_kernel *kernel) {
         passes[q].tables = random_tables(&tile, !between(0, 3));
         passes[q].zero = between(0, 2) ? between(0, 255 * tile.rows) : between(0, 1) * 255 * tile.rows;
         passes[q].side_weight = uniform(-3, 3);
-        passes[q].threshold = -INFINITY;
+        passes[q].bars = take(8, sizeof(uint32_t));
+        passes[q].weights = take(8, sizeof(uint32_t));
+        passes[q].sums = take(size, sizeof(int16_t));
         passes[q].scores = take(size, sizeof(float));
         passes[q].blocks = take(tile.blocks, sizeof(int));
+        float pull = between(0, 3) ? uniform(-300, 300) : uniform(-1e5f, 1e5f);
+        lod_hurdle none = {.need = -INFINITY, .pull = pull, .lift = 0.47f};
+        kernel->set_bars(&none, random_floats(9, 0.5f, 2), tile.blocks, &passes[q]);
     }
     kernel->scan(&tile, passes, count);
     for (int q = 0; q < count; q++) {
         REQUIRE(passes[q].hits == tile.blocks);
+        kernel->score_blocks(&tile, &passes[q]);
         record_floats(passes[q].scores, size);
-        /* The best score of one block, which that block must still reach. */
-        const float *block = passes[q].scores + between(0, tile.blocks - 1) * LOD_BLOCK;
+        /* A bar near one block's best sum, so that some blocks pass and some do not. */
+        const int16_t *block = passes[q].sums + between(0, tile.blocks - 1) * LOD_BLOCK;
+        lod_hurdle near = {
+            .need = uniform(-9, 9), .offset = INT16_MIN, .pull = uniform(-99, 99), .lift = 0.47f};
         for (int i = 0; i < LOD_BLOCK; i++)
-            passes[q].threshold = LOD_MAX(block[i], passes[q].threshold);
+            near.offset = LOD_MAX(block[i], near.offset);
+        kernel->set_bars(&near, random_floats(9, 0.5f, 2), tile.blocks, &passes[q]);
+        record(passes[q].bars, tile.blocks * sizeof(uint32_t));
     }
     kernel->scan(&tile, passes, count);
     for (int q = 0; q < count; q++) {
-        REQUIRE(passes[q].hits > 0);
         record(passes[q].blocks, passes[q].hits * sizeof(int));
-        record_floats(passes[q].scores, passes[q].hits * LOD_BLOCK);
+        record(passes[q].sums, passes[q].hits * LOD_BLOCK * sizeof(int16_t));
     }
 }
 
 static void read_sides(const lod_kernel *kernel) {
     lod_tile tile = random_tile();
     float *sides = take(tile.blocks * LOD_BLOCK, sizeof *sides);
-    for (int shift = 0; shift <= 8; shift += 4) {
-        kernel->read_sides(&tile, shift, uniform(-9, 9), sides);
-        record_floats(sides, tile.blocks * LOD_BLOCK);
-    }
+    kernel->read_sides(&tile, uniform(-9, 9), sides);
+    record_floats(sides, tile.blocks * LOD_BLOCK);
 }
 
 static void fill_runs(const lod_kernel *kernel) {

@@ -1,0 +1,24 @@
+"""The scan skips blocks by a test in 16 bits. It must never skip a result."""
+
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod  # noqa: F401
+
+
+@pytest.mark.parametrize("code", ["4x4", "9x4_uq4", "16_uq8", "9x4_sq1", "9x4_nomsq"])
+@pytest.mark.parametrize("norm_range", [0, 2])
+def test_the_best_k_are_the_first_k_of_everything(clustered, either_metric, code, norm_range):
+    x, queries = clustered
+    x = x * 10 ** np.random.default_rng(0).uniform(-norm_range, norm_range, (len(x), 1))
+    x[::50] = 0
+    index = faiss.index_factory(30, f"IVF2,LODMSQ{code}", either_metric)
+    index.train(x[:1500])
+    index.add(x)
+    index.nprobe = 2
+    queries = np.vstack([queries, -queries[:20], 1e4 * queries[:20], 1e-4 * queries[:20]])
+    D, I = index.search(queries, len(x))
+    for k in (1, 10, 700):
+        np.testing.assert_equal(index.search(queries, k), (D[:, :k], I[:, :k]))
+    np.testing.assert_equal(index.search(queries[:1], 10), (D[:1, :10], I[:1, :10]))
