@@ -13,7 +13,8 @@ from . import _routing as routing
 from ._checks import Rows
 from ._codec import fitting
 from ._codec.fitting import Sample, Split, WordSpace
-from ._errors import BadArgument
+from ._codec.split import PRIOR_QUERIES
+from ._errors import BadArgument, callers_level
 from ._native.model import Model
 from ._native.partition import Partition
 from ._options import DEFAULT_CLIP, Budget, Options
@@ -22,6 +23,7 @@ from ._validation import FEWEST_QUERIES, Validator, is_clear_gain
 SAMPLE_VECTORS = 100_000
 SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
+HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
 
 
@@ -44,10 +46,16 @@ def draw_sample(x: Rows, d: int, nlist: int, parameters: Any, options: Options) 
     return x.sample(size, np.random.default_rng(parameters.seed % 2**32))
 
 
+def _without_repeats(queries: np.ndarray) -> np.ndarray:
+    """Copies of a query on both sides of the validation split would reward a model for memorising it."""
+    firsts = np.unique(queries.view(f"V{queries[0].nbytes}"), return_index=True)[1]
+    return queries if len(firsts) >= (1 - HARMLESS_REPEATS) * len(queries) else queries[np.sort(firsts)]
+
+
 def draw_queries(queries: Rows | None, options: Options, seed: int) -> np.ndarray | None:
     if queries is not None and len(queries):
         rng = np.random.default_rng(seed)
-        return rng.permutation(queries.sample(MOST_QUERIES, rng))
+        return _without_repeats(rng.permutation(queries.sample(MOST_QUERIES, rng)))
     for name, needs_queries in (
         ("direction", options.direction in ("query", "principal")),
         ("stretch", options.stretch),
@@ -116,7 +124,9 @@ def _best_by_validation(
     if options.stretch is None and options.rotate:
         attempt(stretch=STRETCH)
     if best.lod and options.direction is None:
-        for direction in ("query", "principal"):
+        # With fewer queries a list, its own direction is the centre's all over again.
+        has_enough = len(queries) >= PRIOR_QUERIES * sample.nlist
+        for direction in ("query", "principal") if has_enough else ("principal",):
             attempt(best.words, direction=direction)  # one direction in d barely moves the codebooks
     for bits in set(budget.side_choices) - {best.choices.uq_bits or 0}:
         attempt(uq_bits=bits)
@@ -141,8 +151,8 @@ def train_model(
         best = _best_by_validation(sample, options, choices, budget, queries, rules)
     else:
         if queries is not None and choices.direction not in ("query", "principal") and not choices.stretch:
-            cause = "paper=True fixes every choice" if options.paper else f"choosing needs {FEWEST_QUERIES} or more"
-            warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=6)
+            cause = "paper=True fixes every choice" if options.paper else f"it takes {FEWEST_QUERIES} distinct ones"
+            warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=callers_level())
         sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
         best = _fit(sample, choices, budget, queries)
     return Trained(best.model, best.choices)

@@ -16,7 +16,7 @@ from ._routing import faiss_interrupts
 
 FEWEST_QUERIES = 64
 K = 10
-MOST_VECTORS = 100_000
+MOST_VECTORS = 60_000
 SCANNED_SHARES = (0.02, 0.05, 0.12)
 MOST_PROBES = 2048
 

@@ -53,6 +53,10 @@ class Sample:
     def typical_rows(self) -> np.ndarray:
         return np.random.default_rng(self.seed).permutation(len(self.x))[:CODEBOOK_VECTORS]
 
+    @cached_property
+    def rarities(self) -> np.ndarray:
+        return rarities(self)
+
 
 class WordSpace(NamedTuple):
     """The part of a model that all lists share."""
@@ -134,7 +138,7 @@ def rarities(sample: Sample) -> np.ndarray:
 def likely_answers(sample: Sample, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Rows to train the codebooks on, and their weights. Under inner product the answers are the vectors
     that stick out, by their length or by a rare direction, so their errors count for more."""
-    importance = _emphasis(np.sqrt(sample.squared_norms), 0.5) * _emphasis(rarities(sample), 1)
+    importance = _emphasis(np.sqrt(sample.squared_norms), 0.5) * _emphasis(sample.rarities, 1)
     importance += importance.mean() / 10 + 1e-30
     chances = np.minimum(importance * (CODEBOOK_VECTORS / importance.sum()), 1)
     chances = np.ones(len(chances)) if len(chances) <= CODEBOOK_VECTORS else chances
