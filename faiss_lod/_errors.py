@@ -1,5 +1,7 @@
 """Errors that say what went wrong, and that code written for FAISS still catches."""
 
+import sys
+
 
 class BadArgument(ValueError, AssertionError, RuntimeError):
     """FAISS answers bad input with AssertionError or RuntimeError, depending on which layer sees it."""
@@ -23,3 +25,11 @@ class Unsupported(NotImplementedError):
 
 class FileAccessError(OSError, RuntimeError):
     """The operating system refused a read or a write. FAISS reports that as a RuntimeError."""
+
+
+def callers_level() -> int:
+    """The stacklevel of the first frame outside this package, however many wrappers lie between."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("faiss_lod."):
+        level, frame = level + 1, frame.f_back
+    return level

@@ -139,3 +139,18 @@ def test_a_scan_budget_ends_with_the_list_that_spends_it():
     sizes = np.array([index.get_list_size(n) for n in range(NLIST)])[index.quantizer.assign(asked, NLIST)].cumsum(1)
     expected = [row[np.searchsorted(row, 300)] for row in sizes]
     assert (index.search(asked, 2000)[1] >= 0).sum(1).tolist() == index.count_scanned(asked).tolist() == expected
+
+
+@pytest.mark.parametrize("metric", [IP, faiss.METRIC_L2])
+def test_repeating_a_few_queries_does_not_make_them_a_sample(metric):
+    x = vectors(1000, 1)
+    with pytest.warns(UserWarning, match="20 queries are not used"):
+        index = filled(x, np.tile(vectors(20, 2), (20, 1)), metric)
+    assert index.settings == filled(x, metric=metric).settings
+
+
+@pytest.mark.parametrize("factory", ["IVF16,LODMSQ4", "IDMap,L2norm,IVF16,LODMSQ4,RFlat"])
+def test_the_warning_of_unused_queries_points_at_the_caller(factory):
+    with pytest.warns(UserWarning, match="not used") as caught:
+        faiss.index_factory(D, factory).train(vectors(1000, 1), xq_train=vectors(10, 2))
+    assert caught[0].filename == __file__

@@ -54,6 +54,9 @@ def test_it_says_what_the_limit_is(factory, most, limit):
     [
         ({}, "pass xb or ground_truth"),
         ({"xb": X[:5]}, "xb has 5 rows"),
+        ({"xb": X[::-1]}, "not the index's 3000 vectors in the order"),
+        ({"ground_truth": np.full((100, 10), -1)}, "0.0% of ground_truth's ids"),
+        ({"ground_truth": np.arange(5000, 6000).reshape(100, 10)}, "0.0% of ground_truth's ids"),
         ({"xb": X, "target_recall": 90}, "target_recall=90"),
         ({"ground_truth": np.zeros((100, 3), int)}, r"ground_truth has shape \(100, 3\)"),
     ],
@@ -63,3 +66,42 @@ def test_bad_arguments_leave_the_settings(arguments, message):
     with pytest.raises(ValueError, match=message):
         faiss_lod.tune(index, QUERIES, **arguments)
     assert index.nprobe == 1
+
+
+def test_a_normalising_index_is_judged_by_cosine():
+    x = X * np.geomspace(0.1, 10, len(X), dtype="f")[:, None]
+    index = faiss.index_factory(24, "L2norm,IVF60,LODMSQ13", faiss.METRIC_INNER_PRODUCT)
+    index.train(x)
+    index.add(x)
+    tuning = faiss_lod.tune(index, QUERIES, 0.7, xb=x)
+    truth = faiss.knn(QUERIES, x / np.linalg.norm(x, axis=1, keepdims=True), 10, index.metric_type)[1]
+    found = faiss.eval_intersection(index.search(QUERIES, 10)[1], truth) / truth.size
+    assert tuning.reached and tuning.recall == pytest.approx(found, abs=0.005)
+
+
+def test_a_large_offset_does_not_blur_the_true_answers(monkeypatch):
+    index = faiss.index_factory(24, "IVF60,LODMSQ13,RFlat")
+    index.train(X + 1e4)
+    index.add(X + 1e4)
+    monkeypatch.setattr(faiss.cvar, "distance_compute_blas_threshold", 1)  # as for a large batch
+    assert faiss_lod.tune(index, QUERIES + 1e4, 0.95).reached
+
+
+def test_a_noisy_clock_cannot_choose_needlessly_deep_reranking(monkeypatch):
+    monkeypatch.setattr("faiss_lod._tune._Trials.seconds", lambda self, nprobe, k_factor: 1 / k_factor)
+    assert faiss_lod.tune(filled("IVF60,LODMSQ13,RFlat"), QUERIES, 0.8).k_factor < 10
+
+
+@pytest.mark.parametrize("kind", ["IndexShards", "IndexReplicas"])
+@pytest.mark.parametrize("factory", ["IVF30,LODMSQ13", "IVF30,LODMSQ6,RFlat"])
+def test_it_sets_every_shard_and_replica(kind, factory):
+    group, members = getattr(faiss, kind)(24), [faiss.index_factory(24, factory) for _ in range(2)]
+    for member in members:
+        group.addIndex(member)
+    group.train(X)
+    group.add(X)
+    with pytest.raises(ValueError, match="pass ground_truth"):
+        faiss_lod.tune(group, QUERIES, xb=X)
+    tuning = faiss_lod.tune(group, QUERIES, 0.78, ground_truth=faiss.knn(QUERIES, X, 10)[1])
+    assert tuning.reached and recall(group) == pytest.approx(tuning.recall)
+    assert {(m.nprobe, getattr(m, "k_factor", None)) for m in members} == {(tuning.nprobe, tuning.k_factor)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -16,7 +15,7 @@ from .. import _training as training
 from .._checks import Rows
 from .._codec import coding
 from .._codec.fitting import Sample
-from .._errors import BadArgument, BadState, BadType
+from .._errors import BadArgument, BadState, BadType, callers_level
 from .._lock import ReadWriteLock
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
@@ -35,14 +34,6 @@ from .surface import Matches, check_id_offset, missing_id
 
 STAGED_BYTES = 48 << 20  # of encoded vectors, and what sorting them takes, held outside any list
 _NO_PLACE = np.iinfo(np.uint64).max
-
-
-def _callers_level() -> int:
-    """The stacklevel of the first frame outside this package, however many wrappers lie between."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("faiss_lod."):
-        level, frame = level + 1, frame.f_back
-    return level
 
 
 class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
@@ -285,7 +276,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
             warnings.warn(
                 f"add numbers vectors from ntotal={first}, but id {first + np.argmax(holders > 0)} is already in "
                 "use, so two vectors will share it; use add_with_ids after remove_ids",
-                stacklevel=_callers_level(),
+                stacklevel=callers_level(),
             )
 
     def _add(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> None:
