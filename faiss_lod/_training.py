@@ -13,7 +13,7 @@ from . import _routing as routing
 from ._checks import Rows
 from ._codec import fitting
 from ._codec.fitting import Sample, Split, WordSpace
-from ._codec.split import PRIOR_QUERIES
+from ._codec.split import LISTS_A_QUERY, PRIOR_QUERIES
 from ._errors import BadArgument, callers_level
 from ._native.model import Model
 from ._native.partition import Partition
@@ -125,7 +125,7 @@ def _best_by_validation(
         attempt(stretch=STRETCH)
     if best.lod and options.direction is None:
         # With fewer queries a list, its own direction is the centre's all over again.
-        has_enough = len(queries) >= PRIOR_QUERIES * sample.nlist
+        has_enough = LISTS_A_QUERY * len(queries) >= PRIOR_QUERIES * sample.nlist
         for direction in ("query", "principal") if has_enough else ("principal",):
             attempt(best.words, direction=direction)  # one direction in d barely moves the codebooks
     for bits in set(budget.side_choices) - {best.choices.uq_bits or 0}:

@@ -76,7 +76,7 @@ def test_a_direction_along_the_queries_beats_the_centre(direction):
     x, asked = vectors(4000, 1), vectors(500, 2) + 30 * np.eye(D, dtype=np.float32)[0]
     fixed = {"stretch": 0, "uq_bits": 8, "routing": "centre"}
     chosen = filled(x, asked[:300], direction=direction, **fixed)
-    assert recall(chosen, x, asked[300:]) > recall(filled(x, **fixed), x, asked[300:]) + 0.05
+    assert recall(chosen, x, asked[300:]) > recall(filled(x, **fixed), x, asked[300:]) + 0.1
 
 
 def test_a_callable_direction_gets_each_list_and_a_bad_answer_is_refused():

@@ -84,7 +84,7 @@ def fit_split(sample: Sample, options: Options, queries: np.ndarray | None) -> S
     elif options.direction == "principal" and queries is not None:
         directions = split.principal_directions(sample.nlist, queries)
     elif options.direction == "query" and queries is not None:
-        best_lists = sample.partition.route(queries, 1, is_l2=False)[:, 0]
+        best_lists = sample.partition.route(queries, min(split.LISTS_A_QUERY, sample.nlist), is_l2=False)
         directions = split.conditional_directions(directions, queries, best_lists)
     axes = split.oblique_axes(directions, sample.residuals(sample.typical_rows)) if options.oblique else directions
     return Split(directions.astype(np.float32), axes.astype(np.float32), options.direction == "centre")
@@ -163,7 +163,7 @@ def fit_words(sample: Sample, lod: Split | None, count: int, options: Options, q
         stretch, shrink = rotation.stretching(queries, options.stretch)
         parts = parts @ stretch.astype(np.float32)
     parts = split.unit_rows(parts) if options.msq else parts
-    code = rotation.train_product_code(parts, weights, count, options.rotate, rng)
+    code = rotation.train_product_code(parts, weights, count, options.rotate, rng, from_random=options.paper)
     if stretch is None or shrink is None:
         return WordSpace(code.codebooks, ShortMatrix.pack(code.rotation.T), None, code.distortion)
     decoder, encoder = (ShortMatrix.pack(code.rotation.T @ matrix) for matrix in (shrink, stretch))

@@ -14,6 +14,7 @@ from .split import row_dots, unit_rows
 
 ROUNDS = 24
 ROTATION_BUDGET = 5 * 400**2  # rounds * dimensions²: in many dimensions the start is most of the gain
+RANDOM_START_ROUNDS = 8  # at least, whatever they cost
 TRIAL_ROUNDS, TRIAL_VECTORS = 3, 6000
 LLOYD_STEPS = 3  # before the first round, and after the last
 STRONG_DIRECTIONS = 4  # of a subspace: sixteen words span no more, so only those are worth rotating
@@ -53,12 +54,16 @@ def dealt_start(variances: np.ndarray, directions: np.ndarray, count: int) -> np
     return np.ascontiguousarray(directions[:, np.concatenate(members)])
 
 
+def _random_rotation(d: int, rng: np.random.Generator) -> np.ndarray:
+    return interruptibly(np.linalg.qr, rng.standard_normal((d, d)))[0].astype(np.float32)
+
+
 def mixed_start(directions: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """The strongest directions mixed at random, for data in which one direction needs more than the
     four bits of one codebook."""
     d = len(directions)
     mixed = min(2 * count, d)
-    turn = interruptibly(np.linalg.qr, rng.standard_normal((mixed, mixed)))[0].astype(np.float32)
+    turn = _random_rotation(mixed, rng)
     columns = np.hstack([interruptibly(np.matmul, directions[:, :mixed], turn), directions[:, mixed:]])
     rotation = np.empty((d, d), np.float32)
     rotation[:, np.argsort(_ranks_within_subspaces(d, count), kind="stable")] = columns
@@ -82,13 +87,23 @@ def procrustes(x: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.nd
 
 
 def _refined(
-    x: np.ndarray, weights: np.ndarray, start: np.ndarray, count: int, rounds: int, rng: np.random.Generator
+    x: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray,
+    count: int,
+    rounds: int,
+    rng: np.random.Generator,
+    turns_all: bool = False,
 ) -> tuple[np.ndarray, Codebooks]:
     """Alternates Lloyd steps with up to `rounds` new rotations of the strong directions."""
-    strong = np.flatnonzero(_ranks_within_subspaces(len(start), count) < STRONG_DIRECTIONS)
+    strong = np.flatnonzero(
+        _ranks_within_subspaces(len(start), count) < (len(start) if turns_all else STRONG_DIRECTIONS)
+    )
     y = x = interruptibly(np.matmul, x, start[:, strong])
     rotation, codebooks, turn = start.copy(), _first_words(y, count, rng), None
-    for step in range(LLOYD_STEPS + min(rounds, ROTATION_BUDGET // len(strong) ** 2)):
+    for step in range(
+        LLOYD_STEPS + min(rounds, max(ROTATION_BUDGET // len(strong) ** 2, RANDOM_START_ROUNDS * turns_all))
+    ):
         codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
         if step >= LLOYD_STEPS:
             turn = interruptibly(procrustes, x, weights, decoded)
@@ -125,11 +140,12 @@ def _best_start(x: np.ndarray, weights: np.ndarray, count: int, rng: np.random.G
 
 
 def train_product_code(
-    x: np.ndarray, weights: np.ndarray, count: int, rotate: bool, rng: np.random.Generator
+    x: np.ndarray, weights: np.ndarray, count: int, rotate: bool, rng: np.random.Generator, from_random: bool = False
 ) -> ProductCode:
-    """x is (n, d) float32 and `weights` (n,) float32."""
+    """x is (n, d) float32 and `weights` (n,) float32. `from_random` is plain OPQ, from a random rotation."""
     if rotate:
-        rotation, codebooks = _refined(x, weights, _best_start(x, weights, count, rng), count, ROUNDS, rng)
+        start = _random_rotation(x.shape[1], rng) if from_random else _best_start(x, weights, count, rng)
+        rotation, codebooks = _refined(x, weights, start, count, ROUNDS, rng, turns_all=from_random)
         y = interruptibly(np.matmul, x, rotation)
     else:
         rotation, codebooks, y = np.eye(x.shape[1], dtype=np.float32), _first_words(x, count, rng), x

@@ -9,6 +9,7 @@ from .._native.partition import Partition
 from .._options import DirectionRule
 
 PRIOR_QUERIES = 4  # the centre counts as this many queries of a list
+LISTS_A_QUERY = 8  # not only its best one, since most of its answers lie in the next few
 POWER_STEPS = 12
 
 
@@ -30,11 +31,11 @@ def centre_directions(partition: Partition) -> np.ndarray:
 
 
 def conditional_directions(start: np.ndarray, queries: np.ndarray, best_lists: np.ndarray) -> np.ndarray:
-    """For each list, the top eigenvector of E[qqᵀ] over the queries whose best list it is, shrunk
-    toward its row of `start`."""
+    """For each list, the top eigenvector of E[qqᵀ] over the queries that have it in their row of
+    `best_lists`, shrunk toward its row of `start`."""
     queries, directions = unit_rows(queries.astype(np.float64)), start.copy()
     for number in np.unique(best_lists):
-        rows = np.vstack([queries[best_lists == number], start[number] * np.sqrt(PRIOR_QUERIES)])
+        rows = np.vstack([queries[(best_lists == number).any(1)], start[number] * np.sqrt(PRIOR_QUERIES)])
         directions[number] = _top_direction(rows, start[number])
     return directions
 
