@@ -62,6 +62,12 @@ def _is_native(address: int) -> bool:
     return parts is not None and all(_is_native(_word(address, 1 + i)) for i in range(parts))
 
 
+@functools.lru_cache(16)
+def _plain_filter(address: int, table: int) -> Any:
+    """It holds nothing but these two addresses, so it serves whichever selector has them now."""
+    return ffi.new("lod_filter *", [ffi.cast(_METHOD, _word(table)), ffi.cast(_ADDRESS, address)])
+
+
 @ffi.def_extern()
 def lod_ask_python(context: Any, number: int) -> bool:
     asker: Filter = ffi.from_handle(context)
@@ -79,9 +85,13 @@ class Filter:
         self.selector, self.labels = selector, labels
         self.failure: BaseException | None = None
         address = int(selector.this)
-        self.is_native = _is_native(address)
+        table = _word(address)
+        self.is_native = _known_classes().get(table) == 0 or _is_native(address)
+        if self.is_native and labels is None:
+            self.struct = _plain_filter(address, table)
+            return
         if self.is_native:
-            method, self._context = ffi.cast(_METHOD, _word(_word(address))), ffi.cast(_ADDRESS, address)
+            method, self._context = ffi.cast(_METHOD, _word(table)), ffi.cast(_ADDRESS, address)
         else:
             method, self._context = lib.lod_ask_python, ffi.new_handle(self)
         count = 0 if labels is None else len(labels)
