@@ -6,6 +6,7 @@ queries; the settings that win there are then timed, interleaved, on the reporte
 
 from __future__ import annotations
 
+import json
 import os
 import time
 from collections.abc import Iterator
@@ -152,10 +153,13 @@ def plot(results: dict[str, list[dict[str, Any]]], modes: tuple[str, ...], argum
 def main() -> None:
     parser = sets.parser(__doc__, ["glove", "minilm", "glove-raw", "gpt2"])
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--resume", action="store_true", help="keep the sets that an earlier run left in --out")
     arguments = parser.parse_args()
-    results = {}
+    results = json.loads((arguments.out / "speed.json").read_text())["microseconds"] if arguments.resume else {}
     for name in arguments.sets:
         data = sets.load(name, arguments.data)
+        if data.name in results:
+            continue
         results[data.name] = measure(data, min(data.d // 2, 96), arguments.rounds)
         report.save_json(arguments.out, "speed", {"kernel": faiss_lod.kernel(), "microseconds": results})
         report.print_table(list(summary({data.name: results[data.name]}, "batch")))

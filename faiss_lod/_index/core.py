@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import faiss
@@ -30,9 +31,9 @@ from .._threads import uninterrupted
 from .clustering import check_clustering, check_unscaled
 from .ivfpq import IVFPQMembers
 from .plan import Plan
+from .staging import stage
 from .surface import Matches, check_id_offset, missing_id
 
-STAGED_BYTES = 48 << 20  # of encoded vectors, and what sorting them takes, held outside any list
 _NO_PLACE = np.iinfo(np.uint64).max
 
 
@@ -238,25 +239,12 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
                 advance(len(chunk))
 
     def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
-        """All or nothing. A large addition gathers in lists of its own, which then join ours in one step."""
+        """All or nothing."""
         if is_numbered:
             self._warn_of_collisions(count)
-        staged: Lists | None = None
-        waiting: list[Records] = []
-        for records in batches:
-            if sum(len(part.ids) for part in waiting) * (self.code_size + 48) > STAGED_BYTES:
-                staged = staged or Lists(self._nlist, self.code_size)
-                staged.apply(Records.joined(waiting))
-                waiting.clear()
-            waiting.append(records)
-        if not waiting:
-            return
-        if staged:
-            staged.apply(Records.joined(waiting))
-            staged.trim()
-            self._grow(is_numbered, self._lists.absorb, staged)
-        else:
-            self._grow(is_numbered, self._lists.apply, Records.joined(waiting))
+        staged = stage(batches, self._nlist, self.code_size)
+        if staged is not None:
+            self._grow(is_numbered, self._lists.absorb if isinstance(staged, Lists) else self._lists.apply, staged)
 
     def _grow(self, is_numbered: bool, step: Callable[..., None], *arguments: Any) -> None:
         """Notes where the ids came from first, so that no Ctrl-C can fall between the step and the note."""
@@ -329,7 +317,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         for rows in checks.spans(len(x), 12 * nprobe):
             self._searcher.search(
                 *(x[rows], D[rows], I[rows], nprobe, max_codes, keep),
-                reranking=reranking and reranking._replace(queries=reranking.queries[rows]),
+                reranking=reranking and replace(reranking, queries=reranking.queries[rows]),
                 probes=self._probes(x[rows], nprobe, plan),
                 places=None if places is None else places[rows],
             )

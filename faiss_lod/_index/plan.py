@@ -40,11 +40,11 @@ class Plan:
 
 def read_plan(params: Any, k: int) -> Plan:
     plan = Plan()
-    seen: list[Any] = []
+    seen: list[int] = []
     while params is not None:
-        if not isinstance(params, faiss.SearchParameters) or any(params is outer for outer in seen):
+        if not isinstance(params, faiss.SearchParameters) or id(params) in seen:
             raise BadType(f"params is {params!r}; pass a faiss.SearchParametersIVF")
-        seen.append(params)
+        seen.append(id(params))
         if (selector := params.sel) is not None:
             plan.selector = selector if plan.selector is None else faiss.IDSelectorAnd(plan.selector, selector)
         if isinstance(params, faiss.SearchParametersIVF):

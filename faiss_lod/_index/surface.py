@@ -150,14 +150,17 @@ class Surface(StandIn):
         if (  # the common single query, where every microsecond shows
             type(x) is np.ndarray
             and x.shape == (1, self._d)
-            and params is D is I is numeric_type is None
+            and D is I is numeric_type is None
             and x.dtype is FLOAT32
             and x.flags.carray
             and type(k) is int
             and 0 < k <= MAX_K
         ):
             D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
-            self._lock.reading(self._search_one, x, D, I)
+            if params is None:
+                self._lock.reading(self._search_one, x, D, I)
+            else:
+                self._lock.reading(self._search, x, read_plan(params, k), D, I, None)
             return D, I
         if type(x) is not np.ndarray and tensors.is_tensor(x):
             return tensors.call(self.search, x, k, params=params, D=D, I=I, numeric_type=numeric_type)

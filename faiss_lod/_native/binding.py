@@ -65,6 +65,11 @@ def prefer_huge_pages(address: int, size: int) -> None:
     lib.lod_prefer_huge_pages(address, size)
 
 
+def watch_words(address: int, count: int) -> Any:
+    """A live view of some pointers in memory. Slicing it copies their bytes."""
+    return ffi.buffer(ffi.cast("char *", address), count * ffi.sizeof("void *"))
+
+
 def aligned_empty(size: int, dtype: Any) -> np.ndarray:
     """A flat array that starts on a cache line."""
     raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,8 @@ class RerankRows:
         return scores
 
 
-class Reranking(NamedTuple):
+@dataclass(slots=True)
+class Reranking:
     rows: RerankRows
     queries: np.ndarray  # in the rows' space
     depth: int

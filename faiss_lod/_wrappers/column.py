@@ -8,7 +8,7 @@ import faiss
 import numpy as np
 
 from .._checks import spans
-from .._native.binding import prefer_huge_pages
+from .._native.binding import prefer_huge_pages, watch_words
 
 _LARGE_GROWTH = 4 << 20  # bytes
 
@@ -19,21 +19,27 @@ class Column:
     def __init__(self, vector: Any, dtype: Any, width: int = 1) -> None:
         self._vector, self._dtype, self.width = vector, np.dtype(dtype), width
         self.mapped: np.ndarray | None = None
+        self._header = watch_words(int(vector.this), 3)  # the size of a std::vector
+        self._seen: tuple[bytes | None, np.ndarray] = None, np.empty(0)
 
     def __len__(self) -> int:
-        return self._vector.size() // self.width if self.mapped is None else len(self.mapped)
-
-    def address(self) -> int:
-        return int(self._vector.data() or 0) if self.mapped is None else self.mapped.ctypes.data
+        return len(self.rows())
 
     def rows(self) -> np.ndarray:
         """A view, (n, width), that the next resize outdates."""
         return self._own_rows() if self.mapped is None else self.mapped
 
     def _own_rows(self) -> np.ndarray:
-        count = self._vector.size() // self.width
-        flat = faiss.rev_swig_ptr(self._vector.data(), count * self.width) if count else np.empty(0, self._dtype)
-        return flat.reshape(count, self.width)
+        """A caller may resize the vector at any time, and asking FAISS where it is would slow every query. So the
+        view is kept while the vector's header stays the same, provided that the header shows both its ends."""
+        header, (known, rows) = self._header[:], self._seen
+        if header != known:
+            size = self._vector.size()
+            flat = faiss.rev_swig_ptr(self._vector.data(), size) if size else np.empty(0, self._dtype)
+            rows = flat[: size - size % self.width].reshape(-1, self.width)
+            ends = {flat.ctypes.data, flat.ctypes.data + flat.nbytes}
+            self._seen = header if ends <= set(memoryview(header).cast("P")) else None, rows
+        return rows
 
     def vector(self) -> Any:
         if self.mapped is not None and not self._vector.size():
@@ -45,7 +51,7 @@ class Column:
         before, size = self._vector.size(), count * self.width
         self._vector.resize(size)
         if (size - before) * self._dtype.itemsize >= _LARGE_GROWTH:  # re-ranking reads rows at random
-            prefer_huge_pages(self.address(), size * self._dtype.itemsize)
+            prefer_huge_pages(self._own_rows().ctypes.data, size * self._dtype.itemsize)
 
     def append(self, rows: np.ndarray) -> None:
         start = len(self)

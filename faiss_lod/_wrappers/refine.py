@@ -107,8 +107,9 @@ class IndexRefine(Labelled, faiss.IndexRefine):
     def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
         count = self._inner.ntotal
         if count and self._labels is None and self._is_fused and (rows := self._store.native(count)) is not None:
-            k = I.size
-            depth = max(min(int(k * self._k_factor + 1e-4), count, _DEEPEST), k)
+            depth = int(I.size * self._k_factor + 1e-4)
+            if depth > count or depth > _DEEPEST:
+                depth = self._depth(Plan(), I.size)
             self._inner._search_one(x, D, I, Reranking(rows, x, depth))
         else:
             self._search(x, Plan(), D, I, None)

@@ -31,7 +31,7 @@ class RowStore:
         self.column = Column(self.index.codes, np.uint8, self.index.code_size)
         self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
         self.form = self._native_form()
-        self._native: tuple[tuple[int, int], RerankRows] | None = None
+        self._native: tuple[np.ndarray, RerankRows] | None = None
 
     def _native_form(self) -> str | None:
         if is_flat(self.index):
@@ -42,13 +42,12 @@ class RowStore:
 
     def native(self, expected: int | None = None) -> RerankRows | None:
         """The rows as the kernels read them, if they can. Adding moves them, so look each time."""
-        count = len(self.column)
-        if self.form is None or (expected is not None and count != expected):
+        rows, known = self.column.rows(), self._native
+        if self.form is None or (expected is not None and len(rows) != expected):
             return None
-        where, known = (self.column.address(), count), self._native
-        if known is None or known[0] != where:
+        if known is None or known[0] is not rows:
             grid = self._grid() if self.form == "uint8" else None
-            known = self._native = where, RerankRows(*where, self.index.d, self.form, grid)
+            known = self._native = rows, RerankRows(rows.ctypes.data, len(rows), self.index.d, self.form, grid)
         return known[1]
 
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:

@@ -106,6 +106,20 @@ def test_refine_flat_takes_the_vectors_of_a_filled_index(filled, xb):
         faiss.IndexRefineFlat(filled())
 
 
+def test_a_search_follows_vectors_that_the_caller_swapped(filled, xb, xq):
+    index = filled(f"IDMap,{CORE},RFlat", faiss.METRIC_INNER_PRODUCT)
+    D, I = index.search(xq[:1], 5)
+    labels, doubled = faiss.Int64Vector(), faiss.IndexFlatIP(16)
+    faiss.copy_array_to_vector(np.arange(1000) + 7, labels)
+    doubled.add(2 * xb)
+    index.id_map.swap(labels)
+    faiss.downcast_index(index.index.refine_index).codes = doubled.codes
+    assert_array_equal(index.search(xq[:1], 5), (2 * D, I + 7))
+    index.id_map.resize(999)
+    with pytest.raises(RuntimeError, match="holds 999 vectors"):
+        index.search(xq[:1], 5)
+
+
 def test_an_sq8_store_clips_later_rows_as_stock_does(trained, xb):
     index, stock = trained(f"{CORE},Refine(SQ8)"), trained("SQ8")
     for each in (index, stock):
