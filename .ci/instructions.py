@@ -14,7 +14,7 @@ AVX2 = "+popcnt+avx+f16c+bmi+avx2"
 FEATURES = {
     "dispatch.c": "+xsave",
     "kernel_avx2.c": AVX2,
-    "kernel_avx512.c": AVX2 + "+avx512f+avx512bw+avx512vbmi+avx512_vnni",
+    "kernel_avx512.c": AVX2 + "+avx512f+avx512bw",
 }
 
 

@@ -43,10 +43,9 @@ static int has_avx512(void) {
 #ifdef LOD_EMULATE_AVX512
     return has_avx2();
 #else
-    const uint32_t foundation = 1u << 16, bw = 1u << 30, vbmi = 1u << 1, vnni = 1u << 11,
-                   masks_and_zmm = 0xe0;
+    const uint32_t foundation = 1u << 16, bw = 1u << 30, masks_and_zmm = 0xe0;
     return has_avx2() && has_all(saved_registers(), masks_and_zmm) &&
-           has_all(cpu_word(7, EBX), foundation | bw) && has_all(cpu_word(7, ECX), vbmi | vnni);
+           has_all(cpu_word(7, EBX), foundation | bw);
 #endif
 }
 #endif

@@ -19,6 +19,7 @@
 #include <string.h>
 
 #define LOD_SEGMENT 128
+#define LOD_SPARE 16
 #define LOD_GROUP 4 /* queries that share one load of a block or a panel */
 
 #if defined(__x86_64__) || defined(_M_X64)
@@ -67,6 +68,10 @@ typedef struct {
 
 LOD_INLINE const uint8_t *lod_rows_of(const lod_tile *tile, int block) {
     return tile->codes + (size_t)block * tile->stride + (size_t)tile->first_row * LOD_BLOCK;
+}
+
+LOD_INLINE const uint8_t *lod_sides_of(const lod_tile *tile, int block) {
+    return tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK;
 }
 
 /* Shifted to end at bit 14 and masked by this, a side byte is its code in 15-bit fixed point. */
@@ -133,7 +138,7 @@ struct lod_kernel {
     void (*extremes)(const float *values, int count, float *low, float *high);
     /* These two may read `values` up to the next multiple of LOD_BLOCK. */
     int (*count_from)(const float *values, int count, float threshold);
-    /* Writes the indices of the values at or above the threshold, and up to 8 more of no meaning. */
+    /* Writes the indices of the values at or above the threshold, and up to LOD_SPARE more of no meaning. */
     int (*select_from)(const float *values, int count, float threshold, int *indices);
     /* Sorts a few distinct keys, ascending. */
     void (*sort_few)(const int64_t *keys, int count, int64_t *sorted);

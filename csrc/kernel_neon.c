@@ -37,7 +37,7 @@ LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t ro
 }
 
 LOD_INLINE void sift_block(const lod_tile *tile, int block, const block_sums *sums, lod_pass *pass) {
-    const uint8_t *side_row = tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK;
+    const uint8_t *side_row = lod_sides_of(tile, block);
     uint16x8_t zero = vdupq_n_u16((uint16_t)pass->zero), mask = vdupq_n_u16((uint16_t)lod_side_mask(tile));
     int16x8_t weight = vdupq_n_s16((int16_t)pass->weights[block]), best = vdupq_n_s16(INT16_MIN);
     LOD_UNROLL

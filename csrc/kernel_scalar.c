@@ -11,7 +11,7 @@ static void scan_pass(const lod_tile *tile, lod_pass *pass) {
             for (int byte = 0; byte < LOD_BLOCK; byte++)
                 sums[byte] += tables[row[byte] & 15] + tables[LOD_WORDS + (row[byte] >> 4)];
 
-        const uint8_t *side_row = tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK;
+        const uint8_t *side_row = lod_sides_of(tile, block);
         int is_hit = 0;
         for (int byte = 0; byte < LOD_BLOCK; byte++) {
             int32_t sum = sums[byte] - pass->zero, side = side_row[byte] << 7 & lod_side_mask(tile);

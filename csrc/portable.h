@@ -40,7 +40,7 @@ LOD_INLINE void portable_read_sides(const lod_tile *tile, float tilt, float *sid
     const float *scales = tile->scales;
     for (int block = 0; block < tile->blocks; block++, scales += LOD_BLOCK, sides += LOD_BLOCK) {
         uint32_t lanes[8];
-        memcpy(lanes, tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK, sizeof lanes);
+        memcpy(lanes, lod_sides_of(tile, block), sizeof lanes);
         for (int j = 0; j < 4; j++)
             for (int i = 0; i < 8; i++)
                 sides[j * 8 + i] = (float)((lanes[i] >> 8 * j & 255) >> shift) + tilt * scales[j * 8 + i];

@@ -9,7 +9,7 @@ void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *
     size_t height = lod_height(&partition->packed);
     router->scores = lod_take(arena, LOD_GROUP * height + LOD_BLOCK, sizeof(float));
     router->bases = lod_take(arena, height, sizeof(float));
-    router->candidates = lod_take(arena, height + 8, sizeof(int));
+    router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
     router->keys = lod_take(arena, height, sizeof(int64_t));
     router->spare = lod_take(arena, height, sizeof(int64_t));
 }

@@ -16,7 +16,7 @@ void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
     scanner->sides = lod_take(arena, LOD_TILE, sizeof(float));
     scanner->inverse_scales = lod_take(arena, LOD_TILE_BLOCKS + 16, sizeof(float));
     scanner->totals = lod_take(arena, lod_segments(model) > 1 ? LOD_TILE : 0, sizeof(float));
-    scanner->survivors = lod_take(arena, LOD_TILE + 8, sizeof(int));
+    scanner->survivors = lod_take(arena, LOD_TILE + LOD_SPARE, sizeof(int));
     for (lod_pass *pass = scanner->passes; pass < scanner->passes + LOD_GROUP; pass++) {
         pass->bars = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->bars);
         pass->weights = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->weights);

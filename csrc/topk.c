@@ -3,7 +3,7 @@
 #include "internal.h"
 
 void lod_ranker_take(lod_ranker *ranker, lod_arena *arena, int capacity) {
-    ranker->indices = lod_take(arena, (size_t)capacity + 8, sizeof(int));
+    ranker->indices = lod_take(arena, (size_t)capacity + LOD_SPARE, sizeof(int));
     ranker->keys = lod_take(arena, (size_t)capacity, sizeof(int64_t));
     ranker->spare = lod_take(arena, (size_t)capacity, sizeof(int64_t));
     ranker->results = lod_take(arena, (size_t)capacity, sizeof(lod_result));

@@ -53,27 +53,15 @@ AVX2 static void set_bars(const lod_hurdle *hurdle, const float *inverse_scales,
     }
 }
 
-/* The fixed-point side codes of a block's even bytes, and of its odd ones. */
-AVX2 LOD_INLINE void fix_sides(const lod_tile *tile, int block, __m256i *sides) {
-    __m256i bytes = load_bytes(tile->codes + (size_t)(block + 1) * tile->stride - LOD_BLOCK);
-    __m256i mask = _mm256_set1_epi16(lod_side_mask(tile));
-    sides[0] = _mm256_and_si256(_mm256_slli_epi16(bytes, 7), mask);
-    sides[1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 1), mask);
-}
-
-/* Writes the block down whether it passes or not, since a branch here could not be predicted. */
-AVX2 LOD_INLINE void sift_block(int block, __m256i even, __m256i odd, const __m256i *sides,
-                                const lod_pass *pass, int *hits) {
-    __m256i weight = _mm256_set1_epi32((int)pass->weights[block]);
-    __m256i best = _mm256_max_epi16(_mm256_adds_epi16(even, _mm256_mulhi_epi16(sides[0], weight)),
-                                    _mm256_adds_epi16(odd, _mm256_mulhi_epi16(sides[1], weight)));
-    int below = _mm256_movemask_epi8(_mm256_cmpgt_epi16(_mm256_set1_epi32((int)pass->bars[block]), best));
+/* Writes the block down whether it passed or not, since a branch here could not be predicted. */
+AVX2 LOD_INLINE void note_block(int block, __m256i even, __m256i odd, int has_passed, const lod_pass *pass,
+                                int *hits) {
     int hit = *hits;
     __m256i *sums = (__m256i *)(pass->sums + hit * LOD_BLOCK);
     _mm256_storeu_si256(sums, even);
     _mm256_storeu_si256(sums + 1, odd);
     pass->blocks[hit] = block;
-    *hits = hit + (below != -1);
+    *hits = hit + has_passed;
 }
 
 AVX2 static void score_blocks(const lod_tile *tile, lod_pass *given) {
@@ -242,50 +230,6 @@ AVX2 static void extremes(const float *values, int count, float *low, float *hig
     *high = _mm256_cvtss_f32(spread_max(most));
 }
 
-AVX2 LOD_INLINE __m256 reaches(const float *values, __m256 threshold) {
-    return _mm256_cmp_ps(_mm256_loadu_ps(values), threshold, _CMP_GE_OQ);
-}
-
-/* A bit for each of 32 values that reaches the threshold. */
-AVX2 LOD_INLINE uint32_t reaching_bits(const float *values, __m256 threshold) {
-    __m256i first = _mm256_packs_epi32(_mm256_castps_si256(reaches(values, threshold)),
-                                       _mm256_castps_si256(reaches(values + 8, threshold)));
-    __m256i second = _mm256_packs_epi32(_mm256_castps_si256(reaches(values + 16, threshold)),
-                                        _mm256_castps_si256(reaches(values + 24, threshold)));
-    __m256i in_order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
-    return (uint32_t)_mm256_movemask_epi8(
-        _mm256_permutevar8x32_epi32(_mm256_packs_epi16(first, second), in_order));
-}
-
-/* The same for the last 1 to 32 values of an array, which is padded to whole blocks. */
-AVX2 LOD_INLINE uint32_t reaching_within(const float *values, int count, __m256 threshold) {
-    return reaching_bits(values, threshold) & ~0u >> (LOD_BLOCK - LOD_MIN(count, LOD_BLOCK));
-}
-
-AVX2 static int count_from(const float *values, int count, float threshold) {
-    __m256 bar = _mm256_set1_ps(threshold);
-    int found = 0, i = 0;
-    for (; i + LOD_BLOCK < count; i += LOD_BLOCK)
-        found += _mm_popcnt_u32(reaching_bits(values + i, bar));
-    return count ? found + _mm_popcnt_u32(reaching_within(values + i, count - i, bar)) : 0;
-}
-
-AVX2 static int select_from(const float *values, int count, float threshold, int *indices) {
-    int found = 0;
-    for (int i = 0; i < count; i += LOD_BLOCK) {
-        uint32_t bits = reaching_within(values + i, count - i, _mm256_set1_ps(threshold));
-        int *out = indices + found;
-        found += _mm_popcnt_u32(bits);
-        /* Four at a time, wanted or not: most blocks then take the same single turn. */
-        do {
-            LOD_UNROLL
-            for (int j = 0; j < 4; j++, bits &= bits - 1)
-                *out++ = i + (int)_tzcnt_u32(bits);
-        } while (bits);
-    }
-    return found;
-}
-
 AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
     if (count < 4) {
         portable_sort_few(keys, count, sorted);
@@ -303,14 +247,15 @@ AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
     }
 }
 
-#define LOD_X86_KERNEL(name, own_scan, own_project)                                                          \
+/* The file that uses this defines scan, project, count_from and select_from. */
+#define LOD_X86_KERNEL(name)                                                                                 \
     const lod_kernel name = {                                                                                \
-        .scan = own_scan,                                                                                    \
+        .scan = scan,                                                                                        \
         .set_bars = set_bars,                                                                                \
         .score_blocks = score_blocks,                                                                        \
         .read_sides = read_sides,                                                                            \
         .fill_runs = fill_runs,                                                                              \
-        .project = own_project,                                                                              \
+        .project = project,                                                                                  \
         .multiply_words = multiply_words,                                                                    \
         .round_tables = round_tables,                                                                        \
         .nearest_words = nearest_words,                                                                      \

@@ -47,7 +47,7 @@ def test_kernels_are_those_that_the_operating_system_reports():
     flags = set(Path("/proc/cpuinfo").read_text().split())
     avx2 = {"avx2", "f16c", "bmi1", "popcnt"}
     needs = {
-        "avx512": avx2 | {"avx512f", "avx512bw", "avx512vbmi", "avx512_vnni"},
+        "avx512": avx2 | {"avx512f", "avx512bw"},
         "avx2": avx2,
         "neon": {"asimd"},
         "scalar": set(),

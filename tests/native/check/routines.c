@@ -151,7 +151,7 @@ static void comparisons(const lod_kernel *kernel) {
 }
 
 static void selection(const lod_kernel *kernel) {
-    int count = between(1, 200), *indices = take(count + 8, sizeof *indices);
+    int count = between(1, 200), *indices = take(count + LOD_SPARE, sizeof *indices);
     float *values = random_floats(LOD_ROUND_UP(count, LOD_BLOCK), 100, 200), ends[2];
     for (int i = 0; i < count; i++)
         values[i] = (float)between(-20, 20);
