@@ -63,9 +63,10 @@ def best_directions(x: np.ndarray, xq: np.ndarray) -> dict[str, float]:
         for i in np.flatnonzero(np.bincount(best) >= 30)
     ]
     across = queries - row_dots(queries, directions[best])[:, None] * directions[best]
-    moments = np.linalg.eigvalsh((across.T @ across).astype(np.float64))[1:]
+    spreads = np.linalg.svd(across, compute_uv=False)
+    moments = spreads[spreads > 1e-4 * spreads[0]] ** 2  # the rest are zero but for rounding
     allowed = (x.shape[1] - 2) * second_bound(centres_and_lists(x, LIST_COUNTS[-1])[0]) ** 2
-    return {"median angle": float(np.median(angles)), "γ": float(moments[-1] / moments[0]), "(d - 2) L2²": allowed}
+    return {"median angle": float(np.median(angles)), "γ": float(moments[0] / moments[-1]), "(d - 2) L2²": allowed}
 
 
 def residual_statistics(x: np.ndarray, nlist: int) -> dict[str, float]:

@@ -40,13 +40,16 @@ def main() -> None:
     parser = sets.parser(__doc__, ["movielens", "glove", "glove-raw", "minilm", "gpt2", "fashion"])
     parser.add_argument("--bytes", type=int, nargs="+", default=[16, 32, 64])
     parser.add_argument("--stock-only", action="store_true")
+    parser.add_argument("--xq-train", action="store_true", help="train our index with the tuning queries")
+    parser.add_argument("--metrics", choices=METRICS, nargs="+", default=list(METRICS))
     arguments = parser.parse_args()
     faiss.cvar.distance_compute_blas_threshold = 20  # the same distances, sooner in few dimensions
     kept, rows = arguments.out / f"stock-{faiss.__version__}", []
     for name in arguments.sets:
         data = sets.load(name, arguments.data)
         nlist = max(data.nlist, 50)  # with fewer lists, one alone is over the share
-        for metric_name, metric in METRICS.items():
+        for metric_name in arguments.metrics:
+            metric = METRICS[metric_name]
             lists: dict[int, Any] = {}
             for size in arguments.bytes:
                 cell = f"{data.name}-{metric_name}-{size}"
@@ -55,7 +58,7 @@ def main() -> None:
                 if arguments.stock_only:
                     continue
                 index = faiss_lod.index_factory(data.d, f"IVF{nlist},LODMSQ{size}", metric)
-                index.train(data.xb)
+                index.train(data.xb, xq_train=data.tuning.xq if arguments.xq_train else None)
                 index.add(data.xb)
                 ours, theirs = (
                     recall_within(index, data.reported, SHARE)[0],

@@ -16,7 +16,7 @@ from ._routing import faiss_interrupts
 
 FEWEST_QUERIES = 64
 K = 10
-MOST_VECTORS = 60_000
+FEW_VECTORS, MOST_VECTORS = 20_000, 60_000
 SCANNED_SHARES = (0.02, 0.05, 0.12)
 MOST_PROBES = 2048
 
@@ -34,7 +34,8 @@ def shared_counts(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 class Validator:
     def __init__(self, sample: Sample, queries: np.ndarray) -> None:
-        step = -(-len(sample.x) // MOST_VECTORS)
+        # Every candidate encodes these again, so a large sample is at least halved.
+        step = max(-(-len(sample.x) // MOST_VECTORS), 1 + (len(sample.x) > FEW_VECTORS))
         self.x, self.lists = (np.ascontiguousarray(part[::step]) for part in (sample.x, sample.lists))
         self.queries, self.is_l2 = queries, sample.is_l2
         self.nprobe = min(sample.nlist, MOST_PROBES)
