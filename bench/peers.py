@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ import numpy as np
 import faiss_lod
 
 from .sets import IP, K
+from .timing import interleaved
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries to ids
 
@@ -51,6 +53,20 @@ def add_through_blas(index: Any, xb: np.ndarray) -> None:
     index.ntotal = ivf.ntotal
 
 
+def at_level(level: int, search: Search) -> Search:
+    """Runs a search with FAISS held to one instruction set."""
+
+    def held(xq: np.ndarray) -> np.ndarray:
+        usual = faiss.SIMDConfig.get_level()
+        faiss.SIMDConfig.set_level(level)
+        try:
+            return search(xq)
+        finally:
+            faiss.SIMDConfig.set_level(usual)
+
+    return held
+
+
 class FaissPeer:
     """Ours or a stock index, with float32 rows to re-rank by. Stock indexes that are given the same
     `lists` run their identical k-means only once."""
@@ -84,6 +100,7 @@ class FaissPeer:
         self.build_seconds = time.perf_counter() - start
         self.nlist = self.ivf.nlist
         self._refined: Any = None
+        self._levels: list[int] = []
 
     def scanned(self, xq: np.ndarray, nprobe: int) -> float:
         """Vectors a query, on average."""
@@ -115,7 +132,24 @@ class FaissPeer:
             set_up()
             return np.concatenate([index.search(query, k, **options)[1] for query in xq[:, None]])
 
-        return batch, singly
+        if "fs" not in self.factory:
+            return batch, singly
+        self._levels = self._levels or self._fastest_levels()
+        return at_level(self._levels[0], batch), at_level(self._levels[1], singly)
+
+    def _fastest_levels(self) -> list[int]:
+        """For batches and for single queries, since AVX-512 slows some CPUs. FAISS_SIMD_LEVEL fixes both."""
+        levels = {faiss.SIMDConfig.get_level()}
+        if "FAISS_SIMD_LEVEL" not in os.environ and faiss.SIMDConfig.is_simd_level_available(faiss.SIMDLevel_AVX2):
+            levels.add(faiss.SIMDLevel_AVX2)
+        self.ivf.nprobe, fastest = min(self.nlist // 10 + 1, 64), []
+        for search, count in (
+            (lambda xq: self.index.search(xq, K), 500),
+            (lambda xq: [self.index.search(query, K) for query in xq[:, None]], 100),
+        ):
+            times = interleaved({level: (at_level(level, search), self.xb[:count]) for level in levels}, 5)
+            fastest.append(min(levels, key=lambda level: times[level].low))
+        return fastest
 
 
 class ScannPeer:

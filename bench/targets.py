@@ -88,14 +88,14 @@ def measure(data: sets.DataSet, rounds: int) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     parser = sets.parser(__doc__, ["glove", "minilm"])
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=15)
     arguments = parser.parse_args()
     results = {}
     for name in arguments.sets:
         data = sets.load(name, arguments.data)
         with threads(1):
             results[data.name] = list(measure(data, arguments.rounds))
-        print(f"{data.name}, {data.d // 4 * 4} bits, kernel {faiss_lod.kernel()}, FAISS {faiss.get_compile_options()}")
+        print(f"{data.name}, {data.d // 4 * 4} bits, kernel {faiss_lod.kernel()}, FAISS {faiss.SIMDConfig.get_level_name()}")
         report.print_table(results[data.name])
     report.save_json(arguments.out, f"targets-{faiss_lod.kernel()}", results)
 

@@ -50,6 +50,16 @@ static int has_avx512(void) {
 }
 #endif
 
+/* Skylake, Cascade Lake and Cooper Lake do, and they are the CPUs that have BW without VBMI. */
+int lod_throttles_avx512(void) {
+#ifdef LOD_X86
+    const uint32_t vbmi = 1u << 1;
+    return has_avx512() && !has_all(cpu_word(7, ECX), vbmi);
+#else
+    return 0;
+#endif
+}
+
 const lod_kernel *lod_find_kernel(const char *name) {
 #ifdef LOD_X86
     if (!strcmp(name, "avx512") && has_avx512())

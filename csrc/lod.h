@@ -26,6 +26,9 @@ typedef struct lod_kernel lod_kernel;
 /* The kernel of this name, or NULL if this build or this CPU cannot run it. */
 const lod_kernel *lod_find_kernel(const char *name);
 
+/* Whether this CPU lowers its clock for AVX-512 by more than the wider registers gain. */
+int lod_throttles_avx512(void);
+
 /* ---- matrix.c ---- */
 
 /* A matrix in 16-bit integers, laid out [panel][column pair][LOD_PANEL rows][2]. Integer products

@@ -11,7 +11,7 @@ import numpy as np
 from .._lod import ffi as ffi
 from .._lod import lib as lib
 
-KERNELS = ("avx512", "avx2", "neon", "scalar")  # fastest first
+KERNELS = ("avx512", "avx2", "neon", "scalar")  # widest first
 
 
 def available_kernels() -> list[str]:
@@ -25,7 +25,7 @@ def kernel() -> str:
     if wanted and wanted not in available:
         cause = "a kernel that this CPU cannot run" if wanted in KERNELS else "no known kernel"
         raise RuntimeError(f"FAISS_LOD_KERNEL={wanted} names {cause}; unset it or use {' or '.join(available)}")
-    return wanted or available[0]
+    return wanted or ("avx2" if lib.lod_throttles_avx512() else available[0])
 
 
 @functools.cache

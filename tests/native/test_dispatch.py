@@ -19,8 +19,15 @@ def choose(monkeypatch):
     return choose
 
 
-def test_the_fastest_kernel_is_the_default(choose):
-    assert choose("") == available_kernels()[0]
+def cpu_flags():
+    if sys.platform != "linux":
+        pytest.skip("needs /proc/cpuinfo")
+    return set(Path("/proc/cpuinfo").read_text().split())
+
+
+def test_the_widest_kernel_is_the_default_unless_it_slows_the_clock(choose):
+    is_throttled = "avx512bw" in cpu_flags() and "avx512vbmi" not in cpu_flags()
+    assert choose("") == ("avx2" if is_throttled else available_kernels()[0])
 
 
 @pytest.mark.parametrize("name", available_kernels())
@@ -42,9 +49,8 @@ def test_an_unknown_kernel_is_refused_by_our_index_and_spares_stock_ones():
     assert "FAISS_LOD_KERNEL=sse9 names no known kernel" in result.stderr
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc/cpuinfo")
 def test_kernels_are_those_that_the_operating_system_reports():
-    flags = set(Path("/proc/cpuinfo").read_text().split())
+    flags = cpu_flags()
     avx2 = {"avx2", "f16c", "bmi1", "popcnt"}
     needs = {
         "avx512": avx2 | {"avx512f", "avx512bw"},
