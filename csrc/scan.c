@@ -109,31 +109,18 @@ static void add_match(lod_scanner *scanner, lod_match match) {
     matches->items[matches->count++] = match;
 }
 
-static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass) {
-    int32_t number = scanner->list;
-    const lod_kernel *kernel = scanner->request->kernel;
+/* Offers the scores from `threshold` up to, but without, `ceiling`. */
+static void offer(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass,
+                  int scored, float threshold, float ceiling) {
     const lod_filter *filter = scanner->request->filter;
-    const lod_list *list = &scanner->request->store->lists[number];
+    const lod_list *list = &scanner->request->store->lists[scanner->list];
     lod_topk *top = &searcher->top;
-    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - scanner->size, 0);
-    int scored = pass->hits * LOD_BLOCK - padding;
-    float threshold = pass->threshold;
-
-    /* A tile that holds many more than k survivors can set a threshold by itself. */
-    int crowd = top->k + top->k / 2 + 8;
-    if (!filter && !scanner->matches && scored > crowd &&
-        kernel->count_from(pass->scores, scored, threshold) > crowd) {
-        float cut = full_score(map, lod_cut(kernel, pass->scores, scored, top->k, top->k / 4 + 1));
-        if (cut > top->threshold) {
-            top->threshold = cut;
-            top->tie_id = INT64_MAX;
-            threshold = kernel_threshold(map, cut);
-        }
-    }
-
-    int survivors = kernel->select_from(pass->scores, scored, threshold, scanner->survivors);
+    int survivors =
+        scanner->request->kernel->select_from(pass->scores, scored, threshold, scanner->survivors);
     for (int i = 0; i < survivors; i++) {
         unsigned at = (unsigned)scanner->survivors[i];
+        if (pass->scores[at] >= ceiling)
+            continue;
         uint32_t position =
             scanner->first + (uint32_t)pass->blocks[at / LOD_BLOCK] * LOD_BLOCK + at % LOD_BLOCK;
         float score = full_score(map, pass->scores[at]);
@@ -147,10 +134,47 @@ static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map,
             continue;
         }
         top->scores[top->count] = score;
-        top->places[top->count] = lod_place(number, position);
+        top->places[top->count] = lod_place(scanner->list, position);
         if (++top->count == top->capacity)
             lod_topk_shrink(top, &scanner->ranker);
     }
+}
+
+static int outnumber(const lod_kernel *kernel, const lod_pass *pass, int scored, float threshold,
+                     int64_t most) {
+    return scored > most && kernel->count_from(pass->scores, scored, threshold) > most;
+}
+
+static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass) {
+    const lod_kernel *kernel = scanner->request->kernel;
+    lod_topk *top = &searcher->top;
+    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - scanner->size, 0);
+    int scored = pass->hits * LOD_BLOCK - padding, crowd = top->k + top->k / 2 + 8;
+    float threshold = pass->threshold, ceiling = NAN; /* which no score reaches */
+
+    if (!scanner->matches && scanner->request->filter) {
+        /* Best first, in widening bands, so that the filter is asked about few vectors. */
+        for (int64_t band = 2 * (int64_t)crowd; outnumber(kernel, pass, scored, threshold, 2 * band);
+             band *= 3) {
+            float cut = lod_cut(kernel, pass->scores, scored, (int)band, (int)band / 2);
+            if (!(cut > threshold) || cut >= ceiling)
+                continue;
+            offer(scanner, searcher, map, pass, scored, cut, ceiling);
+            if (top->count >= top->k)
+                lod_topk_shrink(top, &scanner->ranker);
+            threshold = kernel_threshold(map, top->threshold);
+            ceiling = cut;
+        }
+    } else if (!scanner->matches && outnumber(kernel, pass, scored, threshold, crowd)) {
+        /* A tile that holds many more than k survivors can set a threshold by itself. */
+        float cut = full_score(map, lod_cut(kernel, pass->scores, scored, top->k, top->k / 4 + 1));
+        if (cut > top->threshold) {
+            top->threshold = cut;
+            top->tie_id = INT64_MAX;
+            threshold = kernel_threshold(map, cut);
+        }
+    }
+    offer(scanner, searcher, map, pass, scored, threshold, ceiling);
     if (top->count > crowd)
         lod_topk_shrink(top, &scanner->ranker);
 }

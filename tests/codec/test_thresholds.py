@@ -22,3 +22,20 @@ def test_the_best_k_are_the_first_k_of_everything(clustered, either_metric, code
     for k in (1, 10, 700):
         np.testing.assert_equal(index.search(queries, k), (D[:, :k], I[:, :k]))
     np.testing.assert_equal(index.search(queries[:1], 10), (D[:1, :10], I[:1, :10]))
+
+
+@pytest.mark.parametrize("share", [1, 0.3, 0.02, 0.001])
+@pytest.mark.parametrize("distinct", [None, 7])
+def test_a_filtered_search_gives_the_first_k_that_the_selector_passes(clustered, either_metric, share, distinct):
+    x, queries = clustered
+    index = faiss.index_factory(30, "IVF2,LODMSQ9x4", either_metric)
+    index.train(x)
+    index.add(np.resize(x[:distinct], x.shape))
+    index.nprobe = 2
+    is_allowed = np.random.default_rng(0).random(len(x)) < share
+    params = faiss.SearchParametersIVF(nprobe=2, sel=faiss.IDSelectorBatch(np.flatnonzero(is_allowed)))
+    everything = index.search(queries, len(x))[1]
+    allowed = everything[is_allowed[everything]].reshape(len(queries), -1)
+    for k in (1, 10, 100):
+        expected = np.pad(allowed, ((0, 0), (0, k)), constant_values=-1)[:, :k]
+        np.testing.assert_equal(index.search(queries, k, params=params)[1], expected)
