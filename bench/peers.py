@@ -82,6 +82,8 @@ class FaissPeer:
         clustering: dict[str, int] | None = None,
     ) -> None:
         self.name, self.factory, self.xb = name, factory, xb
+        # By default FAISS compares even 1,000 queries of d=100 with the centres one by one, without BLAS.
+        faiss.cvar.distance_compute_blas_threshold = 16 * xb.shape[1]
         start = time.perf_counter()
         self.index = faiss_lod.index_factory(xb.shape[1], factory, metric)
         self.ivf = faiss.extract_index_ivf(self.index)

@@ -78,10 +78,20 @@ def sweep(peer: Any, tuning: sets.Queries) -> Iterator[Setting]:
                 break
 
 
-def winners(settings: list[Setting]) -> list[Setting]:
-    rungs = ([s for s in settings if s.recall >= rung] for rung in LADDER)
-    fastest = [min(reaching, key=lambda s: s.seconds) for reaching in rungs if reaching]
-    return list(dict.fromkeys([*fastest, max(settings, key=lambda s: s.recall)]))
+def fastest(settings: list[Setting], count: int) -> list[Setting]:
+    """That many for each rung of the ladder, each with the least nprobe that reaches it."""
+    chosen = [max(settings, key=lambda s: s.recall)]
+    for rung in LADDER:
+        reaching = {(s.peer, s.depth): s for s in sorted(settings, key=lambda s: -s.nprobe) if s.recall >= rung}
+        chosen += sorted(reaching.values(), key=lambda s: s.seconds)[:count]
+    return list(dict.fromkeys(chosen))
+
+
+def winners(settings: list[Setting], xq: np.ndarray) -> list[Setting]:
+    """The sweep times a setting only once, so its best few are timed again, in turns."""
+    runs = {s: (s.peer.searches(s.nprobe, s.depth)[0], xq) for s in fastest(settings, 4)}
+    with threads(1):
+        return fastest([s._replace(seconds=t.low * len(xq) / 1e6) for s, t in interleaved(runs, 3).items()], 1)
 
 
 def measure(data: sets.DataSet, codebooks: int, rounds: int) -> list[dict[str, Any]]:
@@ -94,7 +104,7 @@ def measure(data: sets.DataSet, codebooks: int, rounds: int) -> list[dict[str, A
     exact.add(data.xb)
     points = [{"index": "exact", "recall": 1.0}]
     runs = [(lambda q: exact.search(q, sets.K), lambda q: [exact.search(row, sets.K) for row in q[:, None]], 0.005)]
-    for setting in (setting for settings in swept.values() for setting in winners(settings)):
+    for setting in (setting for settings in swept.values() for setting in winners(settings, tuning.xq)):
         batch, singly = setting.peer.searches(setting.nprobe, setting.depth)
         described = {"built": setting.peer.factory, "nprobe": setting.nprobe, "depth": setting.depth}
         points.append({"index": setting.peer.name, **described, "recall": data.reported.recall(batch(xq))})

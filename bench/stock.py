@@ -43,7 +43,6 @@ def main() -> None:
     parser.add_argument("--xq-train", action="store_true", help="train our index with the tuning queries")
     parser.add_argument("--metrics", choices=METRICS, nargs="+", default=list(METRICS))
     arguments = parser.parse_args()
-    faiss.cvar.distance_compute_blas_threshold = 20  # the same distances, sooner in few dimensions
     kept, rows = arguments.out / f"stock-{faiss.__version__}", []
     for name in arguments.sets:
         data = sets.load(name, arguments.data)

@@ -95,7 +95,7 @@ def main() -> None:
         data = sets.load(name, arguments.data)
         with threads(1):
             results[data.name] = list(measure(data, arguments.rounds))
-        print(f"{data.name}, {data.d // 4 * 4} bits, kernel {faiss_lod.kernel()}, FAISS {faiss.SIMDConfig.get_level_name()}")
+        print(f"{data.name}, {data.d // 4 * 4} bits, kernel {faiss_lod.kernel()}")
         report.print_table(results[data.name])
     report.save_json(arguments.out, f"targets-{faiss_lod.kernel()}", results)
 

@@ -2,6 +2,8 @@
 
 import statistics
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import faiss
@@ -14,6 +16,7 @@ _ROUNDS = 5
 _BRIEF_ROUNDS = 1
 # A shorter timing is mostly noise, so a fast batch is repeated.
 _SHORTEST_SECONDS = 0.1
+_BLAS_THRESHOLD = 2000  # queries times dimensions
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,18 @@ class Point:
     scanned: float
 
 
+@contextmanager
+def _batches_through_blas() -> Iterator[None]:
+    """Recent FAISS leaves BLAS out of the coarse search in few dimensions, which would slow the stock indexes."""
+    usual = faiss.cvar.distance_compute_blas_threshold
+    faiss.cvar.distance_compute_blas_threshold = min(usual, _BLAS_THRESHOLD)
+    try:
+        yield
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = usual
+
+
+@_batches_through_blas()
 def measure(contenders: list[Contender], truth: Truth, nprobe: int, depth: int, brief: bool) -> list[Point]:
     """One point for each contender."""
     queries, k = truth.queries, truth.k
