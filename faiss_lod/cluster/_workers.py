@@ -12,12 +12,27 @@ from typing import Any, TypeVar
 
 import faiss
 from distributed import Client, LocalCluster, get_worker
+from distributed.utils import get_mp_context
 
 from .._errors import BadState, BadType
 
 T = TypeVar("T")
 
 _ROSTER_SECONDS = 1.0  # a stale roster costs balance only, since Dask moves a lost worker's tasks
+
+
+def _require_importable_main() -> None:
+    """Most Dask releases restart a worker that dies on importing the main script, for ever. So try one process."""
+    if not getattr(multiprocessing.current_process(), "_inheriting", False):
+        trial = get_mp_context().Process(target=int, daemon=True)
+        trial.start()
+        trial.join()
+        if trial.exitcode == 0:
+            return
+    raise BadState(
+        "each local Dask worker imports the main script, which then fails or starts a cluster again; run it from a "
+        'file and put the script\'s work under `if __name__ == "__main__":`, or pass a client'
+    )
 
 
 class Workers:
@@ -31,11 +46,7 @@ class Workers:
         self._roster_time = -_ROSTER_SECONDS
 
     def _start(self) -> Client:
-        if getattr(multiprocessing.current_process(), "_inheriting", False):
-            raise BadState(
-                "each Dask worker imports the main script, which has started a cluster again; put the script's "
-                'work under `if __name__ == "__main__":`'
-            )
+        _require_importable_main()
         with ExitStack() as stack:
             cluster = LocalCluster(
                 host="127.0.0.1",

@@ -211,8 +211,14 @@ def test_without_a_client_loopback_workers_last_until_close_or_exit(tmp_path, cl
 
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     result = run_script(tmp_path, f"{SCRIPT}\nmain()")
-    assert result.returncode and "put the script's work under" in result.stderr
+    assert result.returncode and "put the script's work under" in result.stderr.splitlines()[-1]
     assert not os.path.exists(tmp_path / "shards")
+
+
+def test_a_script_that_workers_cannot_import_is_told_so(tmp_path):
+    script = f"{SCRIPT}\nmain()"
+    result = subprocess.run([sys.executable], input=script, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert result.returncode and "run it from a file" in result.stderr.splitlines()[-1]
 
 
 def test_without_dask_the_error_names_the_extra(tmp_path):
