@@ -42,7 +42,7 @@ def test_shards_answer_as_one_index_and_so_does_their_merge(
 
 
 def test_distances_below_zero_keep_their_order_across_shards(build, one_index, assert_same, x):
-    with build(factory="IVF2,LODMSQ3x4") as index:
+    with build(factory="IVF8,LODMSQ17x4_uq4") as index:
         assert_same(index, one_index(x), k=30)
         D, I = index.search(x[:200], 30)
     assert ((D[:, 1:] == 0) & (I[:, 1:] < I[:, :-1])).any(), "the data no longer shows the case"
