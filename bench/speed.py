@@ -148,15 +148,20 @@ def plot(results: dict[str, list[dict[str, Any]]], modes: tuple[str, ...], argum
     is_wide = len(modes) == 1
     drawing, grid = report.figure(*((1, len(results)) if is_wide else (len(results), len(modes))))
     panels = ((set_name, points, mode) for set_name, points in results.items() for mode in modes)
+    indexes = dict.fromkeys(p["index"] for points in results.values() for p in points[1:])
+    colours = {index: f"C{number}" for number, index in enumerate(indexes)}
     for axes, (set_name, points, mode) in zip(grid.flat, panels, strict=True):
         for index in dict.fromkeys(p["index"] for p in points[1:]):
             line = frontier(points, index, mode)
             recalls, rates = [p["recall"] for p in line], {q: [1e6 / p[mode][q] for p in line] for q in line[0][mode]}
-            (drawn,) = axes.plot(recalls, rates["median"], ".-", label=index, linewidth=2.5 if index == OURS else 1.2)
-            axes.fill_between(recalls, rates["high"], rates["low"], color=drawn.get_color(), alpha=0.2, linewidth=0)
+            width = 2.5 if index == OURS else 1.2
+            axes.plot(recalls, rates["median"], ".-", label=index, color=colours[index], linewidth=width)
+            axes.fill_between(recalls, rates["high"], rates["low"], color=colours[index], alpha=0.2, linewidth=0)
         axes.plot(1, 1e6 / points[0][mode]["median"], "k*", label="exact")
         axes.set(title=f"{set_name}: {mode}", xlabel="recall 10@10", ylabel="queries a second", yscale="log")
         axes.set_xlim(0.75, 1.01)
+        axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
     report.save_figure(drawing, arguments.out, name, legend_columns=4)
 
 
