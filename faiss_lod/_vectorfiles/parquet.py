@@ -10,6 +10,11 @@ import numpy as np
 from .base import VectorFile
 
 
+def _as_lists(column: Any) -> Any:
+    """A tensor column is stored as one of lists."""
+    return getattr(column, "storage", column)
+
+
 class ParquetFile(VectorFile):
     """The list column named, or the only one. A range of rows costs the row groups that it touches."""
 
@@ -22,7 +27,7 @@ class ParquetFile(VectorFile):
             self._group_starts = np.cumsum([0, *sizes])
             if sum(sizes) == 0:
                 raise self._error("it has no rows")
-            first = next(file.iter_batches(1, columns=[self._column])).column(0)[0].as_py()
+            first = _as_lists(next(file.iter_batches(1, columns=[self._column])).column(0))[0].as_py()
         if not first:
             raise self._error(f"row 0 of {self._column!r} holds no vector; remove or fill that row")
         self._set_shape((sum(sizes), len(first)), np.dtype(np.float32))
@@ -40,7 +45,7 @@ class ParquetFile(VectorFile):
                 for batch in file.iter_batches(self._block_rows, [group], [self._column], use_threads=False):
                     first, last = max(start, row), min(stop, row + len(batch))
                     if first < last:
-                        yield self._matrix(batch.column(0).slice(first - row, last - first), first)
+                        yield self._matrix(_as_lists(batch.column(0)).slice(first - row, last - first), first)
                     row += len(batch)
                     if row >= stop:
                         return
@@ -59,6 +64,7 @@ class ParquetFile(VectorFile):
 
     def _is_number_list(self, kind: Any) -> bool:
         types = self._import("pyarrow", "parquet").types
+        kind = getattr(kind, "storage_type", kind)
         is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
         return is_list and (types.is_floating(kind.value_type) or types.is_integer(kind.value_type))
 

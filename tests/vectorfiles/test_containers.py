@@ -123,6 +123,13 @@ def test_parquet_faults_are_explained(tmp_path, columns, cause):
         open_vectors(tmp_path / "a.parquet").read()
 
 
+def test_a_parquet_tensor_column_is_read(tmp_path, x):
+    parquet = pytest.importorskip("pyarrow.parquet", reason="needs the parquet extra")
+    arrow = pytest.importorskip("pyarrow")
+    parquet.write_table(arrow.table({"v": arrow.FixedShapeTensorArray.from_numpy_ndarray(x)}), tmp_path / "a.parquet")
+    np.testing.assert_array_equal(open_vectors(tmp_path / "a.parquet").read(), x)
+
+
 @pytest.mark.parametrize(("module", "extra"), [("h5py", "hdf5"), ("pyarrow", "parquet")])
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)

@@ -67,6 +67,18 @@ SAME = {
     "list in a cell": "n,text,embedding\n" + table(", ", form='7,a,"[{}]"'),
     "list after a tab": table(form="cat\t{}"),
     "printed array in a cell": table("\n ", form='a,"[ {}]"'),
+    "printed lists": table(", ", form="[{}]"),
+    "printed arrays": table(" ", form="[{}]"),
+    "printed lists with commas after": table(", ", form="[{}],"),
+    "unquoted list in a cell": "id,embedding\n" + table(form="cat,[{}]"),
+    "a word and a printed list": table(", ", form="cat [{}]"),
+    "a batch of one in a cell": table(", ", form='a,"[[{}]]"'),
+    "kaldi": table(" ", form="cat  [ {} ]"),
+    "printed numpy numbers": table("), np.float32(", form='2000,3.5,"[np.float32({})]"'),
+    "printed tensors": table(", ", form='2000,3.5,"tensor([{}], dtype=torch.float32)"'),
+    "brackets in labels": table(labels=["[1]", "[", "]", "[2"]),
+    "labels that all start with a hash": table(labels=["#a", "#b", "#c", "#d"]),
+    "a very long label": table(labels=["a" * 200_000, "b", "c", "d"]),
     "a word that is no total": table(labels=["a", "b", "c", "total"]),
 }
 
@@ -103,6 +115,11 @@ REFUSED = {
     "ids or values": (table(labels="7391"), r"line 1: column 1 .*v\.csv:2-4 .*v\.csv:1-4"),
     "classes or values": (table(form="{},0"), r"column 4 .*v\.csv:1-3"),
     "label between numbers": (table(form="0.5,cat,{}"), r"column 2 .*v\.csv:3-5"),
+    "a value in the label": (table(", ", form="cat: 0.5, {}"), r"line 1: 'cat: 0.5' in column 1 .*v\.csv:2-4"),
+    "two delimiters": (table(";", form="cat,0.5;{}"), "line 1: 'cat,0.5' in column 1"),
+    "a mark after the last value": (table(" ", form="{} 0.5;"), "line 1: '0.5;' in column 4"),
+    "a word for the first list": ("text,embedding\na,ERROR\n" + table(form='b,"[{}]"'), "line 2 holds no list"),
+    "an empty first list": ("text,embedding\na,[]\n" + table(form='b,"[{}]"'), "line 2 holds no list"),
     "two lists": (table(form='"[{0}]","[{0}]"'), "columns 1 and 2"),
     "uneven lists": (table(form='a,"[{}]"') + 'b,"[1,2]"\n', "line 5 holds a list of 2"),
     "open quote": (table(labels=WORDS) + '"cat,1,2,3\ndog,1,2,3\n', "line 5 is not valid CSV"),
@@ -145,6 +162,29 @@ def test_whole_numbers_are_vectors_and_lose_their_row_numbers(opened, x):
     assert_array_equal(opened("\n".join(f"{i},{row}" for i, row in enumerate(rows))).read(), x)
     with pytest.raises(VectorFileError, match="may be an id"):
         opened("\n".join(f"{3 * i},{row}" for i, row in enumerate(rows)))
+
+
+@pytest.mark.parametrize("names", [range(2, 14), range(400, 520, 10), [0, 1, *range(3, 13)]])
+@pytest.mark.parametrize("divisor", [1, 4])
+def test_a_header_of_any_rising_whole_numbers_is_no_vector(opened, x, names, divisor):
+    rows = [",".join(f"{value:g}" for value in row) for row in (names, *x / divisor)]
+    assert_array_equal(opened("\n".join(rows)).read(), x / divisor)
+
+
+def test_long_printed_lists_may_end_in_commas(opened, x):
+    assert_array_equal(opened("".join(f"{row.tolist()},\n" for row in x)).read(), x)
+
+
+def test_row_numbers_saved_as_floats_are_labels(tmp_path, x):
+    np.savetxt(tmp_path / "v.txt", np.c_[np.arange(len(x)), x])
+    assert_array_equal(open_vectors(tmp_path / "v.txt").read(), x)
+
+
+@pytest.mark.parametrize(("others", "d"), [(["tsne1", "tsne2"], 10), ([f"image{i}" for i in range(4)], 12)])
+def test_only_a_far_shorter_series_is_left_out(opened, x, others, d):
+    names = [f"e{i}" for i in range(12 - len(others))] + others
+    rows = [",".join(f"{value:g}" for value in row) for row in x]
+    assert_array_equal(opened("\n".join([",".join(names), *rows])).read(), x[:, :d])
 
 
 @pytest.mark.parametrize(("text", "shape"), [("0.5\n1.5\n", (2, 1)), ("1 2\n3 4\n", (2, 2)), ("1,2,3", (1, 3))])

@@ -14,6 +14,7 @@ _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?]", re.IGNOR
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\xa0\u202f]\d{3})+([.,]\d+)?")
 _BRACKETS = ("[]", "{}", "()")
+_PRINTED_TYPE = re.compile(r"np\.\w+\(([^()]*)\)|^(?:array|tensor)\((\[[^()]*\])[^()]*\)$")
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -45,7 +46,11 @@ def is_list(cell: str) -> bool:
 
 def unpack(cell: str) -> list[str]:
     cell = cell.strip()
-    if cell[:1] + cell[-1:] in _BRACKETS:
+    if "(" in cell:
+        cell = _PRINTED_TYPE.sub(r"\1\2", cell)
+    if cell.endswith("],"):
+        cell = cell[:-1]
+    while cell[:1] + cell[-1:] in _BRACKETS:
         cell = cell[1:-1]
     return cell.split(",") if "," in cell else cell.split()
 

@@ -13,6 +13,10 @@ _LABEL_NAME = re.compile(
     r"|.*[a-z](Id|ID)"
 )
 _NUMBERED_NAME = re.compile(r"(\D*)(\d+)(\D*)")
+# A value that another mark than the delimiter joins to the label before it, or to what follows it.
+_FRACTION = r"[-+]?\d*\.\d+([eE][-+]?\d+)?"
+_VALUE_LAST = re.compile(rf".*([,;|:=\[{{\s]{_FRACTION}|([,;|\[{{]|: )\s*[-+]?\d+),?")
+_VALUE_FIRST = re.compile(rf"({_FRACTION}\s|({_FRACTION}|[-+]?\d+)[,;|\]}})]).*")
 # Whole numbers can rise by chance over fewer rows than this.
 _RISING_ROWS = 12
 
@@ -76,10 +80,22 @@ def vector_columns(rows: list[Row], numeric: list[int], names: list[str] | None,
     return span
 
 
+def refuse_values_in_labels(rows: list[Row], span: range, file: str) -> None:
+    """`cat: 0.1, 0.2` split at commas has its first value in the label."""
+    for j, pattern in ((span.start - 1, _VALUE_LAST), (span.stop, _VALUE_FIRST)):
+        cells = column(rows, j) if j >= 0 else []
+        if _mostly([pattern.fullmatch(cell) is not None for cell in cells]):
+            raise TextError(
+                f"line {rows[0].line}: {cells[0][:40]!r} in column {j + 1} seems to hold a value of the vector; part "
+                f"all fields by one delimiter, or pass {file}:{span.start + 1}-{span.stop} if it is a label"
+            )
+
+
 def _series(numeric: list[int], names: list[str]) -> list[int]:
-    """The columns named like `e0, e1, e2`, if all the others are named in no such way."""
+    """The columns named like `e0, e1, e2`, if they are most. A far shorter series beside them is not the vector's."""
     stems = {j: match.group(1, 3) for j in numeric if (match := _NUMBERED_NAME.fullmatch(names[j]))}
-    repeated = [stem for stem, count in Counter(stems.values()).items() if count > 1]
+    counts = Counter(stems.values())
+    repeated = [stem for stem, count in counts.items() if count > max(1, max(counts.values()) / 4)]
     series = [j for j, stem in stems.items() if stem in repeated]
     return series if 2 * len(series) > len(numeric) else []
 
@@ -103,10 +119,12 @@ def _all_fractional(rows: list[Row], columns: range) -> bool:
 
 
 def _counts_rows(rows: list[Row], j: int, rest: range) -> bool:
-    numbers = _whole_numbers(rows, j)
-    if numbers is None or len(numbers) < 3 or any(b != a + 1 for a, b in pairwise(numbers)):
+    cells = column(rows, j)
+    # numpy.savetxt writes row 1 as 1.000e+00.
+    numbers = [float(cell.replace(",", ".").replace("−", "-")) for cell in cells if is_number(cell)]
+    if len(numbers) < max(len(cells), 3) or numbers[0] % 1 or any(b != a + 1 for a, b in pairwise(numbers)):
         return False
-    return len(numbers) >= _RISING_ROWS or _all_fractional(rows, rest)
+    return len(numbers) >= _RISING_ROWS or (all(map(is_whole, cells)) and _all_fractional(rows, rest))
 
 
 def _stands_apart(rows: list[Row], j: int, rest: range) -> bool:
@@ -116,6 +134,11 @@ def _stands_apart(rows: list[Row], j: int, rest: range) -> bool:
     if _all_fractional(rows, rest):
         return True
     return len(numbers) >= _RISING_ROWS and _rises(numbers) and not _rises(_whole_numbers(rows, rest[0]) or [])
+
+
+def are_rising(cells: list[str]) -> bool:
+    """Whether the cells are whole numbers, each above the last."""
+    return all(map(is_whole, cells)) and _rises([int(cell.replace("−", "-")) for cell in cells])
 
 
 def _rises(numbers: list[int]) -> bool:

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from . import cells, columns
+from . import cells, columns, headings
+from .headings import holds_data
 from .rows import SPACE, Row, TextError, split_rows
 
 # In order of preference where two read a file equally well.
@@ -52,25 +53,27 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
     """The layout of a file that starts with `lines` (`whole` if that is all), and notes on what it skips."""
     delimiter = max(_DELIMITERS, key=lambda candidate: _digits_read(lines, candidate))
     rows, quoted = _first_rows(lines, delimiter, whole)
-    body = [row for row in rows if holds_data(row) and not row.is_comment]
+    data = [row for row in rows if holds_data(row)]
+    # Where nothing else is data, "#" starts the labels.
+    body = [row for row in data if not row.is_comment] or data
     if not body:
         raise TextError(
             "no line at its start is a row of numbers; save one vector to a line, parted by commas, "
             "semicolons, tabs or spaces"
         )
-    declared = _word2vec_header(body)
+    declared = headings.word2vec_header(body)
     if declared:
         body = body[1:]
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    if len(body) > 1 and _numbers_the_columns(body):
+    if len(body) > 1 and headings.numbers_the_columns(body):
         body = body[1:]
-    first_line = _first_line(rows, body[0], width, delimiter)
+    first_line = headings.first_line(rows, body[0], width, delimiter)
     above = [row for row in rows if row.line < first_line]
-    header = _header(above, width, declared)
+    header = headings.header_row(above, width, declared)
     if header and delimiter != SPACE:
         # Trailing labels that are mostly empty still have a name.
         width = max(width, len(header.cells))
-    names = _names(header, width)
+    names = headings.column_names(header, width)
     typical = [row for row in body if len(row.cells) == width or delimiter != SPACE]
 
     if part is not None:
@@ -82,6 +85,8 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
     packed = len(span) == 1 and span.start in columns.list_columns(typical, width)
     if delimiter == "," and part is None and not packed:
         _refuse_split_fractions(typical, span, file)
+    if part is None and not packed and not declared and names is None:
+        columns.refuse_values_in_labels(typical, span, file)
 
     count = (declared.line, int(declared.cells[0])) if declared else None
     layout = Layout(delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count)
@@ -112,8 +117,8 @@ def _digits_read(lines: list[str], delimiter: str) -> int:
             rows = list(split_rows(lines, delimiter, quoted=False))
     total = 0
     for row in rows[-20:]:
-        # A line that the delimiter does not split says nothing for it, unless quotes held it together.
-        if len(row.cells) == 1 and not lines[row.line - 1].startswith('"'):
+        # A line that the delimiter does not split says nothing for it, unless quotes or brackets held it together.
+        if len(row.cells) == 1 and not lines[row.line - 1].startswith(('"', "[")):
             continue
         lists = [cell for cell in row.cells if cells.is_list(cell)]
         numbers = [cell for cell in row.cells if cells.is_number(cell) or cells.has_thousands(cell)]
@@ -136,72 +141,6 @@ def _first_rows(lines: list[str], delimiter: str, whole: bool) -> tuple[list[Row
         if whole or not rows:
             raise
     return rows, True
-
-
-def holds_data(row: Row) -> bool:
-    """Whether a row is a vector, even a damaged one, and not a title or a header."""
-    filled = [cell for cell in row.cells if cell.strip()]
-    values = sum(map(cells.is_value, filled))
-    fractions = sum(cells.is_number(cell) and not cells.is_whole(cell) for cell in filled)
-    if values == len(filled) or fractions > 1 or (values > 1 and 2 * values >= len(filled)):
-        return True
-    return any(map(cells.is_list, filled)) or (len(filled) == 2 and fractions == 1)
-
-
-def _word2vec_header(body: list[Row]) -> Row | None:
-    """The first row, if it is `count d` and rows of a word and `d` values follow."""
-    first = body[0]
-    if len(body) < 2 or len(first.cells) != 2 or not all(cell.strip().isdecimal() for cell in first.cells):
-        return None
-    d = int(first.cells[1])
-    widths = {len(row.cells) for row in body[1:]}
-    # With two fields a row, it could as well be the first vector.
-    if d == 1 and cells.is_number(body[1].cells[0]):
-        return None
-    return first if d > 0 and (d + 1 in widths or (d > 2 and d in widths)) else None
-
-
-def _numbers_the_columns(body: list[Row]) -> bool:
-    """Whether the first row is `0, 1, 2, ...`, which is how pandas heads an array's columns."""
-    first = [cell.strip() for cell in body[0].cells]
-    places = [j for j, cell in enumerate(first) if cells.is_value(cell)]
-    counted = [[str(start + i) for i in range(len(places))] for start in (0, 1)]
-    # Columns that were sorted by name run 0, 1, 10, 11, 2.
-    if len(places) < 2 or [first[j] for j in places] not in [*counted, *map(sorted, counted)]:
-        return False
-    below = [cell for j in places for cell in columns.column(body[1:], j)]
-    return len(places) >= 8 or not first[0] or not all(map(cells.is_whole, below))
-
-
-def _first_line(rows: list[Row], first: Row, width: int, delimiter: str) -> int:
-    """The line at which vectors start: `first`, or an earlier one that only looked like a heading."""
-    above = [row for row in rows if row.line < first.line]
-    # "#" is a word in GloVe files.
-    labelled = not cells.is_value(first.cells[0])
-    for row in above:
-        if labelled and row.is_comment and len(row.cells) == width and holds_data(row):
-            return row.line
-    # Under a header, a shorter row is a vector with values missing.
-    headers = [row.line for row in above if len(row.cells) == width > 1 and not row.is_comment]
-    short = [row.line for row in above if headers and row.line > headers[-1] and not row.is_comment]
-    return short[0] if short and delimiter != SPACE else first.line
-
-
-def _header(above: list[Row], width: int, declared: Row | None) -> Row | None:
-    # R leaves out the name of its column of row names.
-    wide = [row for row in above if row is not declared and len(row.cells) >= max(width - 1, 1)]
-    exact = [row for row in wide if len(row.cells) == width]
-    if exact:
-        return exact[0] if len(exact) == 1 or not exact[0].is_comment else exact[-1]
-    return wide[-1] if wide and not wide[-1].is_comment and width > 2 else None
-
-
-def _names(header: Row | None, width: int) -> list[str] | None:
-    if header is None or len(header.cells) > width:
-        return None
-    names = [cell.strip() for cell in header.cells]
-    names[0] = names[0].lstrip("# ")
-    return [""] * (width - len(names)) + names
 
 
 def _find_vector(rows: list[Row], width: int, names: list[str] | None, file: str) -> range:

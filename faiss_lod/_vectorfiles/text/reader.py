@@ -13,7 +13,8 @@ import numpy as np
 
 from ..base import VectorFile
 from . import cells
-from .layout import detect_layout, holds_data
+from .headings import holds_data
+from .layout import detect_layout
 from .rows import Row, TextError, read_lines, split_rows
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".vec")
@@ -100,8 +101,10 @@ class TextFile(VectorFile):
         d = None
         for row in self._rows():
             values = self._layout.values(row)
+            if d is None and self._layout.packed and not any(map(cells.is_value, values.cells)):
+                raise TextError(f"line {row.line} holds no list of values; repair or remove the line")
             d = d or len(values.cells)
-            if len(values.cells) != d or d == 0:
+            if len(values.cells) != d:
                 raise TextError(
                     f"line {row.line} holds a list of {len(values.cells)} values where the first has {d}; "
                     "repair or remove the line"

@@ -20,6 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPACES = re.compile(r"[ \t]+")
+_LONGEST_CELL = 1 << 24  # csv's own limit is less than a list of 8,192 values
+_LIST_START = re.compile(r"\[[-+\d.eE, ]*")
+_LIST_END = re.compile(r"[-+\d.eE, ]*\][, ]*")
 #: What a spreadsheet writes for a failed formula: #DIV/0!, #NAME?, #N/A and their translations.
 FORMULA_ERROR = re.compile(r"#([A-Z/0¡¿]+[!?]|N/[AD]|NV)")
 
@@ -68,8 +71,21 @@ def split_rows(lines: Iterable[str], delimiter: str, quoted: bool = True) -> Ite
     for line, cells in _quoted(lines, delimiter) if quoted and delimiter != SPACE else _plain(lines, delimiter):
         while cells and not cells[-1].strip():
             cells.pop()
+        if delimiter in (",", SPACE) and "]" in "".join(cells):
+            cells = _with_list_joined(cells, delimiter)
         if cells:
             yield Row(line, cells)
+
+
+def _with_list_joined(cells: list[str], delimiter: str) -> list[str]:
+    """Mends a list such as `[0.1, 0.2]` that stood without quotes, so that the delimiter cut it up."""
+    opened = None
+    for j, cell in enumerate(cells):
+        if _LIST_START.fullmatch(cell):
+            opened = j
+        elif opened is not None and _LIST_END.fullmatch(cell):
+            return [*cells[:opened], delimiter.join(cells[opened : j + 1]).rstrip(", "), *cells[j + 1 :]]
+    return cells
 
 
 def _plain(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -84,6 +100,7 @@ def _plain(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
 
 
 def _quoted(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     # Strict, or a stray quote would swallow the rows up to the next one.
     reader = csv.reader(map(_trim, lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     number = 1

@@ -1,0 +1,82 @@
+"""Which of a file's first rows are titles and headers, and where the vectors start."""
+
+import re
+
+from . import cells, columns
+from .rows import SPACE, Row
+
+_LIST_NAME = re.compile("emb|vec|feat", re.IGNORECASE)
+
+
+def holds_data(row: Row) -> bool:
+    """Whether a row is a vector, even a damaged one, and not a title or a header."""
+    filled = [cell for cell in row.cells if cell.strip()]
+    values = sum(map(cells.is_value, filled))
+    fractions = sum(cells.is_number(cell) and not cells.is_whole(cell) for cell in filled)
+    if values == len(filled) or fractions > 1 or (values > 1 and 2 * values >= len(filled)):
+        return True
+    return any(map(cells.is_list, filled)) or (len(filled) == 2 and fractions == 1)
+
+
+def word2vec_header(body: list[Row]) -> Row | None:
+    """The first row, if it is `count d` and rows of a word and `d` values follow."""
+    first = body[0]
+    if len(body) < 2 or len(first.cells) != 2 or not all(cell.strip().isdecimal() for cell in first.cells):
+        return None
+    d = int(first.cells[1])
+    widths = {len(row.cells) for row in body[1:]}
+    # With two fields a row, it could as well be the first vector.
+    if d == 1 and cells.is_number(body[1].cells[0]):
+        return None
+    return first if d > 0 and (d + 1 in widths or (d > 2 and d in widths)) else None
+
+
+def numbers_the_columns(body: list[Row]) -> bool:
+    """Whether the first row is `0, 1, 2, ...`, as pandas heads an array's columns, or alone rises in whole numbers."""
+    first = [cell.strip() for cell in body[0].cells]
+    places = [j for j, cell in enumerate(first) if cells.is_value(cell)]
+    if len(places) >= 8 and columns.are_rising([first[j] for j in places]):
+        others = [row.cells[places[0] : places[-1] + 1] for row in body[1:] if row.cells != body[0].cells]
+        if others and not any(map(columns.are_rising, others)):
+            return True
+    counted = [[str(start + i) for i in range(len(places))] for start in (0, 1)]
+    # Columns that were sorted by name run 0, 1, 10, 11, 2.
+    if len(places) < 2 or [first[j] for j in places] not in [*counted, *map(sorted, counted)]:
+        return False
+    below = [cell for j in places for cell in columns.column(body[1:], j)]
+    return len(places) >= 8 or not first[0] or not all(map(cells.is_whole, below))
+
+
+def first_line(rows: list[Row], first: Row, width: int, delimiter: str) -> int:
+    """The line at which vectors start: `first`, or an earlier one that only looked like a heading."""
+    above = [row for row in rows if row.line < first.line]
+    # "#" is a word in GloVe files.
+    labelled = not cells.is_value(first.cells[0])
+    for row in above:
+        if labelled and row.is_comment and len(row.cells) == width and holds_data(row):
+            return row.line
+    # Under a header, a shorter row is a vector with values missing.
+    headers = [row.line for row in above if len(row.cells) == width > 1 and not row.is_comment]
+    # A name for the lists' column ends the heading, so a row after it has lost its list.
+    lists = columns.list_columns([first], width)
+    named = [row.line for row in above if row.line in headers and any(_LIST_NAME.search(row.cells[j]) for j in lists)]
+    headers = named[:1] or headers
+    short = [row.line for row in above if headers and row.line > headers[-1] and not row.is_comment]
+    return short[0] if short and delimiter != SPACE else first.line
+
+
+def header_row(above: list[Row], width: int, declared: Row | None) -> Row | None:
+    # R leaves out the name of its column of row names.
+    wide = [row for row in above if row is not declared and len(row.cells) >= max(width - 1, 1)]
+    exact = [row for row in wide if len(row.cells) == width]
+    if exact:
+        return exact[0] if len(exact) == 1 or not exact[0].is_comment else exact[-1]
+    return wide[-1] if wide and not wide[-1].is_comment and width > 2 else None
+
+
+def column_names(header: Row | None, width: int) -> list[str] | None:
+    if header is None or len(header.cells) > width:
+        return None
+    names = [cell.strip() for cell in header.cells]
+    names[0] = names[0].lstrip("# ")
+    return [""] * (width - len(names)) + names
