@@ -1,6 +1,7 @@
 """`faiss-lod build`: train on a sample of a file, then stream all of it into the index."""
 
 import argparse
+import os
 import re
 import time
 from pathlib import Path
@@ -26,8 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.factory is not None and (arguments.bits or arguments.nlist):
         raise UsageError("--factory already sets the bits and the lists; leave out --bits and --nlist")
     faiss_lod.kernel()
-    target = Path(arguments.index)
-    _check_target(target)
+    target = _checked_target(arguments.index)
     vectors = open_vectors(arguments.vectors)
     queries = None if arguments.queries is None else open_vectors(arguments.queries)
     if queries is not None:
@@ -56,7 +56,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
 
-def _check_target(target: Path) -> None:
+def _checked_target(name: str) -> Path:
+    target = Path(name)
+    if not os.path.basename(name):
+        raise CommandError(f"INDEX {name!r} names a directory; name a file")
     # `faiss-lod build *.npy` would otherwise destroy the second file.
     if is_vector_file_name(target):
         raise CommandError(
@@ -64,6 +67,7 @@ def _check_target(target: Path) -> None:
             f"{target.with_suffix('.index')} would do"
         )
     check_writable(target, "INDEX")
+    return target
 
 
 def _factory(arguments: argparse.Namespace, vectors: VectorFile, metric: Metric) -> str:
@@ -80,9 +84,16 @@ def _factory(arguments: argparse.Namespace, vectors: VectorFile, metric: Metric)
 
 def _create(factory: str, d: int, metric: Metric) -> faiss.Index:
     try:
-        return faiss_lod.index_factory(d, factory, metric.faiss_type)
+        index = faiss_lod.index_factory(d, factory, metric.faiss_type)
     except (RuntimeError, ValueError, AssertionError) as error:
         raise CommandError(f"cannot make the index {factory!r}: {describe(error)}") from error
+    is_id_map = isinstance(index, (faiss.IndexIDMap, faiss.IndexIDMap2))
+    inner = index.index if is_id_map else index
+    if not metric.normalized or not isinstance(inner, faiss.IndexRefine):
+        return index
+    # A factory string puts re-ranking outside L2norm, where it would rank by the vectors as they came.
+    normalized = faiss.IndexPreTransform(faiss.NormalizationTransform(d), inner)
+    return type(index)(normalized) if is_id_map else normalized
 
 
 def _train(index: faiss.Index, vectors: VectorFile, queries: VectorFile | None) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 
 import faiss_lod
 
+from .._index.surface import Surface
+from .._wrappers.group import parts_of
 from .errors import CommandError
 from .metrics import METRICS
 from .output import byte_size, show, show_json, stage, table
@@ -30,14 +32,19 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
-    inverted = faiss.extract_index_ivf(index)
-    sizes = np.array([inverted.invlists.list_size(i) for i in range(inverted.nlist)])
+    """Shards and replicas show the lists of all their faiss-lod members, and the settings of the first."""
+    parts = list(parts_of(index))
+    cores = [part for part in parts if isinstance(part, faiss_lod.IndexIVFLODMSQ)]
+    if not cores:
+        raise CommandError(f"{path} has correct checksums, but no LODMSQ member to describe")
+    inverted = cores[0]
+    sizes = np.array([core.invlists.list_size(i) for core in cores for i in range(core.nlist)], float)
     file_bytes = path.stat().st_size
     return {
         "file": str(path),
         "file_bytes": file_bytes,
         "checksums": "ok",
-        "layers": _layers(index),
+        "layers": [type(part).__name__ for part in parts[: parts.index(inverted) + 1] if isinstance(part, Surface)],
         "metric": "l2" if index.metric_type == faiss.METRIC_L2 else "ip",
         "d": index.d,
         "vectors": index.ntotal,
@@ -51,19 +58,11 @@ def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
             "median": float(np.median(sizes)),
             "largest": int(sizes.max()),
             "empty": int((sizes == 0).sum()),
-            "imbalance": inverted.invlists.imbalance_factor() if index.ntotal else None,
+            "imbalance": float(len(sizes) * (sizes @ sizes) / sizes.sum() ** 2) if sizes.any() else None,
         },
         "settings": inverted.settings,
         "kernel": kernel,
     }
-
-
-def _layers(index: faiss.Index) -> list[str]:
-    """The wrappers and the index inside them, outermost first."""
-    name = type(index).__name__
-    if isinstance(index, faiss.IndexIVF):
-        return [name]
-    return [name, *_layers(index.base_index if isinstance(index, faiss.IndexRefine) else index.index)]
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:
@@ -77,7 +76,7 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         ("Lists", f"nlist={facts['nlist']}, nprobe={facts['nprobe']}"),
     ]
     size = f"{facts['code_bytes']} of code"
-    if facts["vectors"]:
+    if lists["imbalance"] is not None:
         size += f", {facts['total_bytes']:,.1f} in all"
         rows += [
             (

@@ -36,6 +36,23 @@ def test_a_cosine_index_normalizes_for_itself(succeed, npy, x, target, flags):
     np.testing.assert_allclose(scores, 1, atol=0.2)
 
 
+@pytest.mark.parametrize(
+    "factory", ["IVF4,LODMSQ6,RFlat", "L2norm,IVF4,LODMSQ6,Refine(SQfp16)", "IDMap2,PCA8,IVF4,LODMSQ4,RFlat"]
+)
+def test_a_cosine_index_re_ranks_by_cosine(succeed, npy, x, target, factory):
+    succeed("build", npy, target, "--metric", "cosine", "--factory", factory, "--nprobe", 4)
+    index = faiss.read_index(str(target))
+    faiss.ParameterSpace().set_index_parameter(index, "k_factor_rf", 100)
+    scores, ids = index.search(x[:50] * 100, 1)
+    np.testing.assert_array_equal(ids[:, 0], np.arange(50))
+    np.testing.assert_allclose(scores, 1, atol=1e-3)
+
+
+def test_a_name_that_ends_in_a_slash_is_refused(fail, npy, tmp_path):
+    assert "directory" in fail("build", npy, f"{tmp_path}/new/")
+    assert not (tmp_path / "new").exists()
+
+
 @pytest.mark.parametrize("factory", ["IVF4,LODMSQ8x4,RFlat", "IDMap,IVF4,LODMSQ8x4"])
 def test_a_factory_string_may_wrap_the_index(succeed, npy, x, target, monkeypatch, factory):
     monkeypatch.setattr("faiss_lod.cli.build._CHUNK_BYTES", 48 * 30)

@@ -37,6 +37,17 @@ def test_it_names_the_wrappers(succeed, saved):
     assert sorted(layers[:-1]) == ["IndexPreTransform", "IndexRefineFlat"]
 
 
+def test_shards_are_described_together(succeed, saved):
+    path, member = saved()
+    shards = faiss.IndexShards(12)
+    for _ in range(2):
+        shards.add_shard(faiss.clone_index(member))
+    faiss.write_index(shards, str(path))
+    facts = json.loads(succeed("info", path, "--json"))
+    assert (facts["layers"], facts["vectors"]) == (["IndexShards", "IndexIVFLODMSQ"], 1200)
+    assert facts["lists"]["imbalance"] == pytest.approx(member.invlists.imbalance_factor())
+
+
 @pytest.mark.parametrize("train", [True, False])
 def test_an_empty_index_is_described(succeed, saved, train):
     path, _ = saved(train=train, add=False)
