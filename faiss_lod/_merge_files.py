@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -176,9 +177,21 @@ def _merge_rows(writer: Writer, layers: list[_Layer]) -> Entry:
     return {"rows": writer.add("rows", Stream(np.uint8, shape, (c for section in sections for c in _chunks(section))))}
 
 
+def _warn_of_repeated_ids(layers: list[_Layer]) -> None:
+    numbered = [layer.entry["is_numbered"] for layer in layers if layer.count]
+    if sum(numbered) > 1 and not all(numbered[: sum(numbered)]):
+        warnings.warn(
+            "paths has files filled by add after one with given ids, so they keep their own numbers and ids repeat; "
+            "put the files filled by add first",
+            stacklevel=2,
+        )
+
+
 def _merge(writer: Writer, layers: list[_Layer], code_size: int, by_position: bool = False) -> Entry:
     """The merged entry. Inside a wrapper that keeps labels, ids are positions."""
     entry, inner = layers[0].entry, [layer.inner for layer in layers if layer.inner]
+    if not by_position and (not inner or entry["kind"] in _LABELLED):
+        _warn_of_repeated_ids(layers)
     if not inner:
         merged = _merge_lists(writer, layers, code_size, by_position)
     else:
@@ -209,8 +222,8 @@ def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
     """Writes to `output` the index that `merge_from` would make of these saved ones, without loading them.
 
     They must share one training and the same wrappers, and are all checked first. Indexes that were filled by
-    `add` continue the numbering, in the order of `paths`; given ids are kept. Settings such as `nprobe` are the
-    first file's. `output` is replaced in one step, and may be one of `paths`.
+    `add` continue the numbering, in the order of `paths`; from the first with given ids on, all ids are kept.
+    Settings such as `nprobe` are the first file's. `output` is replaced in one step, and may be one of `paths`.
     """
     inputs = [_Input(path) for path in _checked_paths(paths, output)]
     first: Any = None

@@ -4,6 +4,7 @@ import itertools
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from functools import cache
 
 import faiss
@@ -57,7 +58,7 @@ def assert_merges_as_merge_from(folder, factory, fills):
         np.testing.assert_array_equal(ours, theirs, err_msg=str(fills))
 
 
-@pytest.mark.filterwarnings("ignore:add numbers")
+@pytest.mark.filterwarnings("ignore:add numbers", "ignore:paths has files")
 @pytest.mark.parametrize("factory", [PLAIN, f"PCA12,{PLAIN}", f"{PLAIN},RFlat", f"RR16,{PLAIN},Refine(SQ8)"])
 def test_ids_and_results_are_those_of_merge_from(tmp_path, factory):
     for fills in itertools.product(FILLS, repeat=2):
@@ -175,3 +176,13 @@ def test_a_mapped_index_reads_no_lists_on_opening_copies_none_and_shares_them(tm
     assert opened < size / 5 and copied < size / 5
     assert touched > size / 3
     assert share < 0.6 * also_touched
+
+
+@pytest.mark.parametrize("factory", [PLAIN, f"{PLAIN},RFlat"])
+def test_numbers_that_repeat_after_given_ids_get_a_warning(tmp_path, factory):
+    given, *numbered = save_shards(tmp_path, factory, ["wide", "add", "add"])
+    with pytest.warns(UserWarning, match="ids repeat"):
+        merge_files([given, *numbered], tmp_path / "all")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        merge_files([*numbered, given], tmp_path / "all")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import sys
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -42,6 +43,10 @@ class Run:
     vectors: Vectors
     shard_size: int | None
     verbose: bool
+
+    def __post_init__(self) -> None:
+        for note in self.vectors.notes if self.verbose else ():
+            print(f"Note: {note}", file=sys.stderr)
 
     def build(self, factory_string: str, metric: int, queries: np.ndarray | None) -> Manifest:
         queries_digest = None if queries is None else digest(iter([(0, queries)]))

@@ -127,6 +127,7 @@ class ClusterIndex:
     def _require_open(self, action: str) -> None:
         if not self._finalizer.alive:
             raise BadState(f"{action} needs an open index, and this one is closed; call faiss_lod.cluster.load again")
+        self._workers.require_running()
 
     def _shares(self, manifest: Manifest) -> list[Share]:
         roster = self._workers.roster()

@@ -38,6 +38,12 @@ class Vectors:
     count: int
     _blocks: list[_Block]
 
+    @property
+    def notes(self) -> list[str]:
+        """What the files' readers skipped or chose."""
+        files = [block.contents for block in self._blocks if isinstance(block.contents, VectorFile)]
+        return [f"{file.name}: {note}" for file in files for note in file.notes]
+
     def map(self, work: Callable[..., Any], start: int, stop: int, *args: Any) -> list[Any]:
         """A lazy `work(chunks, *args)` for each piece of these rows, in order."""
         tasks = []

@@ -42,6 +42,7 @@ class Workers:
         self._owned = ExitStack()
         self.is_owned = client is None
         self.client: Any = self._start() if client is None else client
+        self.require_running()
         self._roster: list[str] = []
         self._roster_time = -_ROSTER_SECONDS
 
@@ -62,6 +63,10 @@ class Workers:
             self._owned = stack.pop_all()
         atexit.register(self.close)
         return client
+
+    def require_running(self) -> None:
+        if self.client.status in ("closing", "closed"):
+            raise BadState("client is closed; call faiss_lod.cluster.load again with an open one")
 
     def close(self) -> None:
         atexit.unregister(self.close)

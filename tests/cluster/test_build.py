@@ -50,6 +50,12 @@ def test_files_of_any_format_are_numbered_in_order(build, one_index, assert_same
         build(["a.npy", "e.npy"])
 
 
+def test_what_a_reader_skipped_is_shown(build, x, tmp_path, capsys):
+    np.savetxt(tmp_path / "a.csv", x[:500], delimiter=",", header="Title", comments="")
+    with build([tmp_path / "a.csv"], verbose=True):
+        assert "a.csv: skipped line 1" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(("count", "size"), [(1000, 1000), (1000, 999), (1000, 37), (1001, 500), (10, 1)])
 def test_the_sample_spans_all_rows_however_they_are_cut(count, size):
     from faiss_lod.cluster._inputs import draw

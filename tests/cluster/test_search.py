@@ -71,6 +71,15 @@ def test_search_takes_faiss_arguments(build, one_index, x):
         index.search(x, 1)
 
 
+def test_a_closed_client_is_named(build, client, x):
+    with type(client)(client.scheduler.address, set_as_default=False) as other:
+        index = build(client=other)
+    for call in (lambda: index.search(x[:2], 1), lambda: index.append(x), lambda: build(client=other)):
+        with pytest.raises(RuntimeError, match="client is closed"):
+            call()
+    index.close()
+
+
 def test_threads_search_side_by_side(build, one_index, x):
     with build() as index, ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda part: index.search(part, 3)[1], np.split(x[:120], 12)))
