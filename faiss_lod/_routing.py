@@ -7,6 +7,7 @@ cannot do both. The index owns the means. The quantizer holds the vectors that q
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -22,6 +23,10 @@ from ._native.partition import Partition
 from ._options import ROUTINGS
 
 DEVIATIONS = 3  # about where the largest of a thousand normal values lies
+DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
+
+# The lists behind each quantizer that we filled, for a second index that shares it.
+_filled: weakref.WeakKeyDictionary[Any, Partition] = weakref.WeakKeyDictionary()
 
 
 @contextmanager
@@ -49,6 +54,10 @@ def frame(x: np.ndarray) -> Partition:
     origin = x.mean(0, dtype=np.float64)
     rows = x[:: max(len(x) // 8192, 1)]
     spread = np.sqrt(np.mean((rows - origin) ** 2) * x.shape[1])
+    middle = np.median(rows[:: max(len(rows) // 512, 1)].astype(np.float64), 0)
+    usual = np.quantile(np.linalg.norm(rows - middle, axis=1), 0.9)
+    if 0 < usual < spread / DRAGGED:
+        origin, spread = middle, usual
     largest = max(float(x.max()), -float(x.min()))
     if largest > 1e37:
         raise BadArgument(f"x holds {largest:g}, too near float32's limit; scale the vectors down")
@@ -56,7 +65,7 @@ def frame(x: np.ndarray) -> Partition:
     return Partition(origin.astype(np.float32), 2.0 ** -int(np.clip(exponent, -120, 120)), x[:0])
 
 
-def _means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.ndarray) -> Partition:
+def with_means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.ndarray) -> Partition:
     sums = np.zeros(fallback.shape)
     for rows in spans(len(x), 8 * x.shape[1]):
         order = np.argsort(lists[rows], kind="stable")
@@ -81,18 +90,35 @@ def cluster(x: np.ndarray, nlist: int, parameters: Any, assigner: Any = None) ->
         clustering.train(points, assigner or faiss.IndexFlatL2(d))
     centroids = faiss.vector_to_array(clustering.centroids).reshape(nlist, d)
     space = dataclasses.replace(space, centres=space.internal(centroids) if is_constrained else centroids)
-    return _means(space, x, space.nearest(x), space.centres) if is_constrained else space
+    return with_means(space, x, space.nearest(x), space.centres) if is_constrained else space
 
 
-def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray]:
-    """The means of the lists that a filled quantizer defines, and each vector's list."""
+def has_other_centres(quantizer: Any, partition: Partition) -> bool:
+    """Whether its vectors are clearly not the partition's. It may round them, or be unable to show them."""
+    if quantizer.ntotal != len(partition.centres):
+        return True
+    try:
+        held = _numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)
+    except RuntimeError:
+        return False
+    ours = partition.routing_vectors().astype(np.float64)
+    is_exact = is_flat(quantizer) or isinstance(faiss.downcast_index(quantizer), faiss.IndexHNSWFlat)
+    tolerance = (0.05 if is_exact else 0.9) * np.linalg.norm(ours - ours.mean(0)) + 1e-6 * np.linalg.norm(ours)
+    return bool(np.linalg.norm(held - ours) > tolerance)
+
+
+def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, bool]:
+    """The means of the lists that a filled quantizer defines, each vector's list, and whether the quantizer
+    assigns. One that we filled does not: by inner product, its longest vectors would take everything."""
     space = frame(x)
     fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
     with suppress(RuntimeError):  # not every quantizer can give its vectors back
         fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
     space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
-    lists = Router(quantizer, assigns=True).assign(space, x)
-    return _means(space, x, lists, space.centres), lists
+    known = _filled.get(quantizer)
+    assigns = known is None or has_other_centres(quantizer, known)
+    lists = Router(quantizer, assigns).assign(space if assigns or known is None else known, x)
+    return with_means(space, x, lists, space.centres), lists, assigns
 
 
 def has_equal_norms(squared_norms: np.ndarray) -> bool:
@@ -132,6 +158,7 @@ def fill(quantizer: Any, partition: Partition) -> None:
     except BaseException:
         quantizer.reset()
         raise
+    _filled[quantizer] = partition
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from . import _routing as routing
 from ._checks import Rows
 from ._codec import fitting
 from ._codec.fitting import Sample, Split, WordSpace
+from ._codec.groups import list_means
 from ._codec.split import LISTS_A_QUERY, PRIOR_QUERIES
 from ._errors import BadArgument, callers_level
 from ._native.model import Model
@@ -25,6 +26,7 @@ SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
 HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
+DRAG = 0.25  # of a list's usual residual
 
 
 class Trained(NamedTuple):
@@ -44,6 +46,21 @@ def draw_sample(x: Rows, d: int, nlist: int, parameters: Any, options: Options) 
     wanted = max(nlist * parameters.max_points_per_centroid, SAMPLE_VECTORS)
     size = len(x) if options.paper else min(wanted, max(SAMPLE_BYTES // (4 * d), 40 * nlist))
     return x.sample(size, np.random.default_rng(parameters.seed % 2**32))
+
+
+def recentred(sample: Sample) -> Sample:
+    """Moves each centre that strays have dragged off its list back to the mean of the rest."""
+    if sample.is_ordinary.all():
+        return sample
+    old, lists = sample.partition, sample.lists
+    rows = np.flatnonzero(sample.is_ordinary & np.isin(lists, lists[~sample.is_ordinary]))
+    means = routing.with_means(old, sample.x[rows], lists[rows], old.centres).centres
+    widths = list_means(sample.residual_norms[rows], lists[rows], sample.nlist)
+    is_dragged = np.linalg.norm(means - old.centres, axis=1) > DRAG * widths
+    if not is_dragged.any():
+        return sample
+    partition = dataclasses.replace(old, centres=np.where(is_dragged[:, None], means, old.centres))
+    return dataclasses.replace(sample, partition=partition, lists=partition.nearest(sample.x))
 
 
 def _without_repeats(queries: np.ndarray) -> np.ndarray:

@@ -17,14 +17,19 @@ from .._native.partition import Partition
 from .._options import CUSTOM, Budget, Options
 from .._threads import interruptibly
 from . import rotation, scale, side, split
-from .groups import list_means
+from .groups import list_means, with_stand_ins
 
 CODEBOOK_VECTORS = 20_000
 STANDING_OUT = 1.25
+STRAY = 3  # times the length that nine in ten residuals stay within
 # Shares of a score's variance that rounding adds, by measurement: with the usual tables, and with the
 # fine ones and an 8-bit side value.
 COARSE_ROUNDING, FINE_ROUNDING = 8e-4, 2.5e-4
 TOLERATED_ROUNDING = 0.03  # beside the codes' own error
+
+
+def _usual_length(norms: np.ndarray, share: float) -> float:
+    return float(np.quantile(norms[norms > 0], share)) if norms.any() else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,25 @@ class Sample:
     @cached_property
     def typical_rows(self) -> np.ndarray:
         return np.random.default_rng(self.seed).permutation(len(self.x))[:CODEBOOK_VECTORS]
+
+    @cached_property
+    def residual_norms(self) -> np.ndarray:
+        parts = (self.residuals(rows) for rows in spans(len(self.x), 4 * self.x.shape[1]))
+        return np.sqrt(np.concatenate([split.row_dots(part, part) for part in parts]), dtype=np.float64)
+
+    @cached_property
+    def is_ordinary(self) -> np.ndarray:
+        """False for the strays, far outside their lists. One of them could stretch every statistic, and
+        encoding keeps them apart as outliers anyway."""
+        norms, is_empty = self.residual_norms, np.bincount(self.lists, minlength=self.nlist) == 0
+        usual = with_stand_ins(norms, self.lists, np.zeros((self.nlist, 1)), is_empty).quantiles(np.array([0.9]))
+        return norms <= STRAY * np.maximum(usual[self.lists, 0], _usual_length(norms, 0.5))
+
+    def tamed_residuals(self, rows: np.ndarray) -> np.ndarray:
+        """Shortened where they are far longer than the rest, for statistics over all lists."""
+        norms = self.residual_norms
+        factors = np.minimum(STRAY * _usual_length(norms, 0.9) / np.maximum(norms[rows], 1e-30), 1)
+        return self.residuals(rows) * factors.astype(np.float32)[:, None]
 
     @cached_property
     def rarities(self) -> np.ndarray:
@@ -86,7 +110,9 @@ def fit_split(sample: Sample, options: Options, queries: np.ndarray | None) -> S
     elif options.direction == "query" and queries is not None:
         best_lists = sample.partition.route(queries, min(split.LISTS_A_QUERY, sample.nlist), is_l2=False)
         directions = split.conditional_directions(directions, queries, best_lists)
-    axes = split.oblique_axes(directions, sample.residuals(sample.typical_rows)) if options.oblique else directions
+    axes = directions
+    if options.oblique:
+        axes = split.oblique_axes(directions, sample.tamed_residuals(sample.typical_rows))
     return Split(directions.astype(np.float32), axes.astype(np.float32), options.direction == "centre")
 
 
@@ -95,7 +121,7 @@ def choose_side_bits(sample: Sample, lod: Split | None, budget: Budget) -> int:
     if len(budget.side_choices) == 1:
         return budget.side_choices[0]
     rows, d = sample.typical_rows[:4096], sample.x.shape[1]
-    residuals, lists = sample.residuals(rows).astype(np.float64), sample.lists[rows]
+    residuals, lists = sample.tamed_residuals(rows).astype(np.float64), sample.lists[rows]
     # The vectors stand in for the queries that will find them.
     if lod:
         directions, axes = lod.directions[lists], lod.axes[lists]
@@ -174,7 +200,7 @@ def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
     """Whether the tables must be fine, and whether local, for rounding to stay small beside the codes' error."""
     magnification = 1.0
     if sample.is_l2:  # a shared table rounds in proportion to ‖q‖, where only ‖q - c‖ is signal
-        residuals, lists = sample.residuals(sample.typical_rows), sample.lists[sample.typical_rows]
+        residuals, lists = sample.tamed_residuals(sample.typical_rows), sample.lists[sample.typical_rows]
         spreads = list_means(split.row_dots(residuals, residuals), lists, sample.nlist)
         offsets = split.row_dots(sample.partition.centres, sample.partition.centres)
         magnification += float(np.quantile((offsets / np.maximum(spreads, 1e-30))[lists], 0.75))
@@ -204,6 +230,8 @@ def fit_model(sample: Sample, lod: Split | None, words: WordSpace, options: Opti
         local_tables=local_tables,
     )
     scales, along, leak = model.quantize_words(sample.x, lists)[1]
+    if not options.paper:
+        scales, along, leak, lists = (values[sample.is_ordinary] for values in (scales, along, leak, lists))
     levels, sides = model.levels, model.sides
     if options.msq:
         levels = scale.train_levels(scales, lists, nlist, options.sq_bits, pooled=not options.paper)

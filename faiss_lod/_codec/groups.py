@@ -8,10 +8,12 @@ PRIOR_VECTORS = 24  # what the pooled statistics count for in each list
 
 
 def list_means(values: np.ndarray, lists: np.ndarray, nlist: int, prior: float = 0) -> np.ndarray:
-    """Shrunk toward the pooled mean by `prior` vectors. An empty list gets the pooled mean."""
+    """Shrunk by `prior` vectors toward the median list's mean, which no few lists can move. An empty list gets that."""
+    sums, sizes = np.bincount(lists, values, nlist), np.bincount(lists, minlength=nlist)
+    votes = (sums / np.maximum(sizes, 1))[lists]
+    usual = np.median(votes[votes != 0]) if votes.any() else 0.0  # a list of copies says nothing of the others
     prior = max(prior, 1e-9)
-    sums = np.bincount(lists, values, nlist) + prior * values.mean(dtype=np.float64)
-    return sums / (np.bincount(lists, minlength=nlist) + prior)
+    return (sums + prior * usual) / (sizes + prior)
 
 
 class SortedLists:

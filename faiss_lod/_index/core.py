@@ -37,6 +37,15 @@ from .surface import Matches, check_id_offset, missing_id
 _NO_PLACE = np.iinfo(np.uint64).max
 
 
+def _warn_if_bypassed(router: Router) -> None:
+    if not router.probes and not routing.is_flat(router.quantizer):
+        warnings.warn(
+            "the quantizer's metric is not the index's, so queries are compared with every centre instead, and its "
+            "settings do not apply; make the quantizer with the index's metric",
+            stacklevel=callers_level(),
+        )
+
+
 class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
     """An inverted-file index coded by local orthogonal decomposition and multiscale quantization.
 
@@ -179,7 +188,8 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
     def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
         """The quantizer for a new training, and whether it already defines the lists."""
         quantizer = self._router.quantizer
-        if self._model and not self._router.assigns and quantizer.ntotal:
+        was_ours = not self._router.assigns and quantizer.ntotal
+        if self._model and was_ours and not routing.has_other_centres(quantizer, self._model.partition):
             return faiss.clone_index(quantizer), False  # another index may share the one that we filled
         is_filled = quantizer.is_trained and quantizer.ntotal == self._nlist
         if not is_filled and ord(self.quantizer_trains_alone) == 1:
@@ -204,20 +214,17 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
                 )
             advance(1)
             if is_filled:
-                partition, lists = routing.learn_means(vectors, quantizer)
+                partition, lists, assigns = routing.learn_means(vectors, quantizer)
             else:
                 check_unscaled(self._cp, vectors)
                 partition = routing.cluster(vectors, self._nlist, self._cp, self.clustering_index)
-                lists = partition.nearest(vectors)
+                lists, assigns = partition.nearest(vectors), False
+            sample = Sample(partition, vectors, lists, is_l2, seed)
+            sample = sample if is_filled or self._options.paper else training.recentred(sample)
             advance(1)
-            router = Router.over(quantizer, self._metric, assigns=is_filled, is_foreign=is_filled)
-            model, choices = training.train_model(
-                Sample(partition, vectors, lists, is_l2, seed),
-                self._options,
-                self._budget,
-                asked,
-                router=router,
-            )
+            router = Router.over(quantizer, self._metric, assigns=assigns, is_foreign=is_filled)
+            _warn_if_bypassed(router)
+            model, choices = training.train_model(sample, self._options, self._budget, asked, router)
             empty = Lists(self._nlist, self.code_size)
             if not is_filled:
                 routing.fill(quantizer, model.partition)

@@ -12,7 +12,7 @@ from .._checks import FLOAT32, INT64
 from .._codec import coding
 from .._errors import BadArgument, BadType
 from .._options import Budget
-from .._routing import Router
+from .._routing import Router, has_other_centres
 from . import tensors
 from .clustering import clustering_settings
 from .invlists import InvertedLists
@@ -147,7 +147,9 @@ class IVFMembers(Surface):
         self._core._check_stock("quantizer", value)
         if self.is_trained and value.ntotal != self._nlist:
             raise BadArgument(f"quantizer holds {value.ntotal} vectors; fill it with nlist={self._nlist} first")
-        router = Router.over(value, self._metric, assigns=self._router.assigns, is_foreign=self.is_trained)
+        model = self._core._model
+        assigns = self._router.assigns or (model is not None and has_other_centres(value, model.partition))
+        router = Router.over(value, self._metric, assigns=assigns, is_foreign=self.is_trained)
         self._lock.writing(self._core._route_by, router)
 
     @property

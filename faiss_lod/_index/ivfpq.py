@@ -17,7 +17,7 @@ _NO_TABLE = "one small table for each query serves every list, so nothing is pre
 _USE_CODEC = "use sa_encode and sa_decode"
 
 
-@dataclass(frozen=True)
+@dataclass
 class BitBudget:
     """`index.pq`: the sizes that the index was made with, under FAISS's names."""
 
@@ -25,6 +25,13 @@ class BitBudget:
     M: int
     nbits: int
     code_size: int
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) or name not in BitBudget.__annotations__:
+            raise UnsupportedAttribute(
+                f"pq.{name} cannot be set to {value!r}: pq only tells the sizes; remove the line"
+            )
+        super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> NoReturn:
         raise UnsupportedAttribute(

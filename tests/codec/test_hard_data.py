@@ -123,3 +123,16 @@ def test_later_vectors_far_larger_than_any_seen_come_first_with_a_near_score(clu
     D, I = index.search(queries[:20], 1)
     assert I[:, 0].tolist() == list(range(len(x), len(x) + 20))
     np.testing.assert_allclose(D[:, 0], (queries[:20] * large).sum(1), rtol=0.2)
+
+
+@both_metrics
+@pytest.mark.parametrize("size", [30, 1e3, 1e9])
+@pytest.mark.parametrize("rows", [slice(0, 1), slice(1, 2), slice(0, None, 500), slice(0, None, 100)])
+def test_huge_training_vectors_do_not_spoil_the_others(clustered, metric, size, rows):
+    x, queries = clustered
+    spoilt = x.copy()
+    spoilt[rows] *= size
+    # With few lists k-means samples the vectors, and leaves some huge ones in ordinary lists. Others take a list each.
+    trained = filled(x, metric, spoilt, nlist=4)
+    clean = filled(x, metric, nlist=sum(map(bool, map(trained.get_list_size, range(4)))))
+    assert recall(trained, x, queries) > recall(clean, x, queries) - 0.07  # the codebooks serve the huge ones too

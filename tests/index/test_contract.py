@@ -277,6 +277,33 @@ def test_a_filled_quantizer_is_shared_unchanged_and_kept_alive(kind, either_metr
         assert_array_equal(inspect_tools.get_invlist_sizes(index.invlists), expected)
 
 
+def test_a_quantizer_that_another_index_filled_gives_even_lists(kind, either_metric, xb):
+    quantizer, moved = faiss.IndexFlat(16, either_metric), xb + 5
+    indexes = [kind(quantizer, 16, 8, M, 4, either_metric) for M in (16, 8)]
+    for index in indexes:
+        index.train(moved)
+        index.add(moved)
+    assert indexes[1].invlists.imbalance_factor() < indexes[0].invlists.imbalance_factor() + 0.2
+
+
+@pytest.mark.parametrize("change", ["refill", "replace", "replace and train"])
+def test_centres_that_are_supplied_after_training_define_the_lists(kind, either_metric, xb, change):
+    first, second = (faiss.IndexFlat(16, either_metric) for _ in range(2))
+    index = kind(first, 16, 8, 16, 4, either_metric)
+    index.train(xb)
+    quantizer = first if change == "refill" else second
+    quantizer.reset()
+    quantizer.add(xb[:8])
+    if change != "refill":
+        index.quantizer = quantizer
+    if change != "replace":
+        index.train(xb)
+    index.add(xb)
+    expected = np.bincount(quantizer.assign(xb, 1)[:, 0], minlength=8)
+    assert_array_equal(quantizer.reconstruct_n(0, 8), xb[:8])
+    assert_array_equal(inspect_tools.get_invlist_sizes(index.invlists), expected)
+
+
 def test_an_hnsw_quantizer_takes_its_own_params(filled, description, either_metric, xb, xq):
     index = filled(description.replace("IVF8", "IVF8_HNSW8"), either_metric)
     params = faiss.SearchParametersIVF(nprobe=8, quantizer_params=faiss.SearchParametersHNSW(efSearch=64))

@@ -95,6 +95,18 @@ def test_an_inner_product_quantizer_without_a_metric_warns():
         assert IndexIVFLODMSQ(faiss.IndexFlatIP(16), 16, 8, 4, 8).metric_type == faiss.METRIC_L2
 
 
+def test_a_graph_quantizer_of_the_other_metric_warns(xb):
+    index = IndexIVFLODMSQ(faiss.IndexHNSWFlat(16, 4), 16, 8, 4, 8, faiss.METRIC_INNER_PRODUCT)
+    with pytest.warns(UserWarning, match="every centre"):
+        index.train(xb)
+
+
+@pytest.mark.parametrize("name", ["verbose", "M"])
+def test_pq_cannot_be_changed(filled, name):
+    with pytest.raises(NotImplementedError, match=f"pq.{name} cannot be set"):
+        setattr(filled(OURS).pq, name, 1)
+
+
 def test_k_may_be_a_numpy_integer(filled, xq):
     index = filled(OURS)
     assert_array_equal(index.search(xq[:1], np.int64(3))[1], index.search(xq[:1], 3)[1])
