@@ -155,6 +155,7 @@ typedef struct {
     const void *context;
     const int64_t *labels; /* if set, `admits` is asked about labels[id] */
     int64_t label_count;
+    uint64_t shift; /* added, with wrapping, to what `admits` is asked about */
 } lod_filter;
 
 /* Re-ranking rows, addressed by id. An 8-bit value stands for offsets[j] + steps[j] * value. */

@@ -83,9 +83,10 @@ static void scan_segments(lod_scanner *scanner, const lod_tables **tables, int c
 }
 
 static int admits(const lod_filter *filter, int64_t id) {
-    if (!filter->labels)
-        return filter->admits(filter->context, id);
-    return id >= 0 && id < filter->label_count && filter->admits(filter->context, filter->labels[id]);
+    if (filter->labels && (id < 0 || id >= filter->label_count))
+        return 0;
+    uint64_t label = (uint64_t)(filter->labels ? filter->labels[id] : id);
+    return filter->admits(filter->context, (int64_t)(label + filter->shift));
 }
 
 void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted) {

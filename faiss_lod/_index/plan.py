@@ -32,10 +32,11 @@ class Plan:
     quantizer_params: Any = None
     selector: Any = None
     labels: np.ndarray | None = None  # the selector speaks of labels[id]
+    shift = 0  # plus this
     reranking: Reranking | None = None
 
     def filter(self) -> Filter | None:
-        return None if self.selector is None else Filter(self.selector, self.labels)
+        return None if self.selector is None else Filter(self.selector, self.labels, self.shift)
 
 
 def read_plan(params: Any, k: int) -> Plan:

@@ -79,15 +79,15 @@ def lod_ask_python(context: Any, number: int) -> bool:
 
 
 class Filter:
-    """With `labels`, the selector is asked about labels[id]."""
+    """The selector is asked about id + shift, or with `labels` about labels[id] + shift."""
 
-    def __init__(self, selector: Any, labels: np.ndarray | None = None) -> None:
-        self.selector, self.labels = selector, labels
+    def __init__(self, selector: Any, labels: np.ndarray | None = None, shift: int = 0) -> None:
+        self.selector, self.labels, self.shift = selector, labels, shift
         self.failure: BaseException | None = None
         address = int(selector.this)
         table = _word(address)
         self.is_native = _known_classes().get(table) == 0 or _is_native(address)
-        if self.is_native and labels is None:
+        if self.is_native and labels is None and not shift:
             self.struct = _plain_filter(address, table)
             return
         if self.is_native:
@@ -95,7 +95,10 @@ class Filter:
         else:
             method, self._context = lib.lod_ask_python, ffi.new_handle(self)
         count = 0 if labels is None else len(labels)
-        self.struct = ffi.new("lod_filter *", [method, self._context, pointer(labels), count])
+        self.struct = ffi.new("lod_filter *", [method, self._context, pointer(labels), count, shift])
+
+    def shifted(self, shift: int) -> Filter:
+        return Filter(self.selector, self.labels, self.shift + shift)
 
     def raise_failure(self) -> None:
         if self.failure is not None:

@@ -84,12 +84,23 @@ class StockMember:
         rows = x[:]
         return lambda: self._call("add", rows) if ids is None else self._call("add_with_ids", rows, ids)
 
+    def _ids(self) -> np.ndarray:
+        index = faiss.downcast_index(self.index)
+        if hasattr(index, "id_map"):
+            return faiss.vector_to_array(index.id_map)
+        if (ivf := faiss.try_extract_index_ivf(index)) is None:
+            return np.arange(index.ntotal, dtype=np.int64)
+        sizes = map(ivf.invlists.list_size, range(ivf.nlist))
+        parts = [faiss.rev_swig_ptr(ivf.invlists.get_ids(i), size) for i, size in enumerate(sizes) if size]
+        return np.concatenate([np.empty(0, np.int64), *parts])
+
     def _params(self, plan: Plan) -> Any:
         if plan.k_factor is not None:
             raise BadArgument(f"params has k_factor={plan.k_factor}, which cannot reach a stock member; set it there")
         fields = {}
-        if plan.selector is not None and plan.labels is not None:
-            fields["sel"] = faiss.IDSelectorBatch(np.flatnonzero(Filter(plan.selector)(plan.labels)))
+        if plan.selector is not None and (plan.labels is not None or plan.shift):
+            ids = self._ids() if plan.labels is None else np.arange(len(plan.labels), dtype=np.int64)
+            fields["sel"] = faiss.IDSelectorBatch(ids[Filter(plan.selector, plan.labels, plan.shift)(ids)])
         elif plan.selector is not None:
             fields["sel"] = plan.selector
         if (ivf := faiss.try_extract_index_ivf(self.index)) is None:
@@ -120,7 +131,12 @@ class StockMember:
     def holds(self, ids: np.ndarray) -> NoReturn:
         raise BadState("a stock shard cannot tell which ids it holds; call reconstruct on the shard that has the id")
 
+    def holds_any(self, wanted: np.ndarray | Filter) -> bool:
+        return bool((wanted(self._ids()) if isinstance(wanted, Filter) else np.isin(wanted, self._ids())).any())
+
     def remove(self, doomed: np.ndarray | Filter) -> int:
+        if isinstance(doomed, Filter) and doomed.shift:
+            doomed = self._ids()[doomed(self._ids())]
         return self._call("remove_ids", doomed.selector if isinstance(doomed, Filter) else doomed)
 
     def check_numbered_removal(self, *, renumbers: bool) -> NoReturn:

@@ -21,8 +21,13 @@ from .._index.plan import Plan
 from .._index.surface import Matches, missing_id
 from .._native.selectors import Filter
 from .._threads import uninterrupted
+from .base import core_of
 from .group import Group, shares
-from .members import Member
+from .members import Member, StockMember
+
+
+def _shifts_ids(index: Any) -> bool:
+    return isinstance(index, IndexShards) and index.successive_ids
 
 
 class IndexShards(Group, faiss.IndexShards):
@@ -57,7 +62,9 @@ class IndexShards(Group, faiss.IndexShards):
             raise BadState("add_with_ids makes no sense while ids are shifted; set successive_ids=False, or use add")
         last, first, end = list(self._ranges())[-1]
         if self.successive_ids and end:  # any other shard's growth would shift the ids after it
-            numbers = np.arange(len(x), dtype=np.int64) + (end - first) if self._removed.get(last) else None
+            # Shards inside a shard remember their own removals.
+            needs_numbers = self._removed.get(last) and not _shifts_ids(last.index)
+            numbers = np.arange(len(x), dtype=np.int64) + (end - first) if needs_numbers else None
             last.prepare_add(x, numbers)()
             return
         if not self.successive_ids and ids is None:
@@ -78,8 +85,10 @@ class IndexShards(Group, faiss.IndexShards):
         """Each shard, the plan in its own ids, and what to add to those."""
         for member, first, end in self._ranges():
             own = copy.copy(plan)
-            if self.successive_ids and plan.selector is not None and (first or plan.labels is not None):
-                own.labels = np.arange(first, end, dtype=np.int64) if plan.labels is None else plan.labels[first:end]
+            if self.successive_ids and plan.labels is not None:
+                own.labels = plan.labels[first:end]
+            elif self.successive_ids:
+                own.shift += first
             yield member, own, first if self.successive_ids else 0
 
     def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
@@ -112,7 +121,10 @@ class IndexShards(Group, faiss.IndexShards):
         for member, first, end in self._ranges():
             if not is_open.any():
                 break
-            here = is_open & ((ids >= first) & (ids < end) if self.successive_ids else member.holds(ids))
+            if self.successive_ids and core_of(member.index) is None:  # it may be unable to say what it holds
+                here = is_open & (ids >= first) & (ids < end)
+            else:
+                here = is_open & member.holds(ids - (first if self.successive_ids else 0))
             if here.any():
                 vectors[here] = member.reconstruct(ids[here] - (first if self.successive_ids else 0))
                 is_open &= ~here
@@ -125,18 +137,16 @@ class IndexShards(Group, faiss.IndexShards):
             with uninterrupted():
                 return sum(member.remove(doomed) for member in self._members)
         chosen = []
-        for member, first, end in self._ranges():
-            if isinstance(doomed, Filter):
-                ids = np.flatnonzero(doomed(np.arange(first, end, dtype=np.int64)))
-            else:
-                ids = doomed[(doomed >= first) & (doomed < end)] - first
-            if len(ids):
+        for member, first, _ in self._ranges():
+            own = doomed.shifted(first) if isinstance(doomed, Filter) else doomed - first
+            if not isinstance(member, StockMember):
+                chosen.append((member, own))
+            elif member.holds_any(own):
                 member.check_numbered_removal(renumbers=False)
-                chosen.append((member, ids))
         before = self.ntotal
         with uninterrupted():
-            for member, ids in chosen:
-                self._removed[member] = self._removed.get(member, 0) + member.remove(ids)
+            for member, own in chosen:
+                self._removed[member] = self._removed.get(member, 0) + member.remove(own)
         return before - self.ntotal
 
     def _remove_and_renumber(self, ids: np.ndarray) -> None:

@@ -127,3 +127,33 @@ def test_a_group_that_cpp_points_at_stays_stock(trained):
     assert type(group) is faiss.IndexShards and group.count() == wrapper.ntotal == 0
     with pytest.raises(NotImplementedError, match=r"use faiss\.IndexShards"):
         faiss.IndexShardsIVF(faiss.IndexFlatL2(16), 8).addIndex(trained())
+
+
+@pytest.mark.parametrize("factory", ["IVF4,LODMSQ16x4", "IDMap2,IVF4,LODMSQ16x4", "IVF4,Flat"])
+def test_shifted_shards_may_have_ids_of_their_own(factory):
+    x = np.random.default_rng(0).standard_normal((400, 16), np.float32)
+    shards = faiss.IndexShards(16)
+    for number, description in enumerate(["IVF4,LODMSQ16x4", factory]):
+        shard = faiss.index_factory(16, description)
+        shard.train(x)
+        shard.add_with_ids(x[100 * number :][:100], np.arange(100) + 1000 * (number + 1))
+        shards.add_shard(shard)
+    ids = np.array([1003, 2150])  # the second shard's are shifted by the first one's size
+    params = faiss.SearchParametersIVF(nprobe=4, sel=faiss.IDSelectorBatch(ids))
+    assert shards.search(x[[3, 150]], 3, params=params)[1].tolist() == [[1003, 2150, -1], [2150, 1003, -1]]
+    if "LODMSQ" in factory:
+        assert np.abs(shards.reconstruct(2150) - x[150]).max() < 1
+        assert shards.remove_ids(ids[:1]) == shards.remove_ids(faiss.IDSelectorRange(2150, 2151)) == 1
+        assert (shards.search(x[:1], 1, params=params)[1] == -1).all()
+
+
+def test_nested_shards_keep_numbering_after_a_removal():
+    x = np.random.default_rng(0).standard_normal((400, 16), np.float32)
+    inner, outer = faiss.IndexShards(16), faiss.IndexShards(16)
+    inner.add_shard(faiss.index_factory(16, "IVF1,LODMSQ16x4"))
+    outer.add_shard(inner)
+    outer.train(x)
+    outer.add(x[:100])
+    assert outer.remove_ids(np.array([7])) == 1
+    outer.add(x[100:200])
+    assert outer.search(x[[8, 150]], 1)[1].tolist() == [[8], [150]]
