@@ -17,6 +17,7 @@ import faiss
 import numpy as np
 
 from ._checks import spans
+from ._codec.coding import FARTHEST
 from ._codec.groups import list_means
 from ._errors import BadArgument, BadState
 from ._native.partition import Partition
@@ -49,6 +50,17 @@ def is_flat(index: Any) -> bool:
     return type(faiss.downcast_index(index)) in (faiss.IndexFlat, faiss.IndexFlatL2, faiss.IndexFlatIP)
 
 
+def _refuse_far_values(x: np.ndarray, middle: np.ndarray, spread: float) -> None:
+    """No one scale keeps both them and the rest within float32."""
+    gaps = np.maximum(x.max(0) - middle, middle - x.min(0))
+    if gaps.max() > FARTHEST * spread:
+        values = x[:, gaps.argmax()]
+        raise BadArgument(
+            f"x holds {values[np.abs(values - middle[gaps.argmax()]).argmax()]:g}, over 1e12 times the spread of "
+            "most vectors; drop or mend the rows with such values"
+        )
+
+
 def frame(x: np.ndarray) -> Partition:
     """A partition with no centres yet, whose internal vectors have a norm near one."""
     origin = x.mean(0, dtype=np.float64)
@@ -58,6 +70,7 @@ def frame(x: np.ndarray) -> Partition:
     usual = np.quantile(np.linalg.norm(rows - middle, axis=1), 0.9)
     if 0 < usual < spread / DRAGGED:
         origin, spread = middle, usual
+        _refuse_far_values(x, middle, usual)
     largest = max(float(x.max()), -float(x.min()))
     if largest > 1e37:
         raise BadArgument(f"x holds {largest:g}, too near float32's limit; scale the vectors down")
@@ -109,16 +122,19 @@ def has_other_centres(quantizer: Any, partition: Partition) -> bool:
 
 def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, bool]:
     """The means of the lists that a filled quantizer defines, each vector's list, and whether the quantizer
-    assigns. One that we filled does not: by inner product, its longest vectors would take everything."""
+    assigns. One for inner product that we filled does not, as its longest vectors would take everything: its
+    lists stay those of the index that filled it."""
     space = frame(x)
     fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
     with suppress(RuntimeError):  # not every quantizer can give its vectors back
         fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
     space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
-    known = _filled.get(quantizer)
-    assigns = known is None or has_other_centres(quantizer, known)
-    lists = Router(quantizer, assigns).assign(space if assigns or known is None else known, x)
-    return with_means(space, x, lists, space.centres), lists, assigns
+    known = _filled.get(quantizer) if quantizer.metric_type == faiss.METRIC_INNER_PRODUCT else None
+    if known is not None and not has_other_centres(quantizer, known):
+        space = dataclasses.replace(space, centres=np.clip(space.internal(known.external(known.centres)), -1e6, 1e6))
+        return space, space.nearest(x), False
+    lists = Router(quantizer, assigns=True).assign(space, x)
+    return with_means(space, x, lists, space.centres), lists, True
 
 
 def has_equal_norms(squared_norms: np.ndarray) -> bool:
@@ -147,12 +163,12 @@ def routed_by_spread(partition: Partition, x: np.ndarray, lists: np.ndarray) -> 
     return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
 
 
-def fill(quantizer: Any, partition: Partition) -> None:
+def fill(quantizer: Any, partition: Partition, *, retrain: bool = False) -> None:
     vectors = partition.routing_vectors()
     quantizer.reset()
     try:
         with faiss_interrupts():
-            if not quantizer.is_trained:
+            if retrain or not quantizer.is_trained:
                 quantizer.train(vectors)
             quantizer.add(vectors)
     except BaseException:

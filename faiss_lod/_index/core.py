@@ -227,7 +227,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
             model, choices = training.train_model(sample, self._options, self._budget, asked, router)
             empty = Lists(self._nlist, self.code_size)
             if not is_filled:
-                routing.fill(quantizer, model.partition)
+                routing.fill(quantizer, model.partition, retrain=self._model is not None)
             with uninterrupted():
                 self._install(model, empty)
                 self._route_by(router)

@@ -17,7 +17,7 @@ from .._index.surface import Surface
 from .._lock import ReadWriteLock
 from .._threads import uninterrupted
 from .base import Wrapper
-from .members import Member, OwnMember, Step, member_for
+from .members import Member, OwnMember, Step, StockMember, member_for
 
 
 def parts_of(index: Any) -> Iterator[Any]:
@@ -28,6 +28,12 @@ def parts_of(index: Any) -> Iterator[Any]:
     elif isinstance(index, Group):
         for member in index._members:
             yield from parts_of(member.index)
+
+
+def stock_members(index: Any) -> list[StockMember]:
+    """Those at any depth."""
+    groups = [part for part in parts_of(index) if isinstance(part, Group)]
+    return [member for group in groups for member in group._members if isinstance(member, StockMember)]
 
 
 def shares(count: int, parts: int) -> list[slice]:

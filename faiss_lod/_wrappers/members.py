@@ -97,6 +97,8 @@ class StockMember:
     def _params(self, plan: Plan) -> Any:
         if plan.k_factor is not None:
             raise BadArgument(f"params has k_factor={plan.k_factor}, which cannot reach a stock member; set it there")
+        if plan.selector is not None and getattr(faiss.downcast_index(self.index), "successive_ids", False):
+            raise BadArgument("params.sel cannot reach the ids that stock shards shift; add those shards directly")
         fields = {}
         if plan.selector is not None and (plan.labels is not None or plan.shift):
             ids = self._ids() if plan.labels is None else np.arange(len(plan.labels), dtype=np.int64)
@@ -130,6 +132,11 @@ class StockMember:
 
     def holds(self, ids: np.ndarray) -> NoReturn:
         raise BadState("a stock shard cannot tell which ids it holds; call reconstruct on the shard that has the id")
+
+    def check_removal(self) -> None:
+        index = faiss.downcast_index(self.index)
+        if not hasattr(index, "id_map") and faiss.try_extract_index_ivf(index) is None:
+            self.check_numbered_removal(renumbers=False)
 
     def holds_any(self, wanted: np.ndarray | Filter) -> bool:
         return bool((wanted(self._ids()) if isinstance(wanted, Filter) else np.isin(wanted, self._ids())).any())

@@ -14,7 +14,7 @@ from .._index.plan import Plan
 from .._index.surface import Matches
 from .._native.selectors import Filter
 from .._threads import uninterrupted
-from .group import Group, shares
+from .group import Group, shares, stock_members
 
 
 class IndexReplicas(Group, faiss.IndexReplicas):
@@ -51,6 +51,8 @@ class IndexReplicas(Group, faiss.IndexReplicas):
         return self._members[0].holds(ids)
 
     def _remove(self, doomed: np.ndarray | Filter) -> int:
+        for member in stock_members(self):
+            member.check_removal()
         with uninterrupted():
             return max((member.remove(doomed) for member in self._members), default=0)
 

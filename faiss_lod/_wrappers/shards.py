@@ -22,7 +22,7 @@ from .._index.surface import Matches, missing_id
 from .._native.selectors import Filter
 from .._threads import uninterrupted
 from .base import core_of
-from .group import Group, shares
+from .group import Group, shares, stock_members
 from .members import Member, StockMember
 
 
@@ -139,6 +139,8 @@ class IndexShards(Group, faiss.IndexShards):
         chosen = []
         for member, first, _ in self._ranges():
             own = doomed.shifted(first) if isinstance(doomed, Filter) else doomed - first
+            for nested in stock_members(member.index):
+                nested.check_numbered_removal(renumbers=False)
             if not isinstance(member, StockMember):
                 chosen.append((member, own))
             elif member.holds_any(own):

@@ -136,3 +136,10 @@ def test_huge_training_vectors_do_not_spoil_the_others(clustered, metric, size, 
     trained = filled(x, metric, spoilt, nlist=4)
     clean = filled(x, metric, nlist=sum(map(bool, map(trained.get_list_size, range(4)))))
     assert recall(trained, x, queries) > recall(clean, x, queries) - 0.07  # the codebooks serve the huge ones too
+
+
+def test_a_training_value_beyond_any_common_scale_is_refused(clustered):
+    spoilt = clustered[0].copy()
+    spoilt[7, 3] = 1e20
+    with pytest.raises(ValueError, match=r"holds 1e\+20"):
+        filled(spoilt, L2)

@@ -286,6 +286,23 @@ def test_a_quantizer_that_another_index_filled_gives_even_lists(kind, either_met
     assert indexes[1].invlists.imbalance_factor() < indexes[0].invlists.imbalance_factor() + 0.2
 
 
+def test_a_second_index_stores_vectors_where_the_shared_quantizer_probes(kind, either_metric, xb):
+    x, quantizer = xb / np.linalg.norm(xb, axis=1, keepdims=True), faiss.IndexFlat(16, either_metric)
+    first, second = (kind(quantizer, 16, 16, 16, 4, either_metric) for _ in range(2))
+    first.train(x)
+    second.train(x[:60])
+    second.add(x)
+    assert (second.search(x, 10)[1] == np.arange(len(x))[:, None]).any(1).mean() > 0.9
+
+
+def test_a_quantizer_that_rounds_serves_a_second_training(kind, xb):
+    index, moved = kind(faiss.index_factory(16, "SQ8"), 16, 16, 16, 4), xb * 1.5 - 4
+    index.train(xb)
+    index.train(moved)
+    index.add(moved)
+    assert (index.search(moved, 10)[1] == np.arange(len(xb))[:, None]).any(1).mean() > 0.9
+
+
 @pytest.mark.parametrize("change", ["refill", "replace", "replace and train"])
 def test_centres_that_are_supplied_after_training_define_the_lists(kind, either_metric, xb, change):
     first, second = (faiss.IndexFlat(16, either_metric) for _ in range(2))

@@ -180,9 +180,9 @@ def test_row_numbers_saved_as_floats_are_labels(tmp_path, x):
     assert_array_equal(open_vectors(tmp_path / "v.txt").read(), x)
 
 
-@pytest.mark.parametrize(("others", "d"), [(["tsne1", "tsne2"], 10), ([f"image{i}" for i in range(4)], 12)])
+@pytest.mark.parametrize(("others", "d"), [(["tsne1", "tsne2"], 34), ([f"image{i}" for i in range(4)], 36)])
 def test_only_a_far_shorter_series_is_left_out(opened, x, others, d):
-    names = [f"e{i}" for i in range(12 - len(others))] + others
+    x, names = np.tile(x, 3), [f"e{i}" for i in range(36 - len(others))] + others
     rows = [",".join(f"{value:g}" for value in row) for row in x]
     assert_array_equal(opened("\n".join([",".join(names), *rows])).read(), x[:, :d])
 

@@ -157,3 +157,29 @@ def test_nested_shards_keep_numbering_after_a_removal():
     assert outer.remove_ids(np.array([7])) == 1
     outer.add(x[100:200])
     assert outer.search(x[[8, 150]], 1)[1].tolist() == [[8], [150]]
+
+
+def test_what_a_stock_member_would_get_wrong_is_refused_before_any_change():
+    x = np.random.default_rng(0).standard_normal((100, 16), np.float32)
+
+    def group(kind, *members):
+        index = kind(16)
+        for member in members:
+            index.add_shard(member) if kind is faiss.IndexShards else index.addIndex(member)
+        return index
+
+    def leaf(factory="IVF1,LODMSQ8"):
+        index = faiss.index_factory(16, factory)
+        index.train(x)
+        index.add(x)
+        return index
+
+    replicas = group(faiss.IndexReplicas, leaf(), leaf("Flat"))
+    nested = group(faiss.IndexShards, leaf(), group(faiss.IndexShards, leaf("Flat"), leaf()))
+    for index, count in ((replicas, 100), (nested, 300), (group(faiss.IndexShards, leaf(), replicas), 200)):
+        with pytest.raises(RuntimeError, match="stock member"):
+            index.remove_ids(np.array([10, 110]))
+        assert index.ntotal == count
+    index = group(faiss.IndexShards, leaf(), group(faiss.IndexShards, leaf("Flat"), leaf("Flat")))
+    with pytest.raises(RuntimeError, match="stock shards"):
+        index.search(x, 1, params=faiss.SearchParametersIVF(sel=faiss.IDSelectorRange(110, 111)))

@@ -92,10 +92,10 @@ def refuse_values_in_labels(rows: list[Row], span: range, file: str) -> None:
 
 
 def _series(numeric: list[int], names: list[str]) -> list[int]:
-    """The columns named like `e0, e1, e2`, if they are most. A far shorter series beside them is not the vector's."""
+    """The columns named like `e0, e1, e2`, if they are most. Two or three beside many, as of a plot, are not."""
     stems = {j: match.group(1, 3) for j in numeric if (match := _NUMBERED_NAME.fullmatch(names[j]))}
     counts = Counter(stems.values())
-    repeated = [stem for stem, count in counts.items() if count > max(1, max(counts.values()) / 4)]
+    repeated = [stem for stem, count in counts.items() if count > max(1, min(3, max(counts.values()) / 8))]
     series = [j for j, stem in stems.items() if stem in repeated]
     return series if 2 * len(series) > len(numeric) else []
 
