@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 WORTH_A_THREAD = 150e-6  # seconds of work
 LONGEST_PIECE = 0.1
+AMPLE_PIECE = 375  # rows: enough queries to share the lists that they probe
 
 
 def _renew_pool() -> None:
@@ -37,7 +38,9 @@ def spread(work: Callable[[slice], None], count: int, seconds_each: float, *, al
         return
     seconds = count * seconds_each
     threads = 1 if alone else max(min(faiss.omp_get_max_threads(), int(seconds / WORTH_A_THREAD), count), 1)
-    pieces = min(threads * max(math.ceil(seconds / threads / LONGEST_PIECE), 1), count)
+    # Spare pieces let a fast core take over from a slow one.
+    spare = min(count // (threads * AMPLE_PIECE), 4) if threads > 1 else 1
+    pieces = min(threads * max(math.ceil(seconds / threads / LONGEST_PIECE), spare, 1), count)
     waiting = [slice(count * i // pieces, count * (i + 1) // pieces) for i in reversed(range(pieces))]
 
     def drain() -> None:
