@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _checks as checks
 from . import _persistence as persistence
-from ._errors import BadArgument, BadFile, BadType, Unsupported
+from ._errors import BadArgument, BadFile, BadType, Unsupported, callers_level
 from ._native.lists import RUNS, Lists, image_sizes, list_groups
 from ._storage import files, model_sections
 from ._storage.container import Reader, Section, Stream, Writer
@@ -183,7 +183,7 @@ def _warn_of_repeated_ids(layers: list[_Layer]) -> None:
         warnings.warn(
             "paths has files filled by add after one with given ids, so they keep their own numbers and ids repeat; "
             "put the files filled by add first",
-            stacklevel=2,
+            stacklevel=callers_level(),
         )
 
 

@@ -125,14 +125,14 @@ def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, b
     assigns. One for inner product that we filled does not, as its longest vectors would take everything: its
     lists stay those of the index that filled it."""
     space = frame(x)
-    fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
-    with suppress(RuntimeError):  # not every quantizer can give its vectors back
-        fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
-    space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
     known = _filled.get(quantizer) if quantizer.metric_type == faiss.METRIC_INNER_PRODUCT else None
     if known is not None and not has_other_centres(quantizer, known):
         space = dataclasses.replace(space, centres=np.clip(space.internal(known.external(known.centres)), -1e6, 1e6))
         return space, space.nearest(x), False
+    fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
+    with suppress(RuntimeError):  # not every quantizer can give its vectors back
+        fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
+    space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
     lists = Router(quantizer, assigns=True).assign(space, x)
     return with_means(space, x, lists, space.centres), lists, True
 

@@ -127,7 +127,7 @@ def _best_by_validation(
         farthest = max(rules, key=lambda rule: reaches[rule].mean())
         if is_clear_gain(reaches[farthest], reaches[str(choices.routing)]):
             choices = dataclasses.replace(choices, routing=farthest)
-    sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
+    sample = sample.rerouted(_routed(sample, choices.routing))
 
     best = _fit(sample, choices, budget, queries)
     hits = validator.hits(best.model)
@@ -170,6 +170,6 @@ def train_model(
         if queries is not None and choices.direction not in ("query", "principal") and not choices.stretch:
             cause = "paper=True fixes every choice" if options.paper else f"it takes {FEWEST_QUERIES} distinct ones"
             warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=callers_level())
-        sample = dataclasses.replace(sample, partition=_routed(sample, choices.routing))
+        sample = sample.rerouted(_routed(sample, choices.routing))
         best = _fit(sample, choices, budget, queries)
     return Trained(best.model, best.choices)

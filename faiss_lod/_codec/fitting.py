@@ -46,6 +46,12 @@ class Sample:
     def nlist(self) -> int:
         return len(self.partition.centres)
 
+    def rerouted(self, partition: Partition) -> Sample:
+        """The same centres under another routing rule, so all that is cached still holds."""
+        sample = dataclasses.replace(self, partition=partition)
+        vars(sample).update(vars(self), partition=partition)
+        return sample
+
     def residuals(self, rows: slice | np.ndarray) -> np.ndarray:
         return self.partition.internal(self.x[rows]) - self.partition.centres[self.lists[rows]]
 

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 _CHANGES = "a list is kept ordered by scale; change it through the index's add, remove_ids and merge_from"
 
 
+def imbalance(sizes: np.ndarray) -> float:
+    """1 for even lists, and NaN for empty ones, as in FAISS."""
+    return float(len(sizes) * (sizes @ sizes) / sizes.sum() ** 2) if sizes.any() else float("nan")
+
+
 class InvertedLists(StandIn, faiss.InvertedLists):
     _reasons: ClassVar[dict[str, str]] = dict.fromkeys(
         ("add_entry", "add_entries", "update_entry", "update_entries", "resize", "reset", "merge_from"),
@@ -58,9 +63,7 @@ class InvertedLists(StandIn, faiss.InvertedLists):
         return self._read(lambda: self._index._lists.sizes(), np.zeros(self.nlist)).astype(np.float64)
 
     def imbalance_factor(self) -> float:
-        """1 for even lists, and NaN for empty ones, as in FAISS."""
-        sizes = self._sizes()
-        return float(self.nlist * (sizes @ sizes) / sizes.sum() ** 2) if sizes.any() else float("nan")
+        return imbalance(self._sizes())
 
     def print_stats(self) -> None:
         for bits, count in enumerate(np.bincount(np.frexp(self._sizes())[1])):

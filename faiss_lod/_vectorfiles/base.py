@@ -191,3 +191,8 @@ class VectorFile(ABC):
 
     def _error(self, problem: str) -> VectorFileError:
         return VectorFileError(f"{self.name}: {problem}")
+
+
+def reading_notes(*files: VectorFile | None) -> list[str]:
+    """What the readers skipped or chose, so that nothing is misread unseen."""
+    return [f"{file.name}: {note}" for file in files if file is not None for note in file.notes]

@@ -142,8 +142,6 @@ class StockMember:
         return bool((wanted(self._ids()) if isinstance(wanted, Filter) else np.isin(wanted, self._ids())).any())
 
     def remove(self, doomed: np.ndarray | Filter) -> int:
-        if isinstance(doomed, Filter) and doomed.shift:
-            doomed = self._ids()[doomed(self._ids())]
         return self._call("remove_ids", doomed.selector if isinstance(doomed, Filter) else doomed)
 
     def check_numbered_removal(self, *, renumbers: bool) -> NoReturn:

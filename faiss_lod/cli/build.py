@@ -11,9 +11,9 @@ import numpy as np
 
 import faiss_lod
 
-from .._vectorfiles import VectorFile, is_vector_file_name, open_vectors
+from .._vectorfiles import VectorFile, is_vector_file_name, open_vectors, reading_notes
 from .errors import CommandError, UsageError, describe
-from .files import check_same_dimension, check_writable, reading_notes
+from .files import check_same_dimension, check_writable
 from .metrics import Metric, choose_metric
 from .output import byte_size, on_terminal, progress, show, stage
 from .plan import choose_nprobe, make_plan, training_size

@@ -22,8 +22,3 @@ def check_same_dimension(vectors: VectorFile, queries: VectorFile) -> None:
             f"the queries in {queries.name} have d={queries.d}, but the vectors in {vectors.name} have "
             f"d={vectors.d}; pass --queries from the same model"
         )
-
-
-def reading_notes(*files: VectorFile | None) -> list[str]:
-    """What the readers skipped or chose, so that nothing is misread unseen."""
-    return [f"{file.name}: {note}" for file in files if file is not None for note in file.notes]

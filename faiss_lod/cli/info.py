@@ -9,6 +9,7 @@ import numpy as np
 
 import faiss_lod
 
+from .._index.invlists import imbalance
 from .._index.surface import Surface
 from .._wrappers.group import parts_of
 from .errors import CommandError
@@ -38,7 +39,7 @@ def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
     if not cores:
         raise CommandError(f"{path} has correct checksums, but no LODMSQ member to describe")
     inverted = cores[0]
-    sizes = np.array([core.invlists.list_size(i) for core in cores for i in range(core.nlist)], float)
+    sizes = np.concatenate([core.invlists._sizes() for core in cores])
     file_bytes = path.stat().st_size
     return {
         "file": str(path),
@@ -58,7 +59,7 @@ def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
             "median": float(np.median(sizes)),
             "largest": int(sizes.max()),
             "empty": int((sizes == 0).sum()),
-            "imbalance": float(len(sizes) * (sizes @ sizes) / sizes.sum() ** 2) if sizes.any() else None,
+            "imbalance": imbalance(sizes) if sizes.any() else None,
         },
         "settings": inverted.settings,
         "kernel": kernel,

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _checks as checks
 from .._errors import BadArgument, BadType
-from .._vectorfiles import VectorFile, open_vectors
+from .._vectorfiles import VectorFile, open_vectors, reading_notes
 from ._workers import Workers
 
 PIECE_BYTES = 64 << 20
@@ -40,9 +40,7 @@ class Vectors:
 
     @property
     def notes(self) -> list[str]:
-        """What the files' readers skipped or chose."""
-        files = [block.contents for block in self._blocks if isinstance(block.contents, VectorFile)]
-        return [f"{file.name}: {note}" for file in files for note in file.notes]
+        return reading_notes(*(block.contents for block in self._blocks if isinstance(block.contents, VectorFile)))
 
     def map(self, work: Callable[..., Any], start: int, stop: int, *args: Any) -> list[Any]:
         """A lazy `work(chunks, *args)` for each piece of these rows, in order."""

@@ -108,8 +108,7 @@ def are_shuffled(names: list[str]) -> bool:
     return len(names) > 1 and not _rises([int(match[2]) for match in matches])
 
 
-def _whole_numbers(rows: list[Row], j: int) -> list[int] | None:
-    cells = column(rows, j)
+def _whole_numbers(cells: list[str]) -> list[int] | None:
     return [int(cell.replace("−", "-")) for cell in cells] if all(map(is_whole, cells)) else None
 
 
@@ -128,17 +127,17 @@ def _counts_rows(rows: list[Row], j: int, rest: range) -> bool:
 
 
 def _stands_apart(rows: list[Row], j: int, rest: range) -> bool:
-    numbers = _whole_numbers(rows, j)
+    numbers = _whole_numbers(column(rows, j))
     if numbers is None:
         return False
     if _all_fractional(rows, rest):
         return True
-    return len(numbers) >= _RISING_ROWS and _rises(numbers) and not _rises(_whole_numbers(rows, rest[0]) or [])
+    return len(numbers) >= _RISING_ROWS and _rises(numbers) and not are_rising(column(rows, rest[0]))
 
 
 def are_rising(cells: list[str]) -> bool:
     """Whether the cells are whole numbers, each above the last."""
-    return all(map(is_whole, cells)) and _rises([int(cell.replace("−", "-")) for cell in cells])
+    return _rises(_whole_numbers(cells) or [])
 
 
 def _rises(numbers: list[int]) -> bool:

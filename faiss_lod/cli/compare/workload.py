@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import faiss
 import numpy as np
 
-from ..._vectorfiles import VectorFile, open_vectors
+from ..._vectorfiles import VectorFile, open_vectors, reading_notes
 from ..errors import CommandError, UsageError
-from ..files import check_same_dimension, reading_notes
+from ..files import check_same_dimension
 from ..metrics import Metric, choose_metric
 from . import synthetic
 
