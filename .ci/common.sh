@@ -31,5 +31,5 @@ enter_copy() {
 
 # build_check OUTPUT COMPILER [FLAG...]: the program that compares the kernels without Python.
 build_check() {
-    "${@:2}" "${C_FLAGS[@]}" csrc/*.c tests/native/check/*.c -lm -o "$WORK/$1"
+    "${@:2}" "${C_FLAGS[@]}" csrc/*/*.c tests/native/check/*.c -lm -o "$WORK/$1"
 }

@@ -8,8 +8,8 @@ import faiss
 import numpy as np
 
 import faiss_lod
-from faiss_lod import _routing
 from faiss_lod._codec.split import row_dots, unit_rows
+from faiss_lod._routing import router as _routing
 
 from . import report, sets
 

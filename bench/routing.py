@@ -10,9 +10,9 @@ from typing import Any
 import faiss
 import numpy as np
 
-from faiss_lod import _routing
 from faiss_lod._codec.split import row_dots, unit_rows
 from faiss_lod._native.partition import Partition
+from faiss_lod._routing import router as _routing
 
 from . import report, sets
 

@@ -13,8 +13,8 @@ import faiss
 import numpy as np
 
 import faiss_lod
-from faiss_lod._checks import spans
 from faiss_lod._codec.split import unit_rows
+from faiss_lod._support.checks import spans
 
 from . import report, sets
 from .memory import allocated, extra_bytes

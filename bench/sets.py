@@ -10,7 +10,7 @@ from pathlib import Path
 import faiss
 import numpy as np
 
-from faiss_lod._validation import shared_counts
+from faiss_lod._training.validation import shared_counts
 from faiss_lod._vectorfiles import open_vectors
 
 IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2

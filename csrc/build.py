@@ -20,8 +20,8 @@ builder.cdef('extern "Python" _Bool lod_ask_python(const void *context, int64_t 
 builder.set_source(
     "faiss_lod._lod",
     '#include "lod.h"',
-    sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
-    depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+    sources=sorted(path.as_posix() for path in SOURCES.rglob("*.c")),
+    depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     include_dirs=[SOURCES.as_posix()],
     libraries=[] if IS_MSVC else ["m"],
     extra_compile_args=FLAGS,

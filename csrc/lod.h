@@ -78,7 +78,7 @@ typedef struct {
 
 /* ---- lists.c, image.c, idmap.c ---- */
 
-/* Run 0 holds the outliers and run 1 + i the vectors of scale level i. kernel.h gives the layout of
+/* Run 0 holds the outliers and run 1 + i the vectors of scale level i. layout.h gives the layout of
  * the codes. A list with no capacity borrows its memory from a mapped file. */
 typedef struct {
     uint8_t *codes;

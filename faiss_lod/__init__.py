@@ -1,15 +1,15 @@
 """A drop-in replacement for FAISS's IVFPQ. Importing it teaches FAISS's own functions about the index."""
 
-from ._compat import hooks as _hooks
-from ._compat.factory import index_factory
-from ._compat.serialization import read_index, write_index
-from ._index.core import IndexIVFLODMSQ
-from ._merge_files import merge_files
+from ._faiss.hooks.factory import index_factory
+from ._faiss.hooks.install import install as _install_hooks
+from ._faiss.hooks.serialization import read_index, write_index
+from ._faiss.index import IndexIVFLODMSQ
+from ._faiss.persistence import verify
 from ._native.binding import kernel
-from ._persistence import verify
-from ._tune import tune
+from ._tools.merge_files import merge_files
+from ._tools.tune import tune
 
 __all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "merge_files", "read_index", "tune", "verify", "write_index"]
 __version__ = "0.1.0"
 
-_hooks.install()
+_install_hooks()

@@ -11,7 +11,8 @@ import faiss
 import numpy as np
 import pytest
 
-from faiss_lod import _merge_files, merge_files, verify
+from faiss_lod import merge_files, verify
+from faiss_lod._tools import merge_files as _merge_files
 
 D = 16
 X = np.random.default_rng(0).standard_normal((1500, D), np.float32)

@@ -88,7 +88,7 @@ def test_a_large_offset_does_not_blur_the_true_answers(monkeypatch):
 
 
 def test_a_noisy_clock_cannot_choose_needlessly_deep_reranking(monkeypatch):
-    monkeypatch.setattr("faiss_lod._tune._Trials.seconds", lambda self, nprobe, k_factor: 1 / k_factor)
+    monkeypatch.setattr("faiss_lod._tools.tune._Trials.seconds", lambda self, nprobe, k_factor: 1 / k_factor)
     assert faiss_lod.tune(filled("IVF60,LODMSQ13,RFlat"), QUERIES, 0.8).k_factor < 10
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._checks import spans
-from .._errors import BadArgument
 from .._native.lists import OUTLIER, Records
 from .._native.model import LEVELS, Model
+from .._support.checks import spans
+from .._support.errors import BadArgument
 from . import scale, side
 
 FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit

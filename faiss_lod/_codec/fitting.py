@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import spans
-from .._errors import BadArgument
 from .._native.matrix import ShortMatrix
 from .._native.model import LEVELS, Codebooks, Model
 from .._native.partition import Partition
-from .._options import CUSTOM, Budget, Options
-from .._threads import interruptibly
+from .._support.checks import spans
+from .._support.errors import BadArgument
+from .._support.groups import list_means, with_stand_ins
+from .._support.threads import interruptibly
 from . import rotation, scale, side, split
-from .groups import list_means, with_stand_ins
+from .options import CUSTOM, Budget, Options
 
 CODEBOOK_VECTORS = 20_000
 STANDING_OUT = 1.25

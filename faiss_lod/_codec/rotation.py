@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._native.model import WORDS, Codebooks, subspace_bounds
-from .._threads import interruptibly
+from .._support.threads import interruptibly
 from .split import row_dots, unit_rows
 
 ROUNDS = 24

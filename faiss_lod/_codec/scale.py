@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._native.model import LEVELS
-from .groups import PRIOR_VECTORS, list_means, with_stand_ins
+from .._support.groups import PRIOR_VECTORS, list_means, with_stand_ins
 
 LLOYD_STEPS = 20
 

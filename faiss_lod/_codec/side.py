@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .groups import PRIOR_VECTORS, list_means, with_stand_ins
+from .._support.groups import PRIOR_VECTORS, list_means, with_stand_ins
 
 SMALLEST_STEP = 1e-12
 

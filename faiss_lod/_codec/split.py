@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import BadArgument
 from .._native.partition import Partition
-from .._options import DirectionRule
+from .._support.errors import BadArgument
+from .options import DirectionRule
 
 PRIOR_QUERIES = 4  # the centre counts as this many queries of a list
 LISTS_A_QUERY = 8  # not only its best one, since most of its answers lie in the next few

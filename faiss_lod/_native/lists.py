@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import CHUNK_BYTES
-from .._lock import ReadWriteLock
+from .._support.checks import CHUNK_BYTES
+from .._support.lock import ReadWriteLock
 from .binding import ffi, lib, pointer, succeed
 from .model import list_order
 
@@ -39,7 +39,7 @@ class Records(NamedTuple):
 
 
 def image_sizes(shapes: np.ndarray, code_size: int) -> np.ndarray:
-    """The bytes that each list takes in a file, as csrc/image.c lays it out."""
+    """The bytes that each list takes in a file, as csrc/lists/image.c lays it out."""
     outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
     blocks = -(-sizes // lib.LOD_BLOCK)
     return -(-(blocks * lib.LOD_BLOCK * code_size + sizes * 4 * (1 + is_wide) + 4 * outliers) // 64) * 64

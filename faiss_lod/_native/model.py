@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._threads import spread
+from .._support.threads import spread
 from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
 from .matrix import ShortMatrix
 from .partition import Partition

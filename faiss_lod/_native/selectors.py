@@ -14,7 +14,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from .._errors import BadType
+from .._support.errors import BadType
 from .binding import ffi, lib, pointer
 
 _WORDS = ffi.typeof("uintptr_t *")

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._checks import CHUNK_BYTES
-from .._errors import BadFile
 from .._native.binding import aligned_empty
+from .._support.checks import CHUNK_BYTES
+from .._support.errors import BadFile
 
 MAGIC = b"LODMSQ\r\n"
 VERSION = 1

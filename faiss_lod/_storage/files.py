@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .._checks import CHUNK_BYTES
-from .._errors import BadFile, FileAccessError
+from .._support.checks import CHUNK_BYTES
+from .._support.errors import BadFile, FileAccessError
 from .container import HEADER_SIZE, MAGIC, Source, read_header
 
 Path = str | os.PathLike[str]

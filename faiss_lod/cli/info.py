@@ -9,9 +9,9 @@ import numpy as np
 
 import faiss_lod
 
-from .._index.invlists import imbalance
-from .._index.surface import Surface
-from .._wrappers.group import parts_of
+from .._faiss.invlists import imbalance
+from .._faiss.surface import Surface
+from .._faiss.wrappers.group import parts_of
 from .errors import CommandError
 from .metrics import METRICS
 from .output import byte_size, show, show_json, stage, table

@@ -16,11 +16,11 @@ import dask
 import numpy as np
 from distributed import as_completed
 
-from .._compat.factory import index_factory
-from .._errors import BadArgument, BadFile
-from .._progress import progress
-from .._training import SAMPLE_VECTORS
-from .._wrappers.base import layers
+from .._faiss.hooks.factory import index_factory
+from .._faiss.wrappers.base import layers
+from .._support.errors import BadArgument, BadFile
+from .._support.progress import progress
+from .._training.trainer import SAMPLE_VECTORS
 from . import _directory as directory
 from . import _encoding as encoding
 from ._directory import Manifest, Shard

@@ -20,11 +20,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .. import _persistence as persistence
-from .._errors import BadFile, BadState, FileAccessError
-from .._index.surface import Surface
+from .._faiss import persistence
+from .._faiss.surface import Surface
 from .._storage import files
 from .._storage.container import Reader, damaged
+from .._support.errors import BadFile, BadState, FileAccessError
 
 MANIFEST = "manifest.json"
 PLAN = "unfinished.json"

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _persistence as persistence
-from .._compat.factory import index_factory
-from .._errors import BadArgument
+from .._faiss import persistence
+from .._faiss.hooks.factory import index_factory
+from .._support.errors import BadArgument
 from . import _directory as directory
 from ._directory import Manifest, Shard
 from ._inputs import Chunks, digest

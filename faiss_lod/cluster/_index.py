@@ -17,13 +17,13 @@ import faiss
 import numpy as np
 from distributed import Client
 
-from .. import _checks as checks
-from .._compat.factory import index_factory, is_ours
-from .._errors import BadArgument, BadState, BadType, Unsupported
-from .._index.plan import read_plan
-from .._training import MOST_QUERIES
-from .._wrappers.base import layers
-from .._wrappers.refine import IndexRefine
+from .._faiss.hooks.factory import index_factory, is_ours
+from .._faiss.plan import read_plan
+from .._faiss.wrappers.base import layers
+from .._faiss.wrappers.refine import IndexRefine
+from .._support import checks
+from .._support.errors import BadArgument, BadState, BadType, Unsupported
+from .._training.trainer import MOST_QUERIES
 from ._building import Run
 from ._directory import Manifest, Shard, read_manifest
 from ._inputs import opener

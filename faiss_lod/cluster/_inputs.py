@@ -13,8 +13,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .. import _checks as checks
-from .._errors import BadArgument, BadType
+from .._support import checks
+from .._support.errors import BadArgument, BadType
 from .._vectorfiles import VectorFile, open_vectors, reading_notes
 from ._workers import Workers
 

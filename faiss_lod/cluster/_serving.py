@@ -13,13 +13,13 @@ import faiss
 import numpy as np
 from distributed import get_worker
 
-from .. import _persistence as persistence
-from .._index.plan import Plan
+from .._faiss import persistence
+from .._faiss.plan import Plan
+from .._faiss.wrappers.base import layers
+from .._faiss.wrappers.labelled import Labelled
+from .._faiss.wrappers.pretransform import IndexPreTransform
+from .._faiss.wrappers.refine import IndexRefine
 from .._storage import files
-from .._wrappers.base import layers
-from .._wrappers.labelled import Labelled
-from .._wrappers.pretransform import IndexPreTransform
-from .._wrappers.refine import IndexRefine
 from . import _directory as directory
 from ._directory import Shard
 from ._encoding import forget_trained, trained_index

@@ -14,7 +14,7 @@ import faiss
 from distributed import Client, LocalCluster, get_worker
 from distributed.utils import get_mp_context
 
-from .._errors import BadState, BadType
+from .._support.errors import BadState, BadType
 
 T = TypeVar("T")
 

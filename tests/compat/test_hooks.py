@@ -121,7 +121,7 @@ def test_stock_indexes_are_the_same_before_and_after_the_import(new_interpreter)
 
 
 def test_reloading_changes_nothing_and_stacks_no_hooks(filled, xq):
-    from faiss_lod._compat.stock import extension
+    from faiss_lod._faiss.hooks.stock import extension
 
     index, original = filled("IDMap,IVF8,LODMSQ16x4"), extension.write_index.faiss_lod_original
     importlib.reload(faiss_lod)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod._lock import ReadWriteLock
+from faiss_lod._support.lock import ReadWriteLock
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 

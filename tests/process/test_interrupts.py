@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod import _threads
+from faiss_lod._support import threads as _threads
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 THREADS = 2

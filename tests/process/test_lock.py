@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from faiss_lod._errors import BadState
-from faiss_lod._lock import ReadWriteLock, writing_both
+from faiss_lod._support.errors import BadState
+from faiss_lod._support.lock import ReadWriteLock, writing_both
 
 PATIENCE = 60
 

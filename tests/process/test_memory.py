@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod._checks import MAX_D, MAX_K, MAX_NLIST
+from faiss_lod._support.checks import MAX_D, MAX_K, MAX_NLIST
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
 MB = 1 << 20

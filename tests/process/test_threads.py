@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod import _threads
+from faiss_lod._support import threads as _threads
 
 BATCH = 40
 

@@ -7,7 +7,7 @@ import faiss
 import pytest
 
 import faiss_lod
-from faiss_lod._errors import BadFile
+from faiss_lod._support.errors import BadFile
 
 WAYS = ["file", "mapped", "memory"]
 

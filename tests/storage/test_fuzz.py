@@ -11,7 +11,7 @@ import faiss
 import numpy as np
 import pytest
 
-from faiss_lod._errors import BadArgument, BadFile, BadState, Unsupported
+from faiss_lod._support.errors import BadArgument, BadFile, BadState, Unsupported
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -3,7 +3,7 @@
 #ifndef CHECK_H
 #define CHECK_H
 
-#include "kernel.h"
+#include "kernels/kernel.h"
 
 #include <stdlib.h>
 

@@ -1,0 +1,20 @@
+/* Products with matrices in 16-bit integers. */
+#ifndef LOD_MATRIX_H
+#define LOD_MATRIX_H
+
+#include "kernel.h"
+
+static inline size_t lod_width(const lod_matrix *matrix) { return LOD_ROUND_UP((size_t)matrix->columns, 2); }
+static inline size_t lod_height(const lod_matrix *matrix) {
+    return LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
+}
+
+/* Rounds x to `out` (lod_width values) for a projection; returns the scale that undoes it. */
+float lod_shorten(const lod_kernel *kernel, const float *x, int d, int16_t *out);
+#define LOD_SHORT_NORM 32000.0f
+
+static inline float lod_dot(const lod_kernel *kernel, const float *a, const float *b, int d) {
+    return kernel->dot[LOD_FLOAT32](a, b, NULL, d);
+}
+
+#endif

@@ -1,0 +1,62 @@
+/* Lists as a file holds them: whole blocks of codes, then ids, then the outliers' tags, padded to a
+ * cache line. The caller has checked the shapes against the bytes. */
+#include "lists.h"
+
+#define SHAPE (LOD_RUNS + 1)
+
+typedef struct {
+    size_t ids, outliers, padding, end;
+} offsets;
+
+static offsets lay_out(const lod_list *list, int32_t code_size) {
+    offsets at = {.ids = LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)code_size};
+    at.outliers = at.ids + (size_t)lod_size(list) * (list->wide ? 8 : 4);
+    at.padding = at.outliers + 4 * (size_t)list->ends[0];
+    at.end = LOD_ROUND_UP(at.padding, LOD_LINE);
+    return at;
+}
+
+void lod_describe(const lod_store *store, uint32_t *shapes) {
+    for (int32_t number = 0; number < store->nlist; number++, shapes += SHAPE) {
+        memcpy(shapes, store->lists[number].ends, sizeof store->lists->ends);
+        shapes[LOD_RUNS] = store->lists[number].wide;
+    }
+}
+
+void lod_export(const lod_store *store, int32_t first_list, int32_t end_list, uint8_t *bytes) {
+    for (const lod_list *list = store->lists + first_list; list < store->lists + end_list; list++) {
+        if (!lod_size(list))
+            continue;
+        offsets at = lay_out(list, store->code_size);
+        memcpy(bytes, list->codes, at.ids);
+        memcpy(bytes + at.ids, list->ids, at.outliers - at.ids);
+        memcpy(bytes + at.outliers, list->outliers, at.padding - at.outliers);
+        memset(bytes + at.padding, 0, at.end - at.padding);
+        bytes += at.end;
+    }
+}
+
+int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uint32_t *shapes, uint8_t *bytes,
+               int32_t copy) {
+    for (int32_t number = first_list; number < end_list; number++) {
+        const uint32_t *shape = shapes + (size_t)number * SHAPE;
+        lod_list list = {.codes = bytes, .wide = shape[LOD_RUNS]};
+        memcpy(list.ends, shape, sizeof list.ends);
+        if (!lod_size(&list))
+            continue;
+        offsets at = lay_out(&list, store->code_size);
+        list.ids = bytes + at.ids;
+        list.outliers = (uint32_t *)(bytes + at.outliers);
+        if (copy &&
+            lod_reallocate(&list, (size_t)store->code_size, lod_size(&list), list.ends[0], (int)list.wide))
+            return -1;
+        for (uint32_t position = 0; copy && position < lod_size(&list); position++)
+            store->id_ceiling = LOD_MAX(lod_id(&list, position), store->id_ceiling);
+        if (!copy)
+            store->id_ceiling = INT64_MAX;
+        store->lists[number] = list;
+        store->total += lod_size(&list);
+        bytes += at.end;
+    }
+    return 0;
+}

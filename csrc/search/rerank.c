@@ -1,0 +1,60 @@
+/* Scores a query's candidates against their stored rows. */
+#include "search.h"
+
+#define BYTES_AHEAD 4096 /* rows lie anywhere in memory, so several are always on their way */
+
+/* Higher is better, for L2 too. */
+static void score_rows(const lod_kernel *kernel, const lod_rows *rows, int is_l2, const float *query,
+                       const int64_t *ids, int count, float *scratch, float *scores) {
+    int d = rows->d;
+    size_t row_bytes = (size_t)d * (rows->format == LOD_FLOAT32 ? 4 : rows->format == LOD_FLOAT16 ? 2 : 1);
+    float constant = 0;
+    if (rows->format == LOD_UINT8) {
+        for (int j = 0; j < d; j++)
+            scratch[j] = is_l2 ? query[j] - rows->offsets[j] : query[j] * rows->steps[j];
+        constant = is_l2 ? 0 : lod_dot(kernel, query, rows->offsets, d);
+        query = scratch;
+    }
+    lod_compare compare = (is_l2 ? kernel->distance : kernel->dot)[rows->format];
+    int ahead = (int)(BYTES_AHEAD / row_bytes) + 1;
+    for (int i = -ahead; i < count; i++) {
+        if (i + ahead < count)
+            lod_prefetch_bytes(rows->rows + (size_t)ids[i + ahead] * row_bytes, row_bytes + LOD_LINE - 4);
+        if (i < 0)
+            continue;
+        float score = compare(query, rows->rows + (size_t)ids[i] * row_bytes, rows->steps, d) + constant;
+        score = is_l2 ? -score : score;
+        scores[i] = LOD_MIN(LOD_MAX(score, -FLT_MAX), FLT_MAX);
+    }
+}
+
+void lod_rerank(const lod_request *request, const float *query, lod_topk *top, const lod_ranker *ranker,
+                float *scratch) {
+    int64_t *ids = ranker->keys;
+    int count = 0;
+    for (int i = 0; i < top->count; i++) {
+        ids[count] = lod_id_at(request->store, top->places[i]);
+        top->places[count] = top->places[i];
+        count += ids[count] >= 0 && ids[count] < request->rows->count; /* a mapped file's ids are unchecked */
+    }
+    score_rows(request->kernel, request->rows, request->model->is_l2, query, ids, count, scratch,
+               top->scores);
+    top->count = count;
+}
+
+int lod_score_rows(const lod_kernel *kernel, const lod_rows *rows, int32_t is_l2, const float *queries,
+                   const int64_t *numbers, const int64_t *ids, int64_t count, float *scores) {
+    float *scratch = malloc((size_t)rows->d * sizeof(float));
+    if (!scratch)
+        return -1;
+    for (int64_t start = 0, end = 0; start < count; start = end) {
+        while (end < count && numbers[end] == numbers[start])
+            end++;
+        score_rows(kernel, rows, is_l2, queries + numbers[start] * rows->d, ids + start, (int)(end - start),
+                   scratch, scores + start);
+    }
+    for (int64_t i = 0; is_l2 && i < count; i++)
+        scores[i] = -scores[i];
+    free(scratch);
+    return 0;
+}

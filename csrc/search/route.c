@@ -1,0 +1,133 @@
+/* Which lists a vector belongs to, or probes. The 16-bit centres pick the candidates, and the float
+ * ones rank them, so the choice is that of an exact search. */
+#include "search.h"
+
+#define PROJECTION_ERROR 1e-4f /* of the product of the two norms: about eight standard deviations */
+#define FARTHEST_EXPONENT 44   /* beyond 2^44 the data is a point to an L2 query, which can shrink */
+
+void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *partition) {
+    size_t height = lod_height(&partition->packed);
+    router->scores = lod_take(arena, LOD_GROUP * height + LOD_BLOCK, sizeof(float));
+    router->bases = lod_take(arena, height, sizeof(float));
+    router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
+    router->keys = lod_take(arena, height, sizeof(int64_t));
+    router->spare = lod_take(arena, height, sizeof(int64_t));
+}
+
+/* Scaling by a power of two is exact, and keeps every later float far from overflow. */
+int lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *x,
+                      lod_query *query) {
+    int d = partition->d, exponent;
+    int32_t largest = 0;
+    for (int j = 0; j < d; j++)
+        largest = LOD_MAX((int32_t)(lod_to_bits(x[j]) & 0x7fffffff), largest);
+    int is_finite = largest < 0x7f800000;
+    frexp(is_finite ? lod_from_bits((uint32_t)largest) * (is_l2 ? partition->unit : 1) : 0, &exponent);
+    if (!is_finite) {
+        memset(query->values, 0, (size_t)d * sizeof(float));
+        query->offset = query->gain = 0;
+    } else if (is_l2) {
+        double unit = ldexp(partition->unit, -LOD_MAX(exponent - FARTHEST_EXPONENT, 0));
+        for (int j = 0; j < d; j++)
+            query->values[j] = (float)(((double)x[j] - partition->origin[j]) * unit);
+        query->offset = 0;
+        query->gain = 2 / (unit * unit);
+    } else {
+        double unit = ldexp(1, -exponent);
+        for (int j = 0; j < d; j++)
+            query->values[j] = (float)(x[j] * unit);
+        query->offset = lod_dot(kernel, query->values, partition->origin, d) / unit;
+        query->gain = 1 / (unit * partition->unit);
+    }
+    query->scale = lod_shorten(kernel, query->values, d, query->shortened);
+    return is_finite;
+}
+
+float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *query,
+               int32_t list) {
+    const float *centre = partition->centres + (size_t)list * (size_t)partition->d;
+    return is_l2 ? -0.5f * kernel->distance[LOD_FLOAT32](query, centre, NULL, partition->d)
+                 : lod_dot(kernel, query, centre, partition->d);
+}
+
+int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
+                   const lod_query *query, lod_router *router, int row, int nprobe, lod_probe *probes) {
+    int nlist = partition->nlist;
+    float *scores = router->scores + (size_t)row * lod_height(&partition->packed);
+    const float *gains = is_l2 ? NULL : partition->gains;
+    float margin = PROJECTION_ERROR * query->scale * LOD_SHORT_NORM * partition->largest_norm, at_origin = 0;
+    if (is_l2) {
+        for (int list = 0; list < nlist; list++)
+            scores[list] -= partition->half_norms[list];
+        margin += 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
+    } else if (gains) {
+        at_origin = (float)(query->offset / query->gain);
+        for (int list = 0; list < nlist; list++)
+            scores[list] = (scores[list] + at_origin) * gains[list];
+        margin = (margin + 4 * FLT_EPSILON * fabsf(at_origin)) * partition->largest_gain;
+    }
+
+    const float *spreads = is_l2 ? NULL : partition->spreads;
+    float norm = query->scale * LOD_SHORT_NORM;
+    for (int list = 0; spreads && list < nlist; list++)
+        scores[list] += norm * spreads[list];
+
+    float cut = lod_cut(kernel, scores, nlist, nprobe, nprobe / 16);
+    int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
+    size_t row_bytes = (size_t)partition->d * sizeof(float);
+    for (int i = 0; i < count; i++) {
+        int list = router->candidates[i];
+        if (i + 2 < count)
+            lod_prefetch_bytes((const uint8_t *)partition->centres +
+                                   (size_t)router->candidates[i + 2] * row_bytes,
+                               row_bytes);
+        float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
+        float merit = gains ? (base + at_origin) * gains[list] : base;
+        router->keys[i] = lod_key(spreads ? merit + norm * spreads[list] : merit, (uint32_t)list);
+    }
+    const int64_t *ranked = lod_sort(kernel, router->keys, router->spare, count);
+    count = LOD_MIN(count, nprobe);
+    for (int i = 0; i < count; i++) {
+        int32_t list = (int32_t)(ranked[i] & INT32_MAX);
+        probes[i] = (lod_probe){list, router->bases[list]};
+    }
+    return count;
+}
+
+int lod_route(const lod_kernel *kernel, const lod_partition *partition, int32_t is_l2, const float *x,
+              int64_t count, int32_t nprobe, int64_t *lists) {
+    size_t d = (size_t)partition->d, width = lod_width(&partition->packed);
+    lod_arena arena = {0};
+    lod_router router;
+    float *values;
+    int16_t *shortened;
+    lod_probe *probes;
+    for (int round = 0; round < 2; round++) {
+        if (round && lod_arena_open(&arena))
+            return -1;
+        lod_router_take(&router, &arena, partition);
+        values = lod_take(&arena, LOD_GROUP * d, sizeof *values);
+        shortened = lod_take(&arena, LOD_GROUP * width, sizeof *shortened);
+        probes = lod_take(&arena, (size_t)nprobe, sizeof *probes);
+    }
+    for (int64_t first = 0; first < count; first += LOD_GROUP) {
+        int group = (int)LOD_MIN(count - first, LOD_GROUP), is_finite[LOD_GROUP];
+        lod_query queries[LOD_GROUP];
+        float scales[LOD_GROUP];
+        for (int i = 0; i < group; i++, x += d) {
+            queries[i] = (lod_query){.values = values + i * d, .shortened = shortened + i * width};
+            is_finite[i] = lod_prepare_query(kernel, partition, is_l2, x, &queries[i]);
+            scales[i] = queries[i].scale;
+        }
+        kernel->project(&partition->packed, shortened, scales, group, router.scores);
+        for (int i = 0; i < group; i++) {
+            int found = is_finite[i] ? lod_pick_lists(kernel, partition, is_l2, &queries[i], &router, i,
+                                                      nprobe, probes)
+                                     : 0;
+            for (int rank = 0; rank < nprobe; rank++)
+                *lists++ = rank < found ? probes[rank].list : -1;
+        }
+    }
+    free(arena.allocation);
+    return 0;
+}

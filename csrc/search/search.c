@@ -1,0 +1,260 @@
+/* A search from queries to results: route, build tables, scan, re-rank. A batch scans each query's
+ * best lists first, to set its threshold, and groups each round by list, so that a block is loaded
+ * once for several queries. */
+#include "search.h"
+
+#define BATCH_BYTES (12 << 20)
+#define BATCH_QUERIES 2048
+
+typedef struct {
+    int32_t list;
+    float base, side_weight;
+} stop;
+
+typedef struct {
+    lod_arena arena;
+    lod_scanner scanner;
+    lod_router router;
+    int batch, nprobe, depth;
+    lod_searcher *searchers;
+    lod_probe *probes;
+    stop *stops; /* [query][rank] */
+    int *stop_counts, *list_ends;
+    lod_visit *visits;
+    float *reranked;
+} workspace;
+
+static void take_searchers(workspace *work, const lod_model *model) {
+    lod_arena *arena = &work->arena;
+    size_t batch = (size_t)work->batch, d = (size_t)model->partition.d, width = lod_width(&model->decoder);
+    size_t capacity = (size_t)lod_topk_capacity(work->depth);
+    work->searchers = lod_take(arena, batch, sizeof(lod_searcher));
+    float *values = lod_take(arena, batch * d, sizeof(float));
+    int16_t *shortened = lod_take(arena, LOD_GROUP * width, sizeof(int16_t));
+    uint8_t *entries = lod_take(arena, batch, lod_table_bytes(model));
+    int *zeros = lod_take(arena, batch * lod_segments(model), sizeof(int));
+    float *scores = lod_take(arena, batch * capacity, sizeof(float));
+    uint64_t *places = lod_take(arena, batch * capacity, sizeof(uint64_t));
+    for (size_t i = 0; arena->allocation && i < batch; i++)
+        work->searchers[i] = (lod_searcher){
+            .query = {.values = values + i * d, .shortened = shortened + i % LOD_GROUP * width},
+            .tables = {.entries = entries + i * lod_table_bytes(model),
+                       .zeros = zeros + i * lod_segments(model)},
+            .top = {.scores = scores + i * capacity,
+                    .places = places + i * capacity,
+                    .k = work->depth,
+                    .capacity = (int)capacity},
+        };
+}
+
+static int open_workspace(workspace *work, const lod_request *request, int64_t count, lod_matches *matches) {
+    const lod_model *model = request->model;
+    *work = (workspace){.scanner = {.request = request, .matches = matches}, .nprobe = (int)request->nprobe};
+    work->scanner.ranker = (lod_ranker){.kernel = request->kernel, .store = request->store};
+    work->depth = (int)LOD_MAX(LOD_MIN(request->depth, request->store->total), 1);
+    size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->depth);
+    size_t query_bytes = 4 * (size_t)model->partition.d + lod_table_bytes(model) + 12 * capacity +
+                         nprobe * (sizeof(stop) + sizeof(lod_visit));
+    int64_t most = (int64_t)LOD_MIN(BATCH_BYTES / query_bytes + 1, BATCH_QUERIES);
+    int64_t batches = LOD_MAX((count + most - 1) / most, 1);
+    work->batch = (int)((count + batches - 1) / batches);
+    for (int round = 0; round < 2; round++) {
+        lod_arena *arena = &work->arena;
+        if (round && lod_arena_open(arena))
+            return -1;
+        lod_scanner_take(&work->scanner, arena, (int)capacity);
+        lod_router_take(&work->router, arena, &model->partition);
+        take_searchers(work, model);
+        work->reranked = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
+        work->probes = lod_take(arena, nprobe, sizeof(lod_probe));
+        work->stops = lod_take(arena, (size_t)work->batch * nprobe, sizeof(stop));
+        work->visits = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_visit));
+        work->stop_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
+        work->list_ends = lod_take(arena, (size_t)model->partition.nlist + 1, sizeof(int));
+    }
+    return 0;
+}
+
+static int given_probes(workspace *work, const lod_query *query, const int64_t *lists) {
+    const lod_request *request = work->scanner.request;
+    const lod_partition *partition = &request->model->partition;
+    int count = 0;
+    for (int rank = 0; rank < work->nprobe; rank++) {
+        int64_t list = lists[rank];
+        if (list >= 0 && list < partition->nlist)
+            work->probes[count++] =
+                (lod_probe){(int32_t)list, lod_base(request->kernel, partition, request->model->is_l2,
+                                                    query->values, (int32_t)list)};
+    }
+    return count;
+}
+
+/* Keeps the probed lists that hold something, until the scan budget is spent. */
+static int plan_stops(workspace *work, const lod_query *query, int probes, stop *stops) {
+    const lod_request *request = work->scanner.request;
+    const lod_model *model = request->model;
+    size_t d = (size_t)model->partition.d;
+    int64_t scanned = 0;
+    int count = 0;
+    for (int rank = 0; rank < LOD_MIN(probes, 64); rank++)
+        lod_prefetch_bytes(&request->store->lists[work->probes[rank].list], sizeof(lod_list) + LOD_LINE);
+    for (int rank = 0; rank < probes && (!request->max_codes || scanned < request->max_codes); rank++) {
+        lod_probe probe = work->probes[rank];
+        uint32_t size = lod_size(&request->store->lists[probe.list]);
+        if (!size)
+            continue;
+        float side_weight = model->is_l2 ? -1.0f : 0.0f;
+        if (model->axes) {
+            if (rank + 2 < probes)
+                lod_prefetch_bytes(model->axes + (size_t)work->probes[rank + 2].list * d, 2 * d);
+            side_weight = request->kernel->dot[LOD_FLOAT16](
+                query->values, model->axes + (size_t)probe.list * d, NULL, (int)d);
+        }
+        stops[count++] = (stop){probe.list, probe.base, side_weight};
+        scanned += size;
+    }
+    return count;
+}
+
+static void prepare_group(workspace *work, int first, int count, const float *x, const int64_t *lists) {
+    const lod_kernel *kernel = work->scanner.request->kernel;
+    const lod_model *model = work->scanner.request->model;
+    lod_searcher *searchers = work->searchers + first;
+    float scales[LOD_GROUP];
+    int is_finite[LOD_GROUP];
+    for (int i = 0; i < count; i++, x += model->partition.d) {
+        is_finite[i] = lod_prepare_query(kernel, &model->partition, model->is_l2, x, &searchers[i].query);
+        scales[i] = searchers[i].query.scale;
+    }
+    if (!lists)
+        kernel->project(&model->partition.packed, searchers->query.shortened, scales, count,
+                        work->router.scores);
+    if (!model->local_tables)
+        kernel->project(&model->decoder, searchers->query.shortened, scales, count, work->scanner.rotated);
+    for (int i = 0; i < count; i++) {
+        const lod_query *query = &searchers[i].query;
+        int probes = !is_finite[i] ? 0
+                     : lists       ? given_probes(work, query, lists + (size_t)i * (size_t)work->nprobe)
+                             : lod_pick_lists(kernel, &model->partition, model->is_l2, query, &work->router,
+                                              i, work->nprobe, work->probes);
+        work->stop_counts[first + i] =
+            plan_stops(work, query, probes, work->stops + (size_t)(first + i) * (size_t)work->nprobe);
+        if (!model->local_tables)
+            lod_build_tables(kernel, model, work->scanner.rotated + i * lod_height(&model->decoder),
+                             &work->scanner.table_scratch, &searchers[i].tables);
+    }
+}
+
+static void scan_in_rank_order(workspace *work, int query) {
+    const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
+    for (int rank = 0; rank < work->stop_counts[query]; rank++) {
+        lod_visit visit = {&work->searchers[query], stops[rank].base, stops[rank].side_weight};
+        int32_t next = stops[LOD_MIN(rank + 1, work->stop_counts[query] - 1)].list;
+        lod_scan_list(&work->scanner, stops[rank].list, &visit, 1, next, 0);
+    }
+}
+
+static void scan_by_list(workspace *work, int count, int first_rank, int end_rank) {
+    int nlist = work->scanner.request->model->partition.nlist, *ends = work->list_ends;
+    memset(ends, 0, ((size_t)nlist + 1) * sizeof *ends);
+    for (int query = 0; query < count; query++)
+        for (int rank = first_rank; rank < LOD_MIN(end_rank, work->stop_counts[query]); rank++)
+            ends[work->stops[(size_t)query * (size_t)work->nprobe + (size_t)rank].list + 1]++;
+    for (int list = 0; list < nlist; list++)
+        ends[list + 1] += ends[list];
+    for (int query = 0; query < count; query++)
+        for (int rank = first_rank; rank < LOD_MIN(end_rank, work->stop_counts[query]); rank++) {
+            stop at = work->stops[(size_t)query * (size_t)work->nprobe + (size_t)rank];
+            work->visits[ends[at.list]++] = (lod_visit){&work->searchers[query], at.base, at.side_weight};
+        }
+    for (int list = 0, start = 0, next, total = ends[nlist]; start < total; start = ends[list], list = next) {
+        for (next = list; ends[list] < total && ends[next] == ends[list];)
+            next++;
+        if (ends[list] > start)
+            lod_scan_list(&work->scanner, list, work->visits + start, ends[list] - start, next,
+                          total - ends[list]);
+    }
+}
+
+static void scan_batch(workspace *work, const float *queries, int64_t first, int count, const int64_t *probes,
+                       float threshold) {
+    size_t d = (size_t)work->scanner.request->model->partition.d, nprobe = (size_t)work->nprobe;
+    for (int i = 0; i < count; i++) {
+        lod_searcher *searcher = &work->searchers[i];
+        searcher->number = first + i;
+        searcher->top.count = 0;
+        searcher->top.threshold = threshold;
+        searcher->top.tie_id = INT64_MAX;
+    }
+    for (int i = 0; i < count; i += LOD_GROUP)
+        prepare_group(work, i, LOD_MIN(count - i, LOD_GROUP), queries + (size_t)(first + i) * d,
+                      probes ? probes + (size_t)(first + i) * nprobe : NULL);
+    if (count < LOD_GROUP) {
+        for (int i = 0; i < count; i++)
+            scan_in_rank_order(work, i);
+        return;
+    }
+    int best = work->nprobe / 8 + 1;
+    scan_by_list(work, count, 0, 1);
+    if (best > 1)
+        scan_by_list(work, count, 1, best);
+    scan_by_list(work, count, best, work->nprobe);
+}
+
+/* The codes can put a squared distance below zero: rank by it, then clamp. */
+static float reported(const lod_model *model, float score) {
+    return model->is_l2 ? LOD_MAX(-score, 0.0f) : score;
+}
+
+int lod_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
+               const float *originals, float *scores, int64_t *ids, uint64_t *places) {
+    const lod_model *model = request->model;
+    workspace work;
+    if (open_workspace(&work, request, count, NULL))
+        return -1;
+    const lod_ranker *ranker = &work.scanner.ranker;
+    for (int64_t first = 0; first < count; first += work.batch) {
+        int batch = (int)LOD_MIN(count - first, work.batch);
+        scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
+        for (int i = 0; i < batch; i++) {
+            lod_topk *top = &work.searchers[i].top;
+            if (request->rows) {
+                lod_topk_settle(top, ranker);
+                lod_rerank(request, originals + (first + i) * request->rows->d, top, ranker, work.reranked);
+            }
+            int found = lod_topk_rank(top, ranker, (int)LOD_MIN(request->k, work.depth));
+            for (int64_t rank = 0; rank < request->k; rank++) {
+                lod_result result =
+                    rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};
+                *scores++ =
+                    model->is_l2 && request->is_unclamped ? -result.score : reported(model, result.score);
+                *ids++ = result.id;
+                if (places)
+                    *places++ = result.place;
+            }
+        }
+    }
+    free(work.arena.allocation);
+    return 0;
+}
+
+int lod_range_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
+                     float radius, lod_matches *matches) {
+    if (request->model->is_l2 && radius <= 0)
+        return 0;
+    workspace work;
+    if (open_workspace(&work, request, count, matches))
+        return -1;
+    for (int64_t first = 0; first < count; first += work.batch)
+        scan_batch(&work, queries, first, (int)LOD_MIN(count - first, work.batch), probes,
+                   request->model->is_l2 ? -radius : radius);
+    for (int64_t i = 0; i < matches->count; i++)
+        matches->items[i].score = reported(request->model, matches->items[i].score);
+    free(work.arena.allocation);
+    return work.scanner.is_out_of_memory ? -1 : 0;
+}
+
+void lod_matches_free(lod_matches *matches) {
+    free(matches->items);
+    *matches = (lod_matches){0};
+}

@@ -1,0 +1,58 @@
+/* Selection and sorting without data-dependent branches. */
+#include "search.h"
+
+#define FEW_KEYS 128
+
+float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, int slack) {
+    float low, high;
+    kernel->extremes(values, count, &low, &high);
+    if (count <= k + slack)
+        return low;
+    if (k == 1 || kernel->count_from(values, count, high) >= k)
+        return high;
+    low = LOD_MAX(low, -FLT_MAX);
+    high = LOD_MIN(high, FLT_MAX);
+    for (;;) {
+        float middle = low / 2 + high / 2;
+        if (!(middle > low && middle < high))
+            return low;
+        int reaching = kernel->count_from(values, count, middle);
+        if ((unsigned)(reaching - k) <= (unsigned)slack)
+            return middle;
+        /* Written on the bits so that it compiles to conditional moves. */
+        uint32_t bits = lod_to_bits(middle), is_low = 0u - (reaching >= k);
+        low = lod_from_bits((bits & is_low) | (lod_to_bits(low) & ~is_low));
+        high = lod_from_bits((bits & ~is_low) | (lod_to_bits(high) & is_low));
+    }
+}
+
+static unsigned digit(int64_t key, int which) {
+    return (unsigned)(((uint64_t)key ^ (uint64_t)1 << 63) >> (32 + 8 * which)) & 255;
+}
+
+int64_t *lod_sort(const lod_kernel *kernel, int64_t *keys, int64_t *spare, int count) {
+    if (count <= FEW_KEYS) {
+        kernel->sort_few(keys, count, spare);
+        return spare;
+    }
+    /* A radix sort of the scores alone: it is stable, and the indices are already in order. */
+    int starts[4][256] = {{0}};
+    for (int i = 0; i < count; i++)
+        for (int which = 0; which < 4; which++)
+            starts[which][digit(keys[i], which)]++;
+    for (int which = 0; which < 4; which++) {
+        if (starts[which][digit(keys[0], which)] == count)
+            continue;
+        for (int value = 0, start = 0; value < 256; value++) {
+            int size = starts[which][value];
+            starts[which][value] = start;
+            start += size;
+        }
+        for (int i = 0; i < count; i++)
+            spare[starts[which][digit(keys[i], which)]++] = keys[i];
+        int64_t *sorted = spare;
+        spare = keys;
+        keys = sorted;
+    }
+    return keys;
+}

@@ -1,0 +1,82 @@
+/* The best k of a stream, for any k: append, and now and then cut back. Ids are read only to break
+ * ties and to report. */
+#include "search.h"
+
+void lod_ranker_take(lod_ranker *ranker, lod_arena *arena, int capacity) {
+    ranker->indices = lod_take(arena, (size_t)capacity + LOD_SPARE, sizeof(int));
+    ranker->keys = lod_take(arena, (size_t)capacity, sizeof(int64_t));
+    ranker->spare = lod_take(arena, (size_t)capacity, sizeof(int64_t));
+    ranker->results = lod_take(arena, (size_t)capacity, sizeof(lod_result));
+}
+
+static void cut_back(lod_topk *top, const lod_ranker *ranker, int k, int slack) {
+    float cut = lod_cut(ranker->kernel, top->scores, top->count, k, slack);
+    top->count = ranker->kernel->select_from(top->scores, top->count, cut, ranker->indices);
+    for (int i = 0; i < top->count; i++) {
+        top->scores[i] = top->scores[ranker->indices[i]];
+        top->places[i] = top->places[ranker->indices[i]];
+    }
+    if (cut > top->threshold) {
+        top->threshold = cut;
+        top->tie_id = INT64_MAX;
+    }
+}
+
+static int by_id(const void *left, const void *right) {
+    int64_t a = ((const lod_result *)left)->id, b = ((const lod_result *)right)->id;
+    return (a > b) - (a < b);
+}
+
+static void sort_results(const lod_topk *top, const lod_ranker *ranker) {
+    for (int i = 0; i < top->count; i++) {
+        lod_prefetch_id(&ranker->store->lists[top->places[i] >> 32], (uint32_t)top->places[i]);
+        ranker->keys[i] = lod_key(top->scores[i], (uint32_t)i);
+    }
+    const int64_t *ranked = lod_sort(ranker->kernel, ranker->keys, ranker->spare, top->count);
+    lod_result *results = ranker->results;
+    for (int i = 0; i < top->count; i++) {
+        int64_t from = ranked[i] & INT32_MAX;
+        results[i] =
+            (lod_result){lod_id_at(ranker->store, top->places[from]), top->places[from], top->scores[from]};
+    }
+    for (int start = 0, end = 1; start < top->count; start = end++) {
+        while (end < top->count && results[end].score == results[start].score)
+            end++;
+        if (end - start > 1)
+            qsort(results + start, (size_t)(end - start), sizeof *results, by_id);
+    }
+}
+
+/* For when scores alone cannot tell the best k from the rest. */
+static void break_ties(lod_topk *top, const lod_ranker *ranker) {
+    sort_results(top, ranker);
+    top->count = top->k;
+    for (int i = 0; i < top->k; i++) {
+        top->scores[i] = ranker->results[i].score;
+        top->places[i] = ranker->results[i].place;
+    }
+    top->threshold = ranker->results[top->k - 1].score;
+    top->tie_id = ranker->results[top->k - 1].id;
+}
+
+void lod_topk_shrink(lod_topk *top, const lod_ranker *ranker) {
+    int slack = top->k / 8 + 1;
+    cut_back(top, ranker, top->k, slack);
+    if (top->count > top->k + 2 * slack)
+        break_ties(top, ranker);
+}
+
+void lod_topk_settle(lod_topk *top, const lod_ranker *ranker) {
+    if (top->count > top->k)
+        cut_back(top, ranker, top->k, 0);
+    if (top->count > top->k)
+        break_ties(top, ranker);
+}
+
+int lod_topk_rank(lod_topk *top, const lod_ranker *ranker, int k) {
+    int slack = k / 16 + 6;
+    if (top->count > k + slack)
+        cut_back(top, ranker, k, slack);
+    sort_results(top, ranker);
+    return LOD_MIN(top->count, k);
+}

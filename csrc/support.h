@@ -1,0 +1,92 @@
+/* What every C file uses: compiler differences, float bits and scratch memory. */
+#ifndef LOD_SUPPORT_H
+#define LOD_SUPPORT_H
+
+#include "lod.h"
+
+#include <float.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__x86_64__) || defined(_M_X64)
+#define LOD_X86 1
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#define LOD_ARM 1
+#endif
+
+#ifdef _MSC_VER
+#include <intrin.h>
+#define LOD_INLINE static __forceinline
+#define LOD_TARGET(features)
+#define LOD_UNROLL
+#ifdef LOD_X86
+#define LOD_PREFETCH(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
+#else
+#define LOD_PREFETCH(address) __prefetch(address)
+#endif
+#else
+#define LOD_INLINE static inline __attribute__((always_inline))
+#define LOD_TARGET(features) __attribute__((target(features)))
+#define LOD_UNROLL _Pragma("GCC unroll 4")
+#define LOD_PREFETCH(address) __builtin_prefetch(address)
+#endif
+
+#define LOD_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define LOD_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define LOD_ROUND_UP(n, multiple) (((n) + (multiple)-1) / (multiple) * (multiple))
+
+static inline float lod_from_bits(uint32_t bits) {
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
+
+static inline uint32_t lod_to_bits(float value) {
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+static inline float lod_from_half(uint16_t half) {
+    uint32_t magnitude = (uint32_t)(half & 0x7fff) << 13;
+    uint32_t bits = lod_to_bits(lod_from_bits(magnitude) * 0x1p112f);
+    return lod_from_bits(bits | (magnitude >= 0x0f800000 ? 0x7f800000 : 0) | (uint32_t)(half >> 15) << 31);
+}
+
+/* Rounds to the nearest even below 2^22. Unlike a cast, it is defined for every input. */
+static inline int32_t lod_round(float value) {
+    return (int32_t)(lod_to_bits(value + 0x1.8p23f) & 0x7fffff) - 0x400000;
+}
+
+#define LOD_LINE 64
+
+static inline uint8_t *lod_align(void *memory) {
+    return (uint8_t *)memory + (LOD_LINE - (uintptr_t)memory % LOD_LINE) % LOD_LINE;
+}
+
+/* One allocation for all of a call's scratch. Run the same takes twice: first to measure, and after
+ * lod_arena_open to get the addresses. */
+typedef struct {
+    void *allocation;
+    size_t used;
+} lod_arena;
+
+static inline void *lod_take(lod_arena *arena, size_t count, size_t size) {
+    size_t at = arena->used;
+    arena->used += LOD_ROUND_UP(count * size, LOD_LINE);
+    return arena->allocation ? lod_align(arena->allocation) + at : NULL;
+}
+
+static inline int lod_arena_open(lod_arena *arena) {
+    arena->allocation = malloc(arena->used + LOD_LINE);
+    arena->used = 0;
+    return arena->allocation ? 0 : -1;
+}
+
+static inline void lod_prefetch_bytes(const void *start, size_t size) {
+    for (size_t at = 0; at < size; at += LOD_LINE)
+        LOD_PREFETCH((const uint8_t *)start + at);
+}
+
+#endif

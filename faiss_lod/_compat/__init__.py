@@ -1,1 +1,0 @@
-"""How the index joins FAISS: factory strings, reading and writing, and the hooks."""

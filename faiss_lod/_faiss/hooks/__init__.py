@@ -1,0 +1,1 @@
+"""How the index joins FAISS: factory strings, reading and writing, and its free functions."""

@@ -1,0 +1,58 @@
+"""faiss.IndexShards and IndexReplicas are made empty, so they become ours when our index joins them."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any
+
+import faiss
+
+from ..._support.errors import BadState, Unsupported
+from ..standin import StandIn
+from ..wrappers.group import Group
+from ..wrappers.replicas import IndexReplicas
+from ..wrappers.shards import IndexShards
+
+# C++ wrappers point at these, and would go on using the C++ object after a switch.
+_wrapped: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def note_wrapped(*indexes: Any) -> None:
+    for index in indexes:
+        if isinstance(index, faiss.ThreadedIndexBase) and not isinstance(index, StandIn):
+            _wrapped.add(index)
+
+
+def needs_ours(group: Any, *indexes: Any) -> bool:
+    if any(isinstance(index, StandIn) for index in (group, *indexes)):
+        return True
+    note_wrapped(*indexes)
+    return False
+
+
+def _counterpart(group: Any) -> Group:
+    name = type(group).__name__
+    if type(group) not in (faiss.IndexShards, faiss.IndexReplicas):
+        raise Unsupported(f"{name} cannot hold a faiss-lod index; use faiss.IndexShards or faiss.IndexReplicas")
+    if group in _wrapped or not group.thisown:
+        raise BadState(
+            f"this {name} is already inside a stock FAISS index; add its faiss-lod members before wrapping it"
+        )
+    return IndexShards(group.d, group.successive_ids) if name == "IndexShards" else IndexReplicas(group.d)
+
+
+def add_member(group: Any, index: Any) -> None:
+    if isinstance(group, Group):
+        group.addIndex(index)
+        return
+    kept = [held for held in getattr(group, "referenced_objects", ()) if held is not index]
+    group.referenced_objects = kept
+    known = {int(held.this): held for held in kept if not isinstance(held, StandIn)}
+    ours = _counterpart(group)
+    for present in map(group.at, range(group.count())):
+        ours.addIndex(known.get(int(present.this)) or faiss.downcast_index(present))
+    ours.addIndex(index)
+    # Nothing above has changed the group. Its C++ object lives on out of reach, since it may own members.
+    fields = vars(group)
+    fields.update(vars(ours), _retired=fields.pop("this"))
+    object.__setattr__(group, "__class__", type(ours))

@@ -1,0 +1,95 @@
+"""Makes FAISS's own names work on our indexes. Stock indexes pass through untouched."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+
+from .. import persistence
+from ..standin import StandIn
+from ..wrappers.base import core_of
+from ..wrappers.idmap import IndexIDMap, IndexIDMap2
+from ..wrappers.pretransform import IndexPreTransform
+from ..wrappers.refine import IndexRefine, IndexRefineFlat
+from . import factory, groups, ivflib, parameter_space, serialization
+from .stock import extension, stock
+
+_MEMBER_ADDERS = (
+    "ThreadedIndexBase_addIndex",
+    "IndexShards_add_shard",
+    "IndexShardsIVF_addIndex",
+    "IndexReplicas_add_replica",
+)
+
+
+def _any_is_ours(*arguments: Any) -> bool:
+    return any(isinstance(argument, StandIn) for argument in arguments)
+
+
+def _hook(name: str, ours: Callable[..., Any], applies: Callable[..., bool] = _any_is_ours) -> None:
+    original = stock(name)
+
+    def hooked(*arguments: Any) -> Any:
+        return ours(*arguments) if applies(*arguments) else original(*arguments)
+
+    hooked.faiss_lod_original = original  # type: ignore[attr-defined]
+    setattr(extension, name, hooked)
+
+
+def _hook_constructors(counterparts: dict[type, type]) -> None:
+    """`faiss.IndexIDMap(ours)` makes our subclass of it, so the class itself stays what it was."""
+
+    def construct(cls: type, *arguments: Any, **keywords: Any) -> Any:
+        is_ours = _any_is_ours(*arguments, *keywords.values())
+        if not is_ours:
+            groups.note_wrapped(*arguments)
+        return object.__new__(counterparts.get(cls, cls) if is_ours else cls)
+
+    for stock_class in counterparts:
+        stock_class.__new__ = staticmethod(construct)  # type: ignore[assignment, method-assign]
+
+
+def _may_be_our_file(source: Any = None, *_: Any) -> bool:
+    return isinstance(source, faiss.IOReader) or serialization.is_our_path(source)
+
+
+def _writes_ours(index: Any = None, target: Any = None, *_: Any) -> bool:
+    return isinstance(index, StandIn) or serialization.is_our_path(target)
+
+
+def install() -> None:
+    _hook("index_factory", _factory, lambda *arguments: any(map(factory.is_ours, arguments[1:2])))
+    _hook("write_index", serialization.write_index, _writes_ours)
+    _hook("read_index", serialization.read_index, _may_be_our_file)
+    _hook("clone_index", persistence.clone)
+    for name in ("extract_index_ivf", "check_compatible_for_merge", "merge_into"):
+        _hook(name, getattr(ivflib, name))
+    _hook("search_with_parameters", ivflib.search_with_parameters)
+    _hook("range_search_with_parameters", ivflib.range_search_with_parameters)
+    for name in ("initialize", "set_index_parameter", "set_index_parameters", "explore"):
+        _hook(f"ParameterSpace_{name}", getattr(parameter_space, name))
+    for name in _MEMBER_ADDERS:
+        _hook(name, groups.add_member, groups.needs_ours)
+    for name in ("index_cpu_to_gpu", "index_cpu_to_gpu_multiple"):
+        if hasattr(extension, name):
+            _hook(name, ivflib.to_gpu)
+    _hook("try_extract_index_ivf", core_of)
+    _hook("downcast_index", lambda index: index)
+    _hook("downcast_InvertedLists", lambda invlists: invlists)
+    _hook_constructors(
+        {
+            faiss.IndexIDMap: IndexIDMap,
+            faiss.IndexIDMap2: IndexIDMap2,
+            faiss.IndexRefine: IndexRefine,
+            faiss.IndexRefineFlat: IndexRefineFlat,
+            faiss.IndexPreTransform: IndexPreTransform,
+        }
+    )
+
+
+def _factory(d: int, description: str, metric: int = faiss.METRIC_L2, own_invlists: bool = True) -> Any:
+    index = factory.index_factory(d, description, metric)
+    faiss.extract_index_ivf(index).own_invlists = own_invlists
+    return index

@@ -1,0 +1,71 @@
+"""FAISS's free functions for IVF indexes, on ours. Each takes the arguments of the C++ function."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..._support.errors import BadArgument, BadType, Unsupported
+from ..index import IndexIVFLODMSQ
+from ..ivf import borrowed, fill_range_result
+from ..plan import read_plan
+from ..surface import Surface
+from ..wrappers.base import core_of, layers
+from ..wrappers.pretransform import IndexPreTransform
+
+
+def extract_index_ivf(index: Surface) -> IndexIVFLODMSQ:
+    if (core := core_of(index)) is None:
+        raise BadArgument(f"index holds no single IVF index, but an {layers(index)[-1]._kind}; pass a member, at(i)")
+    return core
+
+
+def check_compatible_for_merge(index0: Any, index1: Any) -> None:
+    if not isinstance(index0, Surface):
+        raise BadType(f"index0 is a stock {type(index0).__name__} and index1 is faiss-lod's; merge two of one kind")
+    index0.check_compatible_for_merge(index1)
+
+
+def merge_into(index0: Any, index1: Any, shift_ids: bool) -> None:
+    check_compatible_for_merge(index0, index1)
+    index0.merge_from(index1, index0.ntotal if shift_ids else 0)
+
+
+@contextmanager
+def _reporting(index: Surface, x: np.ndarray, params: Any, k: int, scanned: Any, milliseconds: Any) -> Iterator[None]:
+    """Probing and scanning are one call here, so all the time counts as the scan's."""
+    core, start = extract_index_ivf(index), time.perf_counter()
+    yield
+    if milliseconds is not None:
+        borrowed("ms_per_stage", milliseconds, 3)[:] = 0, 0, 1e3 * (time.perf_counter() - start)
+    if scanned is not None:
+        for layer in layers(index):
+            x = layer._forward(x) if isinstance(layer, IndexPreTransform) else x
+        plan = read_plan(params, k)
+        plan.k_factor = None
+        borrowed("nb_dis", scanned, 1)[0] = core._count_in_chunks(x, plan).sum()
+
+
+def search_with_parameters(
+    index: Surface, n: int, x: Any, k: int, D: Any, I: Any, params: Any, scanned: Any = None, milliseconds: Any = None
+) -> None:
+    queries = borrowed("x", x, n * index.d).reshape(n, index.d)
+    scores, ids = borrowed("distances", D, n * k).reshape(n, k), borrowed("labels", I, n * k).reshape(n, k)
+    with _reporting(index, queries, params, k, scanned, milliseconds):
+        index.search(queries, k, params=params, D=scores, I=ids)
+
+
+def range_search_with_parameters(
+    index: Surface, n: int, x: Any, radius: float, result: Any, params: Any, scanned: Any = None, times: Any = None
+) -> None:
+    queries = borrowed("x", x, n * index.d).reshape(n, index.d)
+    with _reporting(index, queries, params, 1, scanned, times):
+        fill_range_result(result, index.range_search(queries, radius, params=params))
+
+
+def to_gpu(*_: Any) -> NoReturn:
+    raise Unsupported("a faiss-lod index runs on the CPU only; search it where it is")

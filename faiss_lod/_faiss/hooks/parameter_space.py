@@ -1,0 +1,141 @@
+"""faiss.ParameterSpace on our indexes. Each function takes the arguments of the C++ method."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import faiss
+import numpy as np
+
+from ..._support import checks
+from ..._support.errors import BadArgument, BadType, Unsupported
+from ..index import IndexIVFLODMSQ
+from ..ivf import borrowed
+from ..surface import Surface
+from ..wrappers.base import Wrapper
+from ..wrappers.group import Group, parts_of
+from ..wrappers.refine import IndexRefine
+from .stock import extension
+
+_NAMES = "nprobe, max_codes, k_factor_rf, quantizer_efSearch or verbose"
+
+
+def _whole(name: str, value: float) -> int:
+    return int(checks.real(name, value, 0, 2**62))
+
+
+def _set_on_core(space: Any, index: IndexIVFLODMSQ, name: str, value: float) -> None:
+    if name == "nprobe":
+        index.nprobe = _whole(name, value)
+    elif name == "max_codes":
+        index.max_codes = 0 if math.isinf(value) else _whole(name, value)
+    elif name == "ht":  # as in FAISS, a threshold that every code meets turns the filter off
+        if 0 != value < 8 * index.code_size:
+            raise Unsupported(f"ht={value:g} does not apply: the codes are not polysemous; leave it out")
+    elif name.startswith("quantizer_") or name in ("efSearch", "efConstruction"):
+        space.set_index_parameter(index.quantizer, name.removeprefix("quantizer_"), value)
+    else:
+        raise BadArgument(
+            f"could not set parameter {name} on this index; it knows {_NAMES} (k_factor_rf if it refines)"
+        )
+
+
+def set_index_parameter(space: Any, index: Any, name: str, value: float) -> None:
+    if not isinstance(name, str):
+        raise BadType(f"name is {name!r}; pass one of {_NAMES}")
+    value = checks.real(name, float(value) if isinstance(value, bool) else value)
+    if not isinstance(index, Surface):
+        space.set_index_parameter(index, name, value)
+    elif name == "verbose":
+        index.verbose = bool(value)
+    elif name == "k_factor_rf" and isinstance(index, IndexRefine):
+        index.k_factor = value
+    elif isinstance(index, Wrapper):
+        set_index_parameter(space, index._inner, name, value)
+    elif isinstance(index, Group):
+        for member in index._members:
+            set_index_parameter(space, member.index, name, value)
+    elif isinstance(index, IndexIVFLODMSQ):
+        _set_on_core(space, index, name, value)
+
+
+def _ranges(space: Any) -> dict[str, np.ndarray]:
+    ranges = map(space.parameter_ranges.at, range(space.parameter_ranges.size()))
+    return {each.name: faiss.vector_to_array(each.values) for each in ranges}
+
+
+def _parse(text: str) -> list[tuple[str, float]]:
+    settings = []
+    for word in text.replace(",", " ").split():
+        name, _, value = word.partition("=")
+        try:
+            settings.append((name, float(value)))
+        except ValueError:
+            raise BadArgument(f"could not interpret {word!r} in {text!r}; write name=value, as in nprobe=16") from None
+    return settings
+
+
+def set_index_parameters(space: Any, index: Surface, wanted: str | int) -> None:
+    """`wanted` is text like "nprobe=16,k_factor_rf=4", or the number of a combination of the ranges."""
+    if isinstance(wanted, str):
+        settings = _parse(wanted)
+    else:
+        number, settings = checks.integer("cno", wanted, 0, space.n_combinations() - 1), []
+        for name, values in _ranges(space).items():
+            number, place = divmod(number, len(values))
+            settings.append((name, values[place]))
+    for name, value in settings:
+        set_index_parameter(space, index, name, value)
+
+
+def initialize(space: Any, index: Surface) -> None:
+    """The ranges that FAISS gives an IVFPQ in the same wrappers, without the polysemous threshold."""
+    ranges: dict[str, Any] = {}
+    for part in parts_of(index):
+        if isinstance(part, IndexRefine):
+            ranges["k_factor_rf"] = [1 << i for i in range(7)]
+        elif isinstance(part, IndexIVFLODMSQ):
+            ranges["nprobe"] = [1 << i for i in range(13) if 1 << i < part.nlist] or [1]
+            inner = faiss.ParameterSpace()
+            inner.initialize(part.quantizer)
+            ranges |= {f"quantizer_{name}": values for name, values in _ranges(inner).items()}
+    for name, values in ranges.items():
+        faiss.copy_array_to_vector(np.array(values, np.float64), space.add_range(name).values)
+
+
+def _order(space: Any) -> list[int]:
+    """The cheapest and the dearest combination first, since they bound all the others."""
+    count, limit = space.n_combinations(), checks.integer("n_experiments", space.n_experiments, 0)
+    if not limit or count < 3:
+        return list(range(count))
+    between = np.random.default_rng(1234).choice(count - 2, min(max(limit - 2, 0), count - 2), replace=False)
+    return [0, count - 1, *(between + 1).tolist()][:limit]
+
+
+def _measure(space: Any, index: Surface, queries: np.ndarray, criterion: Any) -> tuple[float, float]:
+    """The criterion's value, and the seconds that one pass over the queries takes."""
+    step, passes, start = checks.integer("batchsize", space.batchsize, 1), 0, time.perf_counter()
+    while not passes or time.perf_counter() - start < space.min_test_duration:
+        found = [index.search(queries[at : at + step], criterion.nnn) for at in range(0, len(queries), step)]
+        passes += 1
+    seconds = (time.perf_counter() - start) / passes
+    D, I = map(np.vstack, zip(*found, strict=True))
+    return extension.AutoTuneCriterion_evaluate(criterion, faiss.swig_ptr(D), faiss.swig_ptr(I)), seconds
+
+
+def explore(space: Any, index: Surface, count: int, address: Any, criterion: Any, points: Any) -> None:
+    queries = borrowed("xq", address, checks.integer("nq", count, 1) * index.d).reshape(count, index.d)
+    tried: list[tuple[int, float, float]] = []
+    for number in _order(space):
+        at_best = min((value for other, value, _ in tried if space.combination_ge(other, number)), default=1.0)
+        at_least = max((seconds for other, _, seconds in tried if space.combination_ge(number, other)), default=0.0)
+        if space.n_experiments and at_least > points.t_for_perf(at_best):
+            continue
+        set_index_parameters(space, index, number)
+        value, seconds = _measure(space, index, queries, criterion)
+        tried.append((number, value, seconds))
+        is_optimal = points.add(value, seconds, space.combination_name(number), number)
+        if space.verbose:
+            print(f"  {space.combination_name(number)}: perf {value:.3f}, {seconds:.3f} s{' *' * is_optimal}")

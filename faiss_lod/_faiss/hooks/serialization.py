@@ -1,0 +1,87 @@
+"""read_index and write_index, for our indexes and stock ones alike."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import faiss
+
+from ..._storage import files
+from ..._storage.container import MAGIC
+from ..._support import checks
+from ..._support.errors import BadType, Unsupported
+from .. import persistence
+from ..surface import Surface
+from .stock import stock
+
+_FOURCC = MAGIC[:4]
+_MAPPING = (faiss.IO_FLAG_MMAP, getattr(faiss, "IO_FLAG_MMAP_IFC", 1 << 9))
+# These concern only things that our files do not have.
+_HARMLESS = (
+    "IO_FLAG_READ_ONLY",
+    "IO_FLAG_ONDISK_SAME_DIR",
+    "IO_FLAG_SKIP_PRECOMPUTE_TABLE",
+    "IO_FLAG_PQ_SKIP_SDC_TABLE",
+)
+
+
+def _is_path(target: Any) -> bool:
+    return isinstance(target, (str, os.PathLike))
+
+
+def is_our_path(source: Any) -> bool:
+    """Only a regular file is looked into, since a look would take the first bytes out of a pipe."""
+    return _is_path(source) and os.path.isfile(source) and files.is_ours(source)
+
+
+def _wants_mapping(io_flags: int) -> bool:
+    flags = checks.integer("io_flags", io_flags, 0)
+    mapping = sum(flag for flag in _MAPPING if flags & flag == flag)
+    if unknown := flags & ~mapping & ~sum(getattr(faiss, name, 0) for name in _HARMLESS):
+        raise Unsupported(f"io_flags holds {unknown:#x}, which does not apply to this index; pass 0 or IO_FLAG_MMAP")
+    return bool(mapping)
+
+
+def _write_stock(index: Any, target: Any, *io_flags: int) -> None:
+    if is_our_path(target):  # FAISS would cut the file short under whoever has it mapped
+        with files.replacing(target) as file:
+            stock("write_index")(index, faiss.PyCallbackIOWriter(file.write), *io_flags)
+    else:
+        stock("write_index")(index, os.fspath(target) if _is_path(target) else target, *io_flags)
+
+
+def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
+    """As `faiss.write_index`: to a path, which is replaced atomically, or to a FAISS IOWriter."""
+    if not isinstance(index, Surface):
+        _write_stock(index, target, *([io_flags] if io_flags else []))
+    elif io_flags:
+        raise Unsupported(f"io_flags={io_flags} does not apply to writing this index; leave it out")
+    elif _is_path(target):
+        persistence.save(index, target)
+    elif isinstance(target, faiss.IOWriter):
+
+        def send(data: memoryview) -> None:
+            if target.write_bytes(bytes(data)) != len(data):
+                raise RuntimeError("the IOWriter took fewer bytes than it was given; is its disk full?")
+
+        persistence.write(index, send)
+    else:
+        raise BadType(f"cannot write an index to {target!r}; pass a path or a faiss.IOWriter")
+
+
+def read_index(source: Any, io_flags: int = 0) -> Any:
+    """As `faiss.read_index`: from a path or a FAISS IOReader. IO_FLAG_MMAP searches the file in place."""
+    if _is_path(source):
+        if is_our_path(source):
+            return persistence.load(source, mapped=_wants_mapping(io_flags))
+        return stock("read_index")(os.fspath(source), io_flags)
+    # A reader cannot be rewound, so FAISS looks first. It gives up on our files after four bytes.
+    try:
+        return stock("read_index")(source, io_flags)
+    except RuntimeError as error:
+        if f"0x{int.from_bytes(_FOURCC, 'little'):08x}" not in str(error):
+            raise
+    if _wants_mapping(io_flags):
+        raise Unsupported("IO_FLAG_MMAP cannot map what comes through an IOReader; pass the file's path")
+    return persistence.read(files.stream_source(source.read_bytes, _FOURCC, "the serialized index"))

@@ -1,0 +1,88 @@
+"""A Python object that passes for a FAISS one.
+
+It subclasses the FAISS class but never makes the C++ object, so `isinstance` holds and any C++ function
+that is handed it raises TypeError. A hidden stock index would answer wrongly in silence instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn
+
+from .._support.errors import Unsupported
+
+
+class UnsupportedAttribute(Unsupported, AttributeError):
+    """Lets `hasattr` and `inspect` pass over a member that does not apply."""
+
+
+class _NoPointer:
+    """Python owns the object, so there is no ownership to hand to C++."""
+
+    def own(self, *_: bool) -> bool:
+        return True
+
+    def disown(self) -> None:
+        pass
+
+    acquire = disown
+
+
+def fixed(name: str, value: Any, reason: str) -> Any:
+    """An attribute that can be set only to what it already is."""
+
+    def refuse_change(self: Any, wanted: Any) -> None:
+        if wanted != value:
+            raise Unsupported(f"{name}={wanted!r} does not apply: {reason}; leave it at {value!r}")
+
+    return property(lambda self: value, refuse_change)
+
+
+def refusal(name: str, reason: str, error: type[Exception] = Unsupported) -> Callable[..., NoReturn]:
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
+        raise error(f"{name} does not apply to faiss-lod's {type(self).__name__}: {reason}")
+
+    refuse.__name__ = name
+    return refuse
+
+
+class StandIn:
+    _kind: ClassVar[str]
+    _reasons: ClassVar[dict[str, str]] = {}  # why particular FAISS members do not apply
+
+    this = _NoPointer()
+    thisown = True
+    metric_arg = fixed("metric_arg", 0.0, "neither L2 nor inner product takes an argument")
+
+    def __init_subclass__(cls) -> None:
+        """Replaces every public member that would reach for the C++ object, in any FAISS version."""
+        reasons = {n: why for base in reversed(cls.__mro__) for n, why in vars(base).get("_reasons", {}).items()}
+        for name in dir(cls):
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if name.startswith("_") or owner.__module__.partition(".")[0] != "faiss":
+                continue
+            plain = name.removesuffix("_c").removesuffix("_ex")
+            default = (
+                f"it is the form for C++ pointers; call {plain} with arrays"
+                if plain != name
+                else "it works on a C++ object, and this one lives in Python; see docs/migrating.md"
+            )
+            member, reason = vars(owner)[name], reasons.get(name, default)
+            if isinstance(member, property):
+                refuse = refusal(name, reason, UnsupportedAttribute)
+                setattr(cls, name, property(refuse, refuse))
+            elif callable(member):
+                setattr(cls, name, refusal(name, reason))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        member = getattr(type(self), name, None)
+        if isinstance(member, property) and member.fset is None:
+            # FAISS's fields are all writable, and programs set some by hand to what they should be.
+            if value is not (present := getattr(self, name)) and value != present:
+                raise UnsupportedAttribute(
+                    f"{name} cannot be set to {value!r}: it follows from how the index was made, trained and filled"
+                )
+        elif name.startswith("_") or hasattr(type(self), name):
+            object.__setattr__(self, name, value)
+        else:  # newer FAISS refuses attributes that a class does not declare, which catches typos
+            super().__setattr__(name, value)

@@ -1,0 +1,1 @@
+"""Counterparts of FAISS's id maps, transforms, re-ranking, shards and replicas."""

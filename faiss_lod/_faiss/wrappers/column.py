@@ -1,0 +1,71 @@
+"""One row for each vector, kept where FAISS code expects it: in a C++ vector."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from ..._native.binding import prefer_huge_pages, watch_words
+from ..._support.checks import spans
+
+_LARGE_GROWTH = 4 << 20  # bytes
+
+
+class Column:
+    """Rows of a mapped file stay there, and are copied to the vector only if a caller asks for it."""
+
+    def __init__(self, vector: Any, dtype: Any, width: int = 1) -> None:
+        self._vector, self._dtype, self.width = vector, np.dtype(dtype), width
+        self.mapped: np.ndarray | None = None
+        self._header = watch_words(int(vector.this), 3)  # the size of a std::vector
+        self._seen: tuple[bytes | None, np.ndarray] = None, np.empty(0)
+
+    def __len__(self) -> int:
+        return len(self.rows())
+
+    def rows(self) -> np.ndarray:
+        """A view, (n, width), that the next resize outdates."""
+        return self._own_rows() if self.mapped is None else self.mapped
+
+    def _own_rows(self) -> np.ndarray:
+        """A caller may resize the vector at any time, and asking FAISS where it is would slow every query. So the
+        view is kept while the vector's header stays the same, provided that the header shows both its ends."""
+        header, (known, rows) = self._header[:], self._seen
+        if header != known:
+            size = self._vector.size()
+            flat = faiss.rev_swig_ptr(self._vector.data(), size) if size else np.empty(0, self._dtype)
+            rows = flat[: size - size % self.width].reshape(-1, self.width)
+            ends = {flat.ctypes.data, flat.ctypes.data + flat.nbytes}
+            self._seen = header if ends <= set(memoryview(header).cast("P")) else None, rows
+        return rows
+
+    def vector(self) -> Any:
+        if self.mapped is not None and not self._vector.size():
+            self._vector.resize(self.mapped.size)
+            self._own_rows()[:] = self.mapped
+        return self._vector
+
+    def resize(self, count: int) -> None:
+        before, size = self._vector.size(), count * self.width
+        self._vector.resize(size)
+        if (size - before) * self._dtype.itemsize >= _LARGE_GROWTH:  # re-ranking reads rows at random
+            prefer_huge_pages(self._own_rows().ctypes.data, size * self._dtype.itemsize)
+
+    def append(self, rows: np.ndarray) -> None:
+        start = len(self)
+        self.resize(start + len(rows))
+        self.rows()[start:] = rows.reshape(len(rows), self.width)
+
+    def delete(self, positions: np.ndarray) -> None:
+        """Closes up the rows, in place. `positions` is ascending and not empty."""
+        rows, first = self.rows(), int(positions[0])
+        kept = first
+        for span in spans(len(rows) - first, rows[0].nbytes):
+            start, stop = span.start + first, span.stop + first
+            doomed = positions[slice(*np.searchsorted(positions, (start, stop)))]
+            staying = np.delete(rows[start:stop], doomed - start, axis=0)
+            rows[kept : kept + len(staying)] = staying
+            kept += len(staying)
+        self.resize(kept)

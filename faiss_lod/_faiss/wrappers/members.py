@@ -1,0 +1,163 @@
+"""The members of an IndexShards or IndexReplicas, ours and FAISS's own, behind one interface.
+
+A member is also an index in its own right, with its own lock.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import faiss
+import numpy as np
+
+from ..._native.selectors import Filter
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument, BadState, BadType
+from ..plan import Plan
+from ..surface import Matches, Surface
+from .base import core_of, layers
+from .labelled import Labelled
+
+Step = Callable[[], object]
+
+
+class OwnMember:
+    def __init__(self, index: Surface) -> None:
+        self.index = index
+
+    def checkpoint(self) -> Callable[[], None]:
+        return self.index._checkpoint()
+
+    def train(self, x: Rows, queries: Rows | None) -> None:
+        self.index._lock.writing(self.index._train_if_empty, x, queries)
+
+    def prepare_add(self, x: Rows, ids: np.ndarray | None) -> Step:
+        """Encodes now, which is where an addition can be refused, and returns the step that stores."""
+        index, lock = self.index, self.index._lock
+        if ids is None and index._kind.startswith("IndexIDMap"):
+            raise BadState("a member is an IndexIDMap, which needs ids; use IndexShards with successive_ids=False")
+        if core_of(index) is None:
+            return lambda: lock.writing(index._add, x, ids)
+        codes = lock.reading(index._sa_encode, x)
+        return lambda: lock.writing(index._add_codes, codes, ids)
+
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
+        self.index._lock.reading(self.index._search, x, copy.copy(plan), D, I, R)
+
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        return self.index._lock.reading(self.index._range_search, x, radius, copy.copy(plan))
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        return self.index._lock.reading(self.index._reconstruct, ids)
+
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        return self.index._lock.reading(self.index._holds, ids)
+
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        return self.index._lock.writing(self.index._remove, doomed)
+
+    def check_numbered_removal(self, *, renumbers: bool) -> None:
+        if renumbers and any(isinstance(part, Labelled) and part._labels is not None for part in layers(self.index)):
+            raise BadState("a member has ids of its own, so the outer index cannot remove from it; wrap it only once")
+
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        self.index._lock.writing(self.index._remove_and_renumber, ids)
+
+
+class StockMember:
+    def __init__(self, index: Any) -> None:
+        self.index = index
+
+    def _call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+        """torch_utils renames the methods that take arrays."""
+        return getattr(self.index, f"{name}_numpy", getattr(self.index, name))(*arguments, **keywords)
+
+    def checkpoint(self) -> Callable[[], None]:
+        return lambda: None  # it trains after ours have
+
+    def train(self, x: Rows, queries: Rows | None) -> None:
+        self._call("train", x[:])
+
+    def prepare_add(self, x: Rows, ids: np.ndarray | None) -> Step:
+        rows = x[:]
+        return lambda: self._call("add", rows) if ids is None else self._call("add_with_ids", rows, ids)
+
+    def _ids(self) -> np.ndarray:
+        index = faiss.downcast_index(self.index)
+        if hasattr(index, "id_map"):
+            return faiss.vector_to_array(index.id_map)
+        if (ivf := faiss.try_extract_index_ivf(index)) is None:
+            return np.arange(index.ntotal, dtype=np.int64)
+        sizes = map(ivf.invlists.list_size, range(ivf.nlist))
+        parts = [faiss.rev_swig_ptr(ivf.invlists.get_ids(i), size) for i, size in enumerate(sizes) if size]
+        return np.concatenate([np.empty(0, np.int64), *parts])
+
+    def _params(self, plan: Plan) -> Any:
+        if plan.k_factor is not None:
+            raise BadArgument(f"params has k_factor={plan.k_factor}, which cannot reach a stock member; set it there")
+        if plan.selector is not None and getattr(faiss.downcast_index(self.index), "successive_ids", False):
+            raise BadArgument("params.sel cannot reach the ids that stock shards shift; add those shards directly")
+        fields = {}
+        if plan.selector is not None and (plan.labels is not None or plan.shift):
+            ids = self._ids() if plan.labels is None else np.arange(len(plan.labels), dtype=np.int64)
+            fields["sel"] = faiss.IDSelectorBatch(ids[Filter(plan.selector, plan.labels, plan.shift)(ids)])
+        elif plan.selector is not None:
+            fields["sel"] = plan.selector
+        if (ivf := faiss.try_extract_index_ivf(self.index)) is None:
+            return faiss.SearchParameters(**fields) if fields else None
+        if not fields and plan.nprobe is None:
+            return None
+        if plan.quantizer_params is not None:
+            fields["quantizer_params"] = plan.quantizer_params
+        source = ivf if plan.nprobe is None else plan
+        return faiss.SearchParametersIVF(nprobe=source.nprobe, max_codes=source.max_codes, **fields)
+
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
+        if R is None:
+            self._call("search", x, I.shape[1], params=self._params(plan), D=D, I=I)
+        else:
+            self._call("search_and_reconstruct", x, I.shape[1], params=self._params(plan), D=D, I=I, R=R)
+
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        lims, scores, ids = self._call("range_search", x, radius, params=self._params(plan))
+        return np.repeat(np.arange(len(x)), np.diff(lims).astype(np.int64)), scores, ids
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        if isinstance(faiss.downcast_index(self.index), (faiss.IndexFlatCodes, faiss.IndexHNSW)):
+            for stray in ids[(ids < 0) | (ids >= self.index.ntotal)][:1]:  # older FAISS would read out of bounds
+                raise BadArgument(f"id {stray} is not in the stock member; pass an id that was added")
+        return self.index.reconstruct_batch(ids)
+
+    def holds(self, ids: np.ndarray) -> NoReturn:
+        raise BadState("a stock shard cannot tell which ids it holds; call reconstruct on the shard that has the id")
+
+    def check_removal(self) -> None:
+        index = faiss.downcast_index(self.index)
+        if not hasattr(index, "id_map") and faiss.try_extract_index_ivf(index) is None:
+            self.check_numbered_removal(renumbers=False)
+
+    def holds_any(self, wanted: np.ndarray | Filter) -> bool:
+        return bool((wanted(self._ids()) if isinstance(wanted, Filter) else np.isin(wanted, self._ids())).any())
+
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        return self._call("remove_ids", doomed.selector if isinstance(doomed, Filter) else doomed)
+
+    def check_numbered_removal(self, *, renumbers: bool) -> NoReturn:
+        raise BadState(
+            "removing from a stock member could change the ids of other vectors; give each member ids of its own "
+            "with add_with_ids, and for shards set successive_ids=False"
+        )
+
+    def remove_and_renumber(self, ids: np.ndarray) -> NoReturn:
+        self.check_numbered_removal(renumbers=True)
+
+
+Member = OwnMember | StockMember
+
+
+def member_for(index: Any) -> Member:
+    if not isinstance(index, faiss.Index):
+        raise BadType(f"index is {index!r}; pass a faiss-lod or FAISS index")
+    return OwnMember(index) if isinstance(index, Surface) else StockMember(index)

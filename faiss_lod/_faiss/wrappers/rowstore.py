@@ -1,0 +1,110 @@
+"""The finer copy of every vector that re-ranking reads: a FAISS index of flat codes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+import numpy as np
+
+from ..._native.search import RerankRows
+from ..._routing.clustering import LARGEST_SQUARE
+from ..._routing.router import faiss_interrupts, is_flat
+from ..._support.checks import Rows, spans
+from ..._support.errors import BadArgument, BadType
+from .column import Column
+
+TRAINING_BYTES = 256 << 20
+
+
+class RowStore:
+    def __init__(self, index: Any) -> None:
+        is_stock = isinstance(index, faiss.Index) and "this" in vars(index)
+        self.index: Any = faiss.downcast_index(index) if is_stock else None
+        if not isinstance(self.index, faiss.IndexFlatCodes) or "Panorama" in type(self.index).__name__:
+            raise BadType(
+                f"refine_index is {type(self.index or index).__name__}, which keeps no row for each vector; pass an "
+                "IndexFlat, an IndexScalarQuantizer or an IndexPQ"
+            )
+        self.given = index  # the downcast does not own it
+        self.column = Column(self.index.codes, np.uint8, self.index.code_size)
+        self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
+        self.form = self._native_form()
+        self._native: tuple[np.ndarray, RerankRows] | None = None
+
+    def _native_form(self) -> str | None:
+        if is_flat(self.index):
+            return "float32"
+        kinds = faiss.ScalarQuantizer
+        forms = {kinds.QT_fp16: "float16", kinds.QT_8bit: "uint8", kinds.QT_8bit_uniform: "uint8"}
+        return forms.get(self.index.sq.qtype) if isinstance(self.index, faiss.IndexScalarQuantizer) else None
+
+    def native(self, expected: int | None = None) -> RerankRows | None:
+        """The rows as the kernels read them, if they can. Adding moves them, so look each time."""
+        rows, known = self.column.rows(), self._native
+        if self.form is None or (expected is not None and len(rows) != expected):
+            return None
+        if known is None or known[0] is not rows:
+            grid = self._grid() if self.form == "uint8" else None
+            known = self._native = rows, RerankRows(rows.ctypes.data, len(rows), self.index.d, self.form, grid)
+        return known[1]
+
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        lowest, highest = self.index.sa_decode(np.repeat(np.array([[0], [255]], np.uint8), self.index.d, axis=1))
+        return lowest, (highest - lowest) / np.float32(255)
+
+    def empty_copy(self) -> Any:
+        """The trained index without its rows, which may be too many to copy."""
+        index = self.index
+        if is_flat(index):
+            return faiss.IndexFlat(index.d, index.metric_type)
+        if isinstance(index, faiss.IndexScalarQuantizer):
+            copy = faiss.IndexScalarQuantizer(index.d, index.sq.qtype, index.metric_type)
+            copy.sq, copy.is_trained = index.sq, index.is_trained
+            return copy
+        copy = faiss.deserialize_index(faiss.serialize_index(index))
+        copy.reset()
+        return copy
+
+    def checkpoint(self) -> Callable[[], None]:
+        """What undoes a training."""
+        before, was_trained = self.empty_copy() if self.index.is_trained else None, self.index.is_trained
+
+        def restore() -> None:
+            for codec in ("sq", "pq"):
+                if hasattr(before, codec):
+                    setattr(self.index, codec, getattr(before, codec))
+            self.index.is_trained, self._native = was_trained, None
+
+        return restore
+
+    def train(self, x: Rows) -> None:
+        sample = x.sample(TRAINING_BYTES // (4 * self.index.d), np.random.default_rng(0))
+        if hasattr(self.index, "pq") and np.einsum("ij,ij->i", sample, sample, dtype=float).sum() > LARGEST_SQUARE:
+            raise BadArgument(f"x holds {np.abs(sample).max():g}, too large for refine_index; scale the vectors down")
+        if len(sample):
+            with faiss_interrupts():
+                self.index.train(sample)
+        self._native = None
+
+    def append(self, x: Rows) -> None:
+        start = len(self.column)
+        self.column.resize(start + len(x))
+        for rows in x.spans():
+            self.column.rows()[start:][rows] = self.index.sa_encode(x[rows])
+
+    def decode(self, positions: np.ndarray) -> np.ndarray:
+        if not len(positions):
+            return np.empty((0, self.index.d), np.float32)
+        return self.index.sa_decode(self.column.rows().take(positions, axis=0, mode="clip"))
+
+    def score(self, x: np.ndarray, queries: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The metric between each x[queries[i]] and row positions[i]."""
+        scores = np.empty(len(positions), np.float32)
+        for part in spans(len(positions), 4 * self.index.d):
+            left, right = x[queries[part]], self.decode(positions[part])
+            if self.index.metric_type == faiss.METRIC_L2:
+                left = right = left - right
+            scores[part] = np.einsum("ij,ij->i", left, right)
+        return scores

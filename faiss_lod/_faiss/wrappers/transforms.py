@@ -1,0 +1,99 @@
+"""FAISS's own vector transforms: reading, writing and training them safely."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import faiss
+import numpy as np
+
+from ..._routing.clustering import LARGEST_SQUARE
+from ..._routing.router import faiss_interrupts
+from ..._support import checks
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument
+
+TRAINING_BYTES = 512 << 20
+_RECIPE_FIELDS = {
+    "OPQMatrix": ("M", "niter", "niter_pq", "niter_pq_0", "max_train_points"),
+    "ITQTransform": ("do_pca", "max_train_per_dim"),
+}
+
+
+def transforms_of(holder: Any) -> list[Any]:
+    """The transforms of a stock IndexPreTransform. Each keeps that owner alive."""
+    transforms = [faiss.downcast_VectorTransform(holder.chain.at(i)) for i in range(holder.chain.size())]
+    for transform in transforms:
+        transform.referenced_objects = [holder]
+    return transforms
+
+
+def transform_bytes(transform: Any) -> np.ndarray:
+    """A transform as FAISS writes it, inside an empty stock index."""
+    return faiss.serialize_index(faiss.IndexPreTransform(transform, faiss.IndexFlatL2(transform.d_out)))
+
+
+def recipe(transform: Any) -> dict[str, Any] | None:
+    """How to make the untrained transforms that FAISS does not read back as they were written."""
+    exact = faiss.downcast_VectorTransform(transform)
+    if exact.is_trained or (kind := type(exact).__name__) not in _RECIPE_FIELDS:
+        return None
+    return {"kind": kind} | {name: int(getattr(exact, name)) for name in ("d_in", "d_out", *_RECIPE_FIELDS[kind])}
+
+
+def from_recipe(entry: dict[str, Any]) -> Any:
+    d_in, d_out = (checks.integer(name, entry[name], 1, 2**31 - 1) for name in ("d_in", "d_out"))
+    fields = {name: checks.integer(name, entry[name], 0, 2**31 - 1) for name in _RECIPE_FIELDS[entry["kind"]]}
+    if entry["kind"] == "OPQMatrix":
+        transform = faiss.OPQMatrix(d_in, fields.pop("M"), d_out)
+    else:
+        transform = faiss.ITQTransform(d_in, d_out, bool(fields.pop("do_pca")))
+    for name, value in fields.items():
+        setattr(transform, name, value)
+    return transform
+
+
+def checkpoint(transform: Any) -> Callable[[], None]:
+    """What undoes a training. FAISS would start the next one from what the last left in these fields."""
+    if transform.is_trained:
+        return lambda: None
+    exact = faiss.downcast_VectorTransform(transform)
+    fields = {name: faiss.vector_to_array(getattr(exact, name)) for name in ("A", "b", "mean") if hasattr(exact, name)}
+
+    def restore() -> None:
+        for name, values in fields.items():
+            faiss.copy_array_to_vector(values, getattr(exact, name))
+        transform.is_trained = False
+
+    return restore
+
+
+def _fewest_vectors(transform: Any) -> int:
+    name, d_in, d_out = type(transform).__name__, transform.d_in, transform.d_out
+    if isinstance(transform, faiss.OPQMatrix):
+        if transform.M < 1 or d_out % transform.M:
+            raise BadArgument(f"{name} has M={transform.M}; pass an M that divides its {d_out} dimensions")
+        return 256 if transform.pq is None else transform.pq.ksub
+    if isinstance(transform, faiss.PCAMatrix) or (isinstance(transform, faiss.ITQTransform) and transform.do_pca):
+        if d_out > d_in:
+            raise BadArgument(f"{name} cannot find {d_out} components in {d_in} dimensions; ask for fewer")
+        return max(d_out, 2)
+    return 1
+
+
+def train(transform: Any, x: Rows) -> None:
+    exact = faiss.downcast_VectorTransform(transform)
+    name, fewest = type(exact).__name__, _fewest_vectors(exact)
+    if len(x) < fewest:
+        raise BadArgument(f"train needs at least {fewest} vectors for {name}, got {len(x)}; pass more vectors")
+    sample = x.sample(max(TRAINING_BYTES // (4 * transform.d_in), fewest), np.random.default_rng(0))
+    if fewest > 1 and np.einsum("ij,ij->", sample, sample, dtype=np.float64) > LARGEST_SQUARE:
+        raise BadArgument(f"x holds {np.abs(sample).max():g}, too large for {name}; scale the vectors down")
+    with faiss_interrupts():
+        transform.train(sample)
+    if not np.isfinite(transform.apply(sample[:64])).all():
+        raise BadArgument(
+            f"{name} gives NaN after training, as whitening does where x does not vary; pass more varied vectors, "
+            "or keep fewer dimensions"
+        )

@@ -1,1 +1,0 @@
-"""IndexIVFLODMSQ, and the FAISS surface that it shares with its wrappers."""

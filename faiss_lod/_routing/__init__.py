@@ -1,0 +1,1 @@
+"""Centres, assignment and probing."""

@@ -1,0 +1,31 @@
+"""The user's k-means settings, `index.cp`. FAISS checks few of them, and some end the process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._support import checks
+from .._support.errors import BadArgument
+
+_LOWEST = {"niter": 0, "nredo": 1, "min_points_per_centroid": 0, "max_points_per_centroid": 1, "decode_block_size": 1}
+LARGEST_SQUARE = 1e37  # sums of a few such stay finite in float32
+
+
+def clustering_settings(parameters: Any) -> dict[str, Any]:
+    names = (name for name, member in vars(faiss.ClusteringParameters).items() if isinstance(member, property))
+    return {name: getattr(parameters, name) for name in names if name != "thisown"}
+
+
+def check_clustering(parameters: Any) -> None:
+    for name, lowest in _LOWEST.items():
+        checks.integer(f"cp.{name}", getattr(parameters, name), lowest)
+
+
+def check_unscaled(parameters: Any, x: np.ndarray) -> None:
+    """Constrained centroids are found in the data's own units, where squared distances can overflow."""
+    for name in ("spherical", "int_centroids"):
+        if getattr(parameters, name) and np.einsum("ij,ij->i", x, x, dtype=np.float64).max() > LARGEST_SQUARE:
+            raise BadArgument(f"x holds {np.abs(x).max():g}, too large for cp.{name}; scale the vectors down")

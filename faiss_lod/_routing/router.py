@@ -1,0 +1,229 @@
+"""K-means, assignment and probing, over a FAISS quantizer.
+
+Vectors join the nearest mean by L2, while inner-product queries probe by q·c, so one FAISS quantizer
+cannot do both. The index owns the means. The quantizer holds the vectors that queries are routed by.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._codec.coding import FARTHEST
+from .._codec.options import ROUTINGS
+from .._native.partition import Partition
+from .._support.checks import spans
+from .._support.errors import BadArgument, BadState
+from .._support.groups import list_means
+
+DEVIATIONS = 3  # about where the largest of a thousand normal values lies
+DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
+
+# The lists behind each quantizer that we filled, for a second index that shares it.
+_filled: weakref.WeakKeyDictionary[Any, Partition] = weakref.WeakKeyDictionary()
+
+
+@contextmanager
+def faiss_interrupts() -> Iterator[None]:
+    """FAISS swallows Ctrl-C and reports it as a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "computation interrupted" in str(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
+def _numpy_method(index: Any, name: str) -> Any:
+    """faiss.contrib.torch_utils replaces methods, and keeps the originals under these names."""
+    return getattr(index, f"{name}_numpy", None) or getattr(index, name)
+
+
+def is_flat(index: Any) -> bool:
+    return type(faiss.downcast_index(index)) in (faiss.IndexFlat, faiss.IndexFlatL2, faiss.IndexFlatIP)
+
+
+def _refuse_far_values(x: np.ndarray, middle: np.ndarray, spread: float) -> None:
+    """No one scale keeps both them and the rest within float32."""
+    gaps = np.maximum(x.max(0) - middle, middle - x.min(0))
+    if gaps.max() > FARTHEST * spread:
+        values = x[:, gaps.argmax()]
+        raise BadArgument(
+            f"x holds {values[np.abs(values - middle[gaps.argmax()]).argmax()]:g}, over 1e12 times the spread of "
+            "most vectors; drop or mend the rows with such values"
+        )
+
+
+def frame(x: np.ndarray) -> Partition:
+    """A partition with no centres yet, whose internal vectors have a norm near one."""
+    origin = x.mean(0, dtype=np.float64)
+    rows = x[:: max(len(x) // 8192, 1)]
+    spread = np.sqrt(np.mean((rows - origin) ** 2) * x.shape[1])
+    middle = np.median(rows[:: max(len(rows) // 512, 1)].astype(np.float64), 0)
+    usual = np.quantile(np.linalg.norm(rows - middle, axis=1), 0.9)
+    if 0 < usual < spread / DRAGGED:
+        origin, spread = middle, usual
+        _refuse_far_values(x, middle, usual)
+    largest = max(float(x.max()), -float(x.min()))
+    if largest > 1e37:
+        raise BadArgument(f"x holds {largest:g}, too near float32's limit; scale the vectors down")
+    exponent = np.frexp(max(spread, largest * 2.0**-24) or 1.0)[1]
+    return Partition(origin.astype(np.float32), 2.0 ** -int(np.clip(exponent, -120, 120)), x[:0])
+
+
+def with_means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.ndarray) -> Partition:
+    sums = np.zeros(fallback.shape)
+    for rows in spans(len(x), 8 * x.shape[1]):
+        order = np.argsort(lists[rows], kind="stable")
+        numbers, starts = np.unique(lists[rows][order], return_index=True)
+        sums[numbers] += np.add.reduceat(space.internal(x[rows][order]), starts, dtype=np.float64)
+    sizes = np.bincount(lists, minlength=len(sums))[:, None]
+    centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), fallback)
+    return dataclasses.replace(space, centres=centres.astype(np.float32))
+
+
+def cluster(x: np.ndarray, nlist: int, parameters: Any, assigner: Any = None) -> Partition:
+    """FAISS's L2 k-means, ending on true means even where `parameters` constrain the centroids."""
+    space, d = frame(x), x.shape[1]
+    is_constrained = parameters.spherical or parameters.int_centroids
+    clustering = faiss.Clustering(d, nlist, parameters)
+    drawn = np.random.default_rng(parameters.seed % 2**32).permutation(len(x))
+    points = x[drawn[: nlist * max(parameters.max_points_per_centroid, 1)]]
+    if not is_constrained:
+        points -= space.origin
+        points *= np.float32(space.unit)
+    with faiss_interrupts():
+        clustering.train(points, assigner or faiss.IndexFlatL2(d))
+    centroids = faiss.vector_to_array(clustering.centroids).reshape(nlist, d)
+    space = dataclasses.replace(space, centres=space.internal(centroids) if is_constrained else centroids)
+    return with_means(space, x, space.nearest(x), space.centres) if is_constrained else space
+
+
+def has_other_centres(quantizer: Any, partition: Partition) -> bool:
+    """Whether its vectors are clearly not the partition's. It may round them, or be unable to show them."""
+    if quantizer.ntotal != len(partition.centres):
+        return True
+    try:
+        held = _numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)
+    except RuntimeError:
+        return False
+    ours = partition.routing_vectors().astype(np.float64)
+    is_exact = is_flat(quantizer) or isinstance(faiss.downcast_index(quantizer), faiss.IndexHNSWFlat)
+    tolerance = (0.05 if is_exact else 0.9) * np.linalg.norm(ours - ours.mean(0)) + 1e-6 * np.linalg.norm(ours)
+    return bool(np.linalg.norm(held - ours) > tolerance)
+
+
+def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, bool]:
+    """The means of the lists that a filled quantizer defines, each vector's list, and whether the quantizer
+    assigns. One for inner product that we filled does not, as its longest vectors would take everything: its
+    lists stay those of the index that filled it."""
+    space = frame(x)
+    known = _filled.get(quantizer) if quantizer.metric_type == faiss.METRIC_INNER_PRODUCT else None
+    if known is not None and not has_other_centres(quantizer, known):
+        space = dataclasses.replace(space, centres=np.clip(space.internal(known.external(known.centres)), -1e6, 1e6))
+        return space, space.nearest(x), False
+    fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
+    with suppress(RuntimeError):  # not every quantizer can give its vectors back
+        fallback = np.clip(space.internal(_numpy_method(quantizer, "reconstruct_n")(0, quantizer.ntotal)), -1e6, 1e6)
+    space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
+    lists = Router(quantizer, assigns=True).assign(space, x)
+    return with_means(space, x, lists, space.centres), lists, True
+
+
+def has_equal_norms(squared_norms: np.ndarray) -> bool:
+    """Zero vectors and a few strays aside."""
+    lengths = squared_norms[squared_norms > 0]
+    low, high = np.quantile(lengths, [0.02, 0.98]) if len(lengths) else (0, 1)
+    return bool(high < 1.1 * low)
+
+
+def routed_by_direction(partition: Partition, squared_norms: np.ndarray, lists: np.ndarray) -> Partition:
+    """Ranks a list by its centre's direction times its vectors' typical norm. A mean is shorter the
+    wider its list, so q·c would pass over the wide lists, whose best vectors are as good as any."""
+    typical = np.sqrt(list_means(squared_norms, lists, len(partition.centres)))
+    lengths = np.linalg.norm(partition.uncentred(), axis=1)
+    gains = np.where(np.bincount(lists, minlength=len(lengths)) > 0, typical / np.maximum(lengths, 1e-30), 1)
+    return dataclasses.replace(partition, gains=np.clip(gains, 1, 1e3).astype(np.float32))
+
+
+def routed_by_spread(partition: Partition, x: np.ndarray, lists: np.ndarray) -> Partition:
+    """Ranks a list by the score that its best vector can be expected to reach: q·c plus a few standard
+    deviations, taking the list to be round. That fails where queries are large and the data is flat."""
+    squares = np.empty(len(x))
+    for rows in spans(len(x), 4 * x.shape[1]):
+        squares[rows] = np.square(partition.internal(x[rows]) - partition.centres[lists[rows]]).mean(1)
+    spreads = DEVIATIONS * np.sqrt(list_means(squares, lists, len(partition.centres)))
+    return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
+
+
+def fill(quantizer: Any, partition: Partition, *, retrain: bool = False) -> None:
+    vectors = partition.routing_vectors()
+    quantizer.reset()
+    try:
+        with faiss_interrupts():
+            if retrain or not quantizer.is_trained:
+                quantizer.train(vectors)
+            quantizer.add(vectors)
+    except BaseException:
+        quantizer.reset()
+        raise
+    _filled[quantizer] = partition
+
+
+@dataclass(frozen=True)
+class Router:
+    """The part that the quantizer plays. One that we filled and that is flat plays none: the kernels
+    make the same choice faster."""
+
+    quantizer: Any
+    assigns: bool = False  # it came filled, and so defines the lists
+    is_foreign: bool = False  # its vectors are not the partition's routing vectors
+    probes: bool = False
+
+    @classmethod
+    def over(cls, quantizer: Any, metric: int, *, assigns: bool, is_foreign: bool) -> Router:
+        probes = quantizer.metric_type == metric and (is_foreign or not is_flat(quantizer))
+        return cls(quantizer, assigns, is_foreign, probes)
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        """The routing rules that can apply. A quantizer ranks by its vectors alone, and we can choose
+        those only if we fill it."""
+        return ROUTINGS if not self.probes else ("centre",) if self.is_foreign else ("centre", "direction")
+
+    def _ask(self, partition: Partition, x: np.ndarray, count: int, params: Any = None) -> np.ndarray:
+        nlist = len(partition.centres)
+        if self.quantizer.ntotal != nlist:
+            raise BadState(
+                f"the quantizer holds {self.quantizer.ntotal} vectors, not nlist={nlist}; it must stay as "
+                "training left it"
+            )
+        is_finite = np.isfinite(x).all(1, keepdims=True)
+        x = x if is_finite.all() else np.where(is_finite, x, np.float32(0))
+        with faiss_interrupts():
+            lists = _numpy_method(self.quantizer, "search")(x, count, params=params)[1]
+        return np.where(is_finite & (lists < nlist), lists, -1)
+
+    def assign(self, partition: Partition, x: np.ndarray) -> np.ndarray:
+        if not self.assigns:
+            return partition.nearest(x)
+        lists = self._ask(partition, x, 1)[:, 0].astype(np.int32)
+        if (is_lost := lists < 0).any():  # an approximate quantizer may find nothing
+            lists[is_lost] = partition.nearest(x[is_lost])
+        return lists
+
+    def probe(self, partition: Partition, x: np.ndarray, nprobe: int, params: Any, metric: int) -> np.ndarray | None:
+        """Each query's lists, or None where the kernels are to find them."""
+        if params is not None and self.quantizer.metric_type != metric:
+            raise BadArgument(
+                "quantizer_params cannot apply, since a quantizer of the other metric does not probe; "
+                "use a quantizer of the index's metric"
+            )
+        return self._ask(partition, x, nprobe, params) if self.probes or params is not None else None

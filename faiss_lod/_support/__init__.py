@@ -1,0 +1,1 @@
+"""Errors, argument checks, the lock, threads and progress."""

@@ -1,0 +1,121 @@
+"""The lock that lets searches run side by side and a writer exclude them."""
+
+from __future__ import annotations
+
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from threading import get_ident
+from typing import Any, TypeVar
+
+from .errors import BadState
+
+T = TypeVar("T")
+
+
+class ReadWriteLock:
+    """A fair, re-entrant lock. Work is passed in as a call, so that no Ctrl-C can fall between taking
+    the lock and the promise to release it."""
+
+    def __init__(self) -> None:
+        self._reset()
+        with _registry_lock:
+            _locks.add(self)
+
+    def _reset(self) -> None:
+        # Whoever waits for the gate holds the queue, so a thread that has just left cannot cut in again.
+        self._queue = threading.Lock()
+        self._gate = threading.RLock()
+        self._readers: set[int] = set()
+        self._writer: int | None = None
+        self._reader_left = threading.Event()
+
+    def reading(self, work: Callable[..., T], *args: Any) -> T:
+        me, readers = get_ident(), self._readers
+        if me in readers or me == self._writer:
+            return work(*args)
+        try:
+            readers.add(me)
+            if self._writer is not None:
+                readers.discard(me)
+                self._reader_left.set()
+                with self._queue, self._gate:
+                    readers.add(me)
+            return work(*args)
+        finally:
+            readers.discard(me)
+            if self._writer is not None:
+                self._reader_left.set()
+
+    def writing(self, work: Callable[..., T], *args: Any) -> T:
+        me = get_ident()
+        if me in self._readers:
+            raise BadState("an index cannot be changed from inside its own search; change it afterwards")
+        if me == self._writer:
+            return work(*args)
+        try:
+            self._enter_gate()
+            self._writer = me
+            while self._readers:
+                self._reader_left.wait(0.05)
+                self._reader_left.clear()
+            return work(*args)
+        finally:
+            if self._writer == me:
+                self._writer = None
+            try:  # noqa: SIM105 - a context manager would be one more place for an interrupt to land
+                self._gate.release()
+            except RuntimeError:  # interrupted before the gate was ours
+                pass
+
+    def _enter_gate(self) -> None:
+        with self._queue:
+            self._gate.acquire()
+
+
+def writing_both(first: ReadWriteLock, second: ReadWriteLock, work: Callable[..., T], *args: Any) -> T:
+    """Takes two locks in a fixed order, so that opposite merges cannot deadlock."""
+    outer, inner = sorted((first, second), key=id)
+    return outer.writing(inner.writing, work, *args)
+
+
+_locks: weakref.WeakSet[ReadWriteLock] = weakref.WeakSet()
+_registry_lock = threading.RLock()
+_held_over_fork: dict[int, list[ReadWriteLock]] = {}
+
+
+def _hold_writers() -> None:
+    """A child must not inherit lists that another thread was halfway through changing."""
+    me = get_ident()
+    with _registry_lock:
+        locks = [lock for lock in _locks if lock._writer != me and me not in lock._readers]
+    # Writers nest locks in orders of their own, so never wait long for one gate while holding another.
+    while locks:
+        locks[0]._enter_gate()
+        held = _held_over_fork[me] = [locks[0]]
+        for lock in locks[1:]:
+            if not lock._gate.acquire(timeout=0.05):
+                break
+            held.append(lock)
+        else:
+            return
+        _release_writers()
+        locks.insert(0, locks.pop(len(held)))
+
+
+def _release_writers() -> None:
+    for lock in _held_over_fork.pop(get_ident(), []):
+        lock._gate.release()
+
+
+def _renew_locks() -> None:
+    global _registry_lock
+    _registry_lock = threading.RLock()
+    _held_over_fork.clear()
+    for lock in _locks:
+        lock._reset()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_hold_writers, after_in_parent=_release_writers, after_in_child=_renew_locks)

@@ -1,0 +1,249 @@
+"""Finds the fastest search settings that reach a recall."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._faiss.index import IndexIVFLODMSQ
+from .._faiss.wrappers.base import Wrapper, core_of, layers
+from .._faiss.wrappers.group import Group, parts_of
+from .._faiss.wrappers.labelled import Labelled
+from .._faiss.wrappers.pretransform import IndexPreTransform
+from .._faiss.wrappers.refine import IndexRefine
+from .._support import checks
+from .._support.errors import BadArgument, BadType
+from .._training.validation import shared_counts
+
+DEEPEST_K_FACTOR = 256
+TIMED_RUNS = 3
+CHECKED_ROWS = 64
+PLATEAU = 0.002  # recall that is not worth scanning the rest of the index for
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `tune` set, and the recall that it measured there.
+
+    `limit` is None if the target was reached. Otherwise it is "routing" if the lists that may be probed
+    do not hold enough of the answers, or "codes" if they do and the scores are too coarse to rank them.
+    """
+
+    nprobe: int
+    k_factor: float | None
+    recall: float
+    limit: str | None
+
+    @property
+    def reached(self) -> bool:
+        return self.limit is None
+
+
+def _exact_ids(read: Callable[[slice], np.ndarray], count: int, queries: np.ndarray, k: int, metric: int) -> np.ndarray:
+    best = faiss.ResultHeap(len(queries), k, keep_max=metric == faiss.METRIC_INNER_PRODUCT)
+    # FAISS expands squared distances into norms and products, which a large offset would drown.
+    origin = np.median(queries, 0) if metric == faiss.METRIC_L2 else np.float32(0)
+    queries = queries - origin
+    for rows in checks.spans(count, 4 * queries.shape[1]):
+        scores, found = faiss.knn(queries, read(rows) - origin, k, metric)
+        best.add_result(scores, np.where(found < 0, -1, found + rows.start))
+    best.finalize()
+    return best.I
+
+
+def _labelled(index: Any, positions: np.ndarray) -> np.ndarray:
+    for layer in reversed(layers(index)):
+        if isinstance(layer, Labelled) and (labels := layer._label_array()) is not None:
+            positions = np.where(positions < 0, -1, labels.take(positions, mode="clip"))
+    return positions
+
+
+def _transforms(index: Any, until: Any = None) -> list[Any]:
+    """What a vector passes through on its way to the layer `until`, or to the codes."""
+    outer = layers(index)[: layers(index).index(until)] if until else layers(index)
+    return [step for layer in outer if isinstance(layer, IndexPreTransform) for step in layer._transforms]
+
+
+def _through(rows: checks.Rows, transforms: list[Any]) -> checks.Rows:
+    for transform in transforms:
+        rows = rows.through(transform.apply)
+    return rows
+
+
+def _are_stored(core: IndexIVFLODMSQ, rows: checks.Rows) -> bool:
+    """Whether row i is the vector with id i: most of a few rows must encode nearly as those did."""
+    if len(rows) != core.ntotal or core._lists.id_range() != (0, len(rows) - 1):
+        return False
+    picked = np.linspace(0, len(rows) - 1, CHECKED_ROWS).astype(np.int64)
+    places = core._lists.where(lambda ids: np.isin(ids, picked))
+    stored = core._decode(places).astype(np.float64)
+    given = core._sa_decode(core._sa_encode(checks.Rows(rows[core._lists.read(places).ids], "xb")))
+    own, others = (np.median(np.square(stored - x).sum(1)) for x in (given, np.roll(given, 1, 0)))
+    return bool(own <= others / 2)
+
+
+def _answers(index: Any, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
+    """The true ids, from the vectors if given, or else from the rows that re-ranking keeps."""
+    if (core := core_of(index)) is None:
+        raise BadArgument("shards and replicas number their vectors in their own ways; pass ground_truth")
+    refiner = next((layer for layer in layers(index) if isinstance(layer, IndexRefine)), None)
+    transforms = _transforms(index, refiner)
+    if xb is not None:
+        rows = checks.Rows(checks.matrix("xb", xb, index.d), "xb")
+        if not _are_stored(core, _through(rows, _transforms(index))):
+            raise BadArgument(
+                f"xb has {len(rows)} rows, which are not the index's {index.ntotal} vectors in the order of their "
+                "ids; pass ground_truth instead"
+            )
+        # Normalising changes what is asked for. Other transforms only approximate, and their loss counts.
+        while transforms and not isinstance(transforms[-1], faiss.NormalizationTransform):
+            transforms.pop()
+        rows, queries = _through(rows, transforms), _through(checks.Rows(queries, "queries"), transforms)[:]
+        return _labelled(index, _exact_ids(rows.__getitem__, len(rows), queries, k, index.metric_type))
+    if refiner is None:
+        raise BadArgument("the index keeps only codes, which cannot tell the true answers; pass xb or ground_truth")
+    queries = _through(checks.Rows(queries, "queries"), transforms)[:]
+    decode = refiner._store.decode
+    found = _exact_ids(
+        lambda rows: decode(np.arange(rows.start, rows.stop)), index.ntotal, queries, k, index.metric_type
+    )
+    return _labelled(index, found)
+
+
+class _Trials:
+    """Searches through parameters, so that the index keeps its own settings until the end."""
+
+    def __init__(self, index: Any, queries: np.ndarray, truth: np.ndarray) -> None:
+        self.index, self.queries, self.truth = index, queries, truth
+        self._recalls: dict[tuple[int, float | None], float] = {}
+
+    def search(self, nprobe: int, k_factor: float | None) -> np.ndarray:
+        params = faiss.SearchParametersIVF(nprobe=nprobe, max_codes=self.index.max_codes)
+        if k_factor is not None:
+            params = faiss.IndexRefineSearchParameters(k_factor=k_factor, base_index_params=params)
+        return self.index.search(self.queries, self.truth.shape[1], params=params)[1]
+
+    def recall(self, nprobe: int, k_factor: float | None) -> float:
+        if (nprobe, k_factor) not in self._recalls:
+            found = shared_counts(self.search(nprobe, k_factor), self.truth).sum()
+            self._recalls[nprobe, k_factor] = float(found / max((self.truth != -1).sum(), 1))
+        return self._recalls[nprobe, k_factor]
+
+    def seconds(self, nprobe: int, k_factor: float | None) -> float:
+        def once() -> float:
+            start = time.perf_counter()
+            self.search(nprobe, k_factor)
+            return time.perf_counter() - start
+
+        return min(once() for _ in range(TIMED_RUNS))
+
+    def fewest_probes(self, k_factor: float | None, target: float, most: int) -> int | None:
+        low, high = 0, 1
+        while self.recall(high, k_factor) < target:
+            if high == most:
+                return None
+            low, high = high, min(2 * high, most)
+        while high - low > max(high // 50, 1):
+            middle = (low + high) // 2
+            low, high = (low, middle) if self.recall(middle, k_factor) >= target else (middle, high)
+        return high
+
+    def fastest(self, k_factors: list[float | None], target: float, most: int) -> tuple[int, float | None] | None:
+        """`k_factors` descend. Only the shallowest for each nprobe is timed, since it cannot be the slower."""
+        shallowest: dict[int, float | None] = {}
+        for k_factor in k_factors:
+            if (nprobe := self.fewest_probes(k_factor, target, most)) is None:
+                break
+            shallowest[nprobe] = k_factor
+        return min(shallowest.items(), key=lambda settings: self.seconds(*settings), default=None)
+
+    def reach(self, nprobe: int, max_codes: int) -> float:
+        """The share of the answers that lie in the probed lists."""
+        held = 0
+        for query, answers in zip(self.queries, self.truth, strict=True):
+            only = faiss.IDSelectorBatch(answers[answers != -1])
+            params = faiss.SearchParametersIVF(nprobe=nprobe, max_codes=max_codes, sel=only)
+            held += (self.index.search(query[None], len(answers), params=params)[1] != -1).sum()
+        return float(held / max((self.truth != -1).sum(), 1))
+
+
+def _outer_refiners(index: Any) -> list[IndexRefine]:
+    """Those that a search's k_factor reaches."""
+    for layer in layers(index):
+        if isinstance(layer, IndexRefine):
+            return [layer]
+    members = [_outer_refiners(member.index) for member in layer._members] if isinstance(layer, Group) else []
+    if any(members) and not all(members):
+        raise BadArgument(f"only some members of the {layer._kind} re-rank; tune each member, at(i), by itself")
+    return [refiner for refiners in members for refiner in refiners]
+
+
+def tune(
+    index: Any,
+    queries: np.ndarray,
+    target_recall: float = 0.9,
+    k: int = 10,
+    *,
+    xb: np.ndarray | None = None,
+    ground_truth: np.ndarray | None = None,
+    max_nprobe: int | None = None,
+) -> Tuning:
+    """Sets `nprobe`, and `k_factor` where the index re-ranks, to the fastest values at which `queries`
+    find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
+
+    Args:
+        xb: The vectors in the index, in the order in which they were added, for an exact search.
+        ground_truth: Or each query's true ids, best first, (n, k or more). With neither, the rows that a
+            re-ranking index keeps serve as the truth.
+        max_nprobe: The most lists that a search may probe.
+    """
+    cores = [part for part in parts_of(index) if not isinstance(part, (Wrapper, Group))]
+    for part in cores or [index]:
+        if not isinstance(part, IndexIVFLODMSQ):
+            raise BadType(f"index is or holds a {type(part).__name__}; pass an IndexIVFLODMSQ, or a wrapper around one")
+    nlist = max(core.nlist for core in cores)
+    target, k = checks.real("target_recall", target_recall, 0, 1), checks.integer("k", k, 1, checks.MAX_K)
+    queries = checks.Rows(checks.matrix("queries", queries, index.d), "queries")[:]
+    most = nlist if max_nprobe is None else min(checks.integer("max_nprobe", max_nprobe, 1), nlist)
+    if not len(queries) or not index.ntotal:
+        raise BadArgument(f"tune got {len(queries)} queries and an index of {index.ntotal} vectors; both need some")
+    refiners = _outer_refiners(index)
+    if ground_truth is None:
+        truth = index._lock.reading(_answers, index, queries, k, xb)
+    elif xb is not None:
+        raise BadArgument("xb and ground_truth are both given; pass one of them")
+    elif np.ndim(ground_truth) != 2 or np.shape(ground_truth)[1] < k:
+        raise BadArgument(f"ground_truth has shape {np.shape(ground_truth)}; pass k={k} or more ids for each query")
+    else:
+        truth = checks.int64("ground_truth", np.asarray(ground_truth)[:, :k], (len(queries), k))
+
+    k_factors: list[float | None] = [None]
+    if refiners:
+        steps = np.geomspace(min(DEEPEST_K_FACTOR, max(index.ntotal / k, 1)), 1, 17)
+        k_factors = list(dict.fromkeys(round(float(step) * k) / k for step in steps))
+    trials, limit = _Trials(index, queries, truth), None
+    if (settings := trials.fastest(k_factors, target, most)) is None:
+        best, reach = trials.recall(most, k_factors[0]), trials.reach(most, index.max_codes)
+        if ground_truth is not None and reach < target and (held := trials.reach(nlist, 0)) < min(target, 0.9):
+            raise BadArgument(f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them")
+        limit = "routing" if reach < target else "codes"
+        settings = trials.fastest(k_factors, best - PLATEAU, most) or (most, k_factors[0])
+        remedy = {
+            "routing": "raise max_nprobe or max_codes, or train with xq_train",
+            "codes": "spend more bits, or " + ("keep finer rows" if refiners else "re-rank by adding ,RFlat"),
+        }[limit]
+        warnings.warn(
+            f"recall reaches only {best:.3f}, not target_recall={target}. The limit is the {limit}: the probed "
+            f"lists hold {reach:.3f} of the answers; {remedy}",
+            stacklevel=2,
+        )
+    index.nprobe = settings[0]
+    for refiner in refiners:
+        refiner.k_factor = settings[1] or 1
+    return Tuning(*settings, trials.recall(*settings), limit)

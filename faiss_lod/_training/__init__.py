@@ -1,0 +1,1 @@
+"""Training from end to end, and the choice among candidates."""

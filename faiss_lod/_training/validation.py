@@ -1,0 +1,67 @@
+"""Measures candidate models on held-out queries, with the training sample as the database."""
+
+from __future__ import annotations
+
+import faiss
+import numpy as np
+
+from .._codec import coding
+from .._codec.fitting import Sample
+from .._native.lists import Lists
+from .._native.model import Model
+from .._native.partition import Partition
+from .._native.search import Searcher
+from .._routing.router import faiss_interrupts
+from .._support.checks import spans
+
+FEWEST_QUERIES = 64
+K = 10
+FEW_VECTORS, MOST_VECTORS = 20_000, 60_000
+SCANNED_SHARES = (0.02, 0.05, 0.12)
+MOST_PROBES = 2048
+
+
+def is_clear_gain(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether a per-query measure rose by more than its standard error. A change let in by chance costs only noise."""
+    gains = new - old
+    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
+
+
+def shared_counts(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """For each row, how many of the true ids were found. Padding never counts."""
+    return np.array([np.isin(wanted[wanted != -1], got).sum() for got, wanted in zip(found, truth, strict=True)])
+
+
+class Validator:
+    def __init__(self, sample: Sample, queries: np.ndarray) -> None:
+        # Every candidate encodes these again, so a large sample is at least halved.
+        step = max(-(-len(sample.x) // MOST_VECTORS), 1 + (len(sample.x) > FEW_VECTORS))
+        self.x, self.lists = (np.ascontiguousarray(part[::step]) for part in (sample.x, sample.lists))
+        self.queries, self.is_l2 = queries, sample.is_l2
+        self.nprobe = min(sample.nlist, MOST_PROBES)
+        metric = faiss.METRIC_L2 if sample.is_l2 else faiss.METRIC_INNER_PRODUCT
+        # Neither metric's order changes with the database's origin, if L2 queries move with it.
+        asked = sample.partition.internal(queries) if sample.is_l2 else queries
+        with faiss_interrupts():
+            self.truth = faiss.knn(asked, sample.partition.internal(self.x), min(K, len(self.x)), metric)[1]
+
+    def reach(self, partition: Partition) -> np.ndarray:
+        """For each query, the true answers that lie within the first few percent of the vectors scanned."""
+        probes = partition.route(self.queries, self.nprobe, is_l2=self.is_l2)
+        sizes = np.bincount(self.lists, minlength=len(partition.centres))[probes]
+        before = np.cumsum(sizes, 1) - sizes
+        # A list that a budget ends in counts by the part of it that fits.
+        covered = np.mean([np.clip((s * len(self.x) - before) / np.maximum(sizes, 1), 0, 1) for s in SCANNED_SHARES], 0)
+        holds = probes[:, None, :] == self.lists[self.truth][:, :, None]
+        return (holds.sum(1) * covered).sum(1)
+
+    def hits(self, model: Model) -> np.ndarray:
+        """For each query, the true answers that a search finds."""
+        lists = Lists(len(model.levels), model.code_size)
+        for rows in spans(len(self.x), 4 * max(self.x.shape[1], 32)):
+            ids = np.arange(rows.start, rows.stop, dtype=np.int64)
+            lists.apply(coding.encode(model, self.x[rows], self.lists[rows], ids))
+        scores, found = np.empty(self.truth.shape, np.float32), np.empty(self.truth.shape, np.int64)
+        budget = max(int(SCANNED_SHARES[-1] * len(self.x)), 1)
+        Searcher(model, lists).search(self.queries, scores, found, self.nprobe, budget)
+        return shared_counts(found, self.truth)

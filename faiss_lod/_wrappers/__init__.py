@@ -1,1 +1,0 @@
-"""Python counterparts of the FAISS wrappers, whose C++ cannot hold our index."""
