@@ -11,8 +11,8 @@ import faiss
 import numpy as np
 
 from faiss_lod._codec.split import row_dots, unit_rows
-from faiss_lod._native.partition import Partition
 from faiss_lod._routing import router as _routing
+from faiss_lod._routing.partition import Partition
 
 from . import report, sets
 

@@ -15,7 +15,7 @@ import faiss
 import numpy as np
 
 import faiss_lod
-from faiss_lod._native.partition import Partition
+from faiss_lod._routing.partition import Partition
 
 from . import report, sets
 from .timing import interleaved, threads
@@ -44,7 +44,7 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
     refined = faiss.IndexRefineFlat(index, data.xb)
     refined.k_factor = DEPTH / sets.K
     tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._model.partition
-    rotation = Partition(partition.origin, partition.unit, index._model.decoder.dense.copy())
+    rotation = Partition(partition.origin, partition.unit, index._model.codec.decoder.dense.copy())
     nowhere = np.full((len(xq), nprobe), -1)
 
     def singly(target: Any) -> Callable[[np.ndarray], object]:

@@ -10,14 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._native.matrix import ShortMatrix
-from .._native.model import LEVELS, Codebooks, Model
-from .._native.partition import Partition
+from .._native.model import LEVELS, quantize
+from .._routing.partition import Partition
 from .._support.checks import spans
 from .._support.errors import BadArgument
 from .._support.groups import list_means, with_stand_ins
 from .._support.threads import interruptibly
-from . import rotation, scale, side, split
+from . import scale, side, split
+from .codec import Codec
+from .model import Model
 from .options import CUSTOM, Budget, Options
+from .product import training as rotation
+from .product.codec import ProductCodec
 
 CODEBOOK_VECTORS = 20_000
 STANDING_OUT = 1.25
@@ -91,9 +95,7 @@ class Sample:
 class WordSpace(NamedTuple):
     """The part of a model that all lists share."""
 
-    codebooks: Codebooks
-    decoder: ShortMatrix
-    encoder: ShortMatrix | None
+    codec: Codec
     distortion: float
 
 
@@ -197,9 +199,9 @@ def fit_words(sample: Sample, lod: Split | None, count: int, options: Options, q
     parts = split.unit_rows(parts) if options.msq else parts
     code = rotation.train_product_code(parts, weights, count, options.rotate, rng, from_random=options.paper)
     if stretch is None or shrink is None:
-        return WordSpace(code.codebooks, ShortMatrix.pack(code.rotation.T), None, code.distortion)
+        return WordSpace(ProductCodec(code.codebooks, ShortMatrix.pack(code.rotation.T), None), code.distortion)
     decoder, encoder = (ShortMatrix.pack(code.rotation.T @ matrix) for matrix in (shrink, stretch))
-    return WordSpace(code.codebooks, decoder, encoder, code.distortion)
+    return WordSpace(ProductCodec(code.codebooks, decoder, encoder), code.distortion)
 
 
 def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
@@ -221,9 +223,7 @@ def fit_model(sample: Sample, lod: Split | None, words: WordSpace, options: Opti
     fine_tables, local_tables = table_precision(sample, words.distortion)
     model = Model(
         partition=sample.partition,
-        codebooks=words.codebooks,
-        decoder=words.decoder,
-        encoder=words.encoder,
+        codec=words.codec,
         axes=lod.axes.astype(np.float16) if lod else None,
         directions=lod.directions.astype(np.float16) if lod and not lod.is_centres else None,
         levels=np.ones((nlist, LEVELS), np.float32),
@@ -235,7 +235,7 @@ def fit_model(sample: Sample, lod: Split | None, words: WordSpace, options: Opti
         fine_tables=fine_tables,
         local_tables=local_tables,
     )
-    scales, along, leak = model.quantize_words(sample.x, lists)[1]
+    scales, along, leak = quantize(model.struct, sample.x, lists)[1]
     if not options.paper:
         scales, along, leak, lists = (values[sample.is_ordinary] for values in (scales, along, leak, lists))
     levels, sides = model.levels, model.sides

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .._routing.partition import ROUTINGS
 from .._support import checks
 from .._support.errors import BadArgument
 
 DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 DIRECTIONS = ("centre", "query", "principal")
-ROUTINGS = ("centre", "direction", "spread")
 CUSTOM = "custom"  # what a file remembers of a callable
 DEFAULT_CLIP = 0.005
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._native.partition import Partition
+from .._routing.partition import Partition
 from .._support.errors import BadArgument
 from .options import DirectionRule
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from .._native.lists import Lists, Records
+from .._native.lists import CodeShape, Lists, Records
 
 STAGED_BYTES = 48 << 20  # of encoded vectors, and what sorting them takes, held outside any list
 
 
-def stage(batches: Iterable[Records], nlist: int, code_size: int) -> Lists | Records | None:
+def stage(batches: Iterable[Records], nlist: int, shape: CodeShape) -> Lists | Records | None:
     """A large addition goes into lists of its own, which are more compact than records."""
     staged: Lists | None = None
     waiting: list[Records] = []
     for records in batches:
-        if sum(len(part.ids) for part in waiting) * (code_size + 48) > STAGED_BYTES:
-            staged = staged or Lists(nlist, code_size)
+        if sum(len(part.ids) for part in waiting) * (shape.size + 48) > STAGED_BYTES:
+            staged = staged or Lists(nlist, shape)
             staged.apply(Records.joined(waiting))
             waiting.clear()
         waiting.append(records)

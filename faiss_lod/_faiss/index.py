@@ -10,14 +10,13 @@ from typing import Any
 import faiss
 import numpy as np
 
-from .._codec import coding
+from .._codec import standalone
 from .._codec.fitting import Sample
-from .._codec.model_sections import fingerprint
+from .._codec.model import Model
 from .._codec.options import Budget, DirectionRule, Options
 from .._engine.staging import stage
 from .._native.binding import kernel
-from .._native.lists import Lists, Records
-from .._native.model import Model
+from .._native.lists import CodeShape, Lists, Records
 from .._native.search import Reranking, Searcher
 from .._native.selectors import Filter
 from .._routing import router as routing
@@ -109,7 +108,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         self._options = self._choices = options.checked(self._metric == faiss.METRIC_L2)
         self._budget = Budget.of(self._d, self._M, self._nbits, self._options)
         self._lock, self._router = ReadWriteLock(), Router(quantizer)
-        self._lists = Lists(1, self.code_size)  # the real lists come with the training
+        self._lists = Lists(1, CodeShape(self.code_size))  # the real lists come with the training
         self._lent: dict[int, np.ndarray] = {}
         self._former_quantizers: list[Any] = []
         self._cp = faiss.ClusteringParameters()
@@ -155,7 +154,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
     @property
     def settings(self) -> dict[str, Any]:
         """The options in force. After `train` they include what it chose, and the number of codebooks."""
-        codebooks = self._model.codebooks.count if self._model else None
+        codebooks = self._model.settings()["codebooks"] if self._model else None
         given = {"M": self._M, "nbits": self._nbits, "codebooks": codebooks, "seed": self._cp.seed}
         return given | self._choices.as_dict()
 
@@ -165,7 +164,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         return self._model
 
     def _install(self, model: Model, lists: Lists) -> None:
-        searcher = Searcher(model, lists)
+        searcher = model.searcher(lists)
         self.__dict__.update(_model=model, _lists=lists, _searcher=searcher, _is_numbered=True)
 
     def _route_by(self, router: Router) -> None:
@@ -225,7 +224,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
             router = Router.over(quantizer, self._metric, assigns=assigns, is_foreign=is_filled)
             _warn_if_bypassed(router)
             model, choices = training.train_model(sample, self._options, self._budget, asked, router)
-            empty = Lists(self._nlist, self.code_size)
+            empty = Lists(self._nlist, model.shape)
             if not is_filled:
                 routing.fill(quantizer, model.partition, retrain=self._model is not None)
             with uninterrupted():
@@ -239,17 +238,17 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         with progress(self.verbose and len(x) >= 10_000, "encoding", len(x), "vectors") as advance:
             for rows in x.spans():
                 chunk = x[rows]
-                coding.check_reach(model, chunk, rows.start)
+                model.check_reach(chunk, rows.start)
                 numbers = np.arange(rows.start, rows.stop, dtype=np.int64) + first_id if ids is None else ids[rows]
                 chosen = self._router.assign(model.partition, chunk) if lists is None else lists[rows]
-                yield coding.encode(model, chunk, chosen, numbers)
+                yield model.encode(chunk, chosen, numbers)
                 advance(len(chunk))
 
     def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
         """All or nothing."""
         if is_numbered:
             self._warn_of_collisions(count)
-        staged = stage(batches, self._nlist, self.code_size)
+        staged = stage(batches, self._nlist, self._lists.shape)
         if staged is not None:
             self._grow(is_numbered, self._lists.absorb if isinstance(staged, Lists) else self._lists.apply, staged)
 
@@ -280,16 +279,16 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
     def _add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         numbers = np.arange(len(codes), dtype=np.int64) + self.ntotal if ids is None else ids
         spans = checks.spans(len(codes), codes.shape[1] + 64)
-        batches = (coding.from_standalone(codes[rows], numbers[rows], self._nlist) for rows in spans)
+        batches = (standalone.from_standalone(codes[rows], numbers[rows], self._nlist) for rows in spans)
         self._store(batches, len(codes), ids is None)
 
     def _sa_encode(self, x: Rows) -> np.ndarray:
-        parts = [coding.to_standalone(records, self._nlist) for records in self._encode(x, None)]
+        parts = [standalone.to_standalone(records, self._nlist) for records in self._encode(x, None)]
         return np.concatenate([np.empty((0, self.sa_code_size()), np.uint8), *parts])
 
     def _sa_decode(self, codes: np.ndarray) -> np.ndarray:
-        records = coding.from_standalone(codes, np.zeros(len(codes), np.int64), self._nlist)
-        return coding.decode(self._trained("sa_decode"), records)
+        records = standalone.from_standalone(codes, np.zeros(len(codes), np.int64), self._nlist)
+        return self._trained("sa_decode").decode(records)
 
     def _probing(self, plan: Plan) -> tuple[int, int]:
         """The nprobe and max_codes of one search."""
@@ -344,7 +343,7 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
         return np.where(np.cumsum(sizes, 1) - sizes < (max_codes or np.inf), sizes, 0).sum(1)
 
     def _decode(self, places: np.ndarray) -> np.ndarray:
-        return coding.decode(self._trained("reconstruct"), self._lists.read(places))
+        return self._trained("reconstruct").decode(self._lists.read(places))
 
     def _find_all(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         holders, places = self._lists.find(ids)
@@ -379,10 +378,10 @@ class IndexIVFLODMSQ(IVFPQMembers, faiss.IndexIVF):
 
     def _reset(self) -> None:
         if self._model:
-            self._install(self._model, Lists(self._nlist, self.code_size))
+            self._install(self._model, Lists(self._nlist, self._lists.shape))
 
     def _check_mergeable(self, other: IndexIVFLODMSQ) -> None:
-        if other._model is None or fingerprint(other._model) != fingerprint(self._trained("merge_from")):
+        if other._model is None or other._model.fingerprint() != self._trained("merge_from").fingerprint():
             raise BadArgument(
                 "otherIndex was trained separately, so its codes mean something else here; train once, and fill "
                 "copies made with faiss.clone_index"

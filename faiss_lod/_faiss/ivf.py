@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import faiss
 import numpy as np
 
-from .._codec import coding
+from .._codec import standalone
 from .._codec.options import Budget
 from .._routing.clustering import clustering_settings
 from .._routing.router import Router, has_other_centres
@@ -171,10 +171,10 @@ class IVFMembers(Surface):
         self._direct_map.type = checks.integer("type", type, faiss.DirectMap.NoMap, faiss.DirectMap.Hashtable)
 
     def coarse_code_size(self) -> int:
-        return coding.list_number_size(self._nlist)
+        return standalone.list_number_size(self._nlist)
 
     def sa_code_size(self) -> int:
-        return coding.standalone_size(self._nlist, self.code_size)
+        return standalone.standalone_size(self._nlist, self.code_size)
 
     def count_scanned(self, x: np.ndarray) -> np.ndarray:
         """How many vectors a search scans for each row of x, at this `nprobe` and `max_codes`."""
@@ -261,4 +261,4 @@ class IVFMembers(Surface):
 
     def reconstruct_from_offset(self, list_no: int, offset: int, recons: Any) -> None:
         records = self.invlists._records(list_no, offset)
-        borrowed("recons", recons, self._d)[:] = coding.decode(self._core._trained("reconstruct"), records)[0]
+        borrowed("recons", recons, self._d)[:] = self._core._trained("reconstruct").decode(records)[0]

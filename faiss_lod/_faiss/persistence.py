@@ -10,13 +10,14 @@ from typing import Any
 import faiss
 import numpy as np
 
-from .._codec import model_sections
+from .._codec.model import Model
 from .._codec.options import Options
 from .._native.binding import kernel
 from .._routing import router as routing
 from .._routing.clustering import clustering_settings
 from .._storage import files
 from .._storage.container import Reader, Source, Writer, damaged
+from .._storage.lists import read_lists, write_lists
 from .._support import checks
 from .._support.errors import BadFile
 from .._support.lock import ReadWriteLock
@@ -74,10 +75,8 @@ def _write_core(writer: Writer, index: IndexIVFLODMSQ) -> Entry:
         "quantizer": _write_quantizer(writer, index),
     }
     if index._model:
-        entry["model"] = model_sections.write_model(writer, index._model)
-        entry["lists"] = model_sections.write_lists(
-            writer, index._lists.shapes(), index.code_size, index._lists.image()
-        )
+        entry["model"] = index._model.save(writer)
+        entry["lists"] = write_lists(writer, index._lists.shapes(), index._lists.shape, index._lists.image())
     return entry
 
 
@@ -92,11 +91,11 @@ def _read_core(reader: Reader, entry: Entry) -> IndexIVFLODMSQ:
     for name in clustering_settings(index.cp).keys() & entry["clustering"].keys():  # FAISS versions differ
         setattr(index.cp, name, entry["clustering"][name])
     if "model" in entry:
-        model = model_sections.read_model(reader, entry["model"], d, index.nlist, metric == faiss.METRIC_L2)
+        model = Model.load(reader, entry["model"], d, index.nlist, metric == faiss.METRIC_L2)
         reader.require(model.code_size == index.code_size, "its model does not fit its bit budget")
         if "flat" in held:
             routing.fill(quantizer, model.partition)
-        index._install(model, model_sections.read_lists(reader, entry["lists"], index.nlist, index.code_size))
+        index._install(model, read_lists(reader, entry["lists"], index.nlist, model.shape))
         index._router = routing.Router.over(
             quantizer, metric, assigns=bool(held["assigns"]), is_foreign=bool(held["is_foreign"])
         )

@@ -55,6 +55,11 @@ def pointer(array: np.ndarray | None) -> Any:
     return ffi.NULL if array is None else ffi.from_buffer(_ARRAY_TYPES[array.dtype], array)
 
 
+def struct(name: str, fields: dict[str, Any]) -> Any:
+    """The caller keeps `fields`, which keep the arrays that they point to alive."""
+    return ffi.new(f"{name} *", fields)
+
+
 def succeed(status: int) -> None:
     if status:
         raise MemoryError("faiss-lod ran out of memory; the index is as it was")

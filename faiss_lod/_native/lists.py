@@ -17,6 +17,17 @@ OUTLIER = np.uint32(1 << 31)
 NO_PLACES = np.empty(0, np.uint64)
 
 
+class CodeShape(NamedTuple):
+    """The bytes of a code that the scan reads, and those that it does not."""
+
+    head: int
+    tail: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.head + self.tail
+
+
 class Records(NamedTuple):
     """Encoded vectors outside the lists."""
 
@@ -38,11 +49,11 @@ class Records(NamedTuple):
         return ffi.new("lod_records *", [len(self.ids), *map(pointer, self)])
 
 
-def image_sizes(shapes: np.ndarray, code_size: int) -> np.ndarray:
+def image_sizes(shapes: np.ndarray, shape: CodeShape) -> np.ndarray:
     """The bytes that each list takes in a file, as csrc/lists/image.c lays it out."""
     outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
     blocks = -(-sizes // lib.LOD_BLOCK)
-    return -(-(blocks * lib.LOD_BLOCK * code_size + sizes * 4 * (1 + is_wide) + 4 * outliers) // 64) * 64
+    return -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * 4 * (1 + is_wide) + 4 * outliers) // 64) * 64
 
 
 def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -58,11 +69,11 @@ def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
 class Lists:
     """A place is list << 32 | position. Any change to the lists outdates every place."""
 
-    def __init__(self, nlist: int, code_size: int) -> None:
-        store = lib.lod_store_new(nlist, code_size)
+    def __init__(self, nlist: int, shape: CodeShape) -> None:
+        store = lib.lod_store_new(nlist, shape.size)
         succeed(store == ffi.NULL)
         self.store = ffi.gc(store, lib.lod_store_free)
-        self.nlist, self.code_size = nlist, code_size
+        self.nlist, self.shape, self.code_size = nlist, shape, shape.size
         self._borrowed: list[np.ndarray] = []
         self._map_lock = ReadWriteLock()  # readers may race to build the map
 
@@ -146,7 +157,7 @@ class Lists:
 
     def image(self) -> Iterator[np.ndarray]:
         """The lists as a file holds them, in chunks."""
-        sizes = image_sizes(self.shapes(), self.code_size)
+        sizes = image_sizes(self.shapes(), self.shape)
         for first, end in list_groups(sizes):
             chunk = np.empty(sizes[first:end].sum(), np.uint8)
             lib.lod_export(self.store, first, end, pointer(chunk))

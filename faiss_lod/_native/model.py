@@ -1,4 +1,4 @@
-"""A trained model as the C code reads it, and the encoding that runs there."""
+"""Codebooks as the C code reads them, and the encoding that runs there."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ import numpy as np
 
 from .._support.threads import spread
 from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
-from .matrix import ShortMatrix
-from .partition import Partition
 
 WORDS: int = lib.LOD_WORDS
 LEVELS: int = lib.LOD_LEVELS
@@ -59,57 +57,20 @@ class Codebooks:
         return decoded, sums.sum(0), masses.sum(0)
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """All that training fixes. csrc/lod.h and docs/format.md describe the members."""
+def quantize(model: Any, x: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Codes without their side values, and (3, n) terms: λ, and the a and b of z = a - λ̂ b."""
+    codes = np.empty((len(x), model.code_size), np.uint8)
+    terms = np.empty((len(x), 3), np.float32)
+    order = list_order(lists, model.partition.nlist)
+    inputs = kernel_table(), model, pointer(x), pointer(lists)
 
-    partition: Partition
-    codebooks: Codebooks
-    decoder: ShortMatrix
-    encoder: ShortMatrix | None  # None where it is the decoder
-    axes: np.ndarray | None  # w: (nlist, d) float16
-    directions: np.ndarray | None  # v: the same; None for the centres' own
-    levels: np.ndarray  # (nlist, 16) float32, descending
-    sides: np.ndarray  # (3, nlist) float32: each list's low, step and tilt
-    side_bits: int
-    is_l2: bool
-    is_scaled: bool
-    keeps_outliers: bool
-    fine_tables: bool
-    local_tables: bool
+    def work(part: slice) -> None:
+        rows = order[part]
+        succeed(lib.lod_encode(*inputs, pointer(rows), len(rows), pointer(codes), pointer(terms)))
 
-    @property
-    def code_size(self) -> int:
-        return (self.codebooks.count + self.side_bits // 4 + 1) // 2
-
-    @cached_property
-    def struct(self) -> Any:
-        flags = ("code_size", "side_bits", "is_l2", "is_scaled", "fine_tables", "local_tables")
-        fields = {
-            "partition": self.partition.fields,
-            "codebooks": self.codebooks.fields(),
-            "decoder": self.decoder.fields(),
-            "encoder": (self.encoder or self.decoder).fields(),
-            **{name: pointer(getattr(self, name)) for name in ("axes", "directions", "levels")},
-            **dict(zip(("side_lows", "side_steps", "side_tilts"), map(pointer, self.sides), strict=True)),
-            **{name: getattr(self, name) for name in flags},
-        }
-        return ffi.new("lod_model *", fields)
-
-    def quantize_words(self, x: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Codes without their side values, and (3, n) terms: λ, and the a and b of z = a - λ̂ b."""
-        codes = np.empty((len(x), self.code_size), np.uint8)
-        terms = np.empty((len(x), 3), np.float32)
-        order = list_order(lists, len(self.levels))
-        inputs = kernel_table(), self.struct, pointer(x), pointer(lists)
-
-        def work(part: slice) -> None:
-            rows = order[part]
-            succeed(lib.lod_encode(*inputs, pointer(rows), len(rows), pointer(codes), pointer(terms)))
-
-        d = x.shape[1]
-        spread(work, len(x), (1e-7 + d * 4e-9 + d * d * 3e-11) * slowdown())
-        return codes, terms.T
+    d = x.shape[1]
+    spread(work, len(x), (1e-7 + d * 4e-9 + d * d * 3e-11) * slowdown())
+    return codes, terms.T
 
 
 def list_order(keys: np.ndarray, limit: int) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 from .._support.threads import spread
 from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
 from .lists import Lists
-from .model import Model
 from .selectors import Filter
 
 ROW_FORMATS = {"float32": lib.LOD_FLOAT32, "float16": lib.LOD_FLOAT16, "uint8": lib.LOD_UINT8}
@@ -52,17 +51,28 @@ class Reranking:
     depth: int
 
 
+def route(partition: Any, x: np.ndarray, nprobe: int, is_l2: bool) -> np.ndarray:
+    lists, kernel = np.empty((len(x), nprobe), np.int64), kernel_table()
+
+    def work(rows: slice) -> None:
+        out = lists[rows]
+        succeed(lib.lod_route(kernel, partition, is_l2, pointer(x[rows]), len(out), nprobe, pointer(out)))
+
+    spread(work, len(x), (2e-7 + partition.nlist * partition.d * 2e-11 + nprobe * 1e-7) * slowdown())
+    return lists
+
+
 class Searcher:
     """A model and its lists, ready to be searched."""
 
-    def __init__(self, model: Model, lists: Lists) -> None:
-        self._model, self._lists = model, lists
-        self._subject = (kernel_table(), model.struct, lists.store)
+    def __init__(self, model: Any, lists: Lists, owner: object) -> None:
+        self._model, self._lists, self._owner = model, lists, owner  # the owner keeps the model's arrays alive
+        self._subject = (kernel_table(), model, lists.store)
         self._last_request: tuple[Any, Any] = None, None  # a run of single queries asks the same each time
 
     def _spread(self, work: Callable[[slice], None], count: int, request: Any, keep: Filter | None) -> None:
         model, lists = self._model, self._lists
-        nlist, d = model.partition.centres.shape
+        nlist, d = model.partition.nlist, model.partition.d
         scanned = 2 * lists.total * request.nprobe / nlist  # probed lists are the larger ones
         scanned = min(scanned, request.max_codes + scanned / request.nprobe) if request.max_codes else scanned
         seconds = 1e-6 + (nlist + d) * d * 2e-11 + scanned * (model.code_size + 4) * 1.5e-11

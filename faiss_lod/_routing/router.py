@@ -16,12 +16,10 @@ from typing import Any
 import faiss
 import numpy as np
 
-from .._codec.coding import FARTHEST
-from .._codec.options import ROUTINGS
-from .._native.partition import Partition
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
 from .._support.groups import list_means
+from .partition import FARTHEST, ROUTINGS, Partition
 
 DEVIATIONS = 3  # about where the largest of a thousand normal values lies
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean

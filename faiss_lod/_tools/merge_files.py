@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._codec import model_sections
 from .._faiss import persistence
 from .._faiss.wrappers.base import layers as wrapped_layers
-from .._native.lists import RUNS, Lists, image_sizes, list_groups
+from .._native.lists import RUNS, CodeShape, Lists, image_sizes, list_groups
 from .._storage import files
 from .._storage.container import Reader, Section, Stream, Writer
+from .._storage.lists import LONGEST_LIST, write_lists
 from .._support import checks
 from .._support.errors import BadArgument, BadFile, BadType, Unsupported, callers_level
 
@@ -70,14 +70,14 @@ class _Layer:
         rows = self.section(self.entry["lists"]["shapes"]).read(first * row_bytes, end * row_bytes)
         return rows.view(np.uint32).reshape(-1, RUNS + 1)
 
-    def list_ranges(self, ranges: list[tuple[int, int]], code_size: int) -> Iterator[Lists]:
+    def list_ranges(self, ranges: list[tuple[int, int]], shape: CodeShape) -> Iterator[Lists]:
         """These consecutive ranges of lists, each as lists of its own."""
         start = 0
 
         def take(first: int, end: int) -> Lists:  # a call, so that nothing stays here between ranges
             nonlocal start
-            shapes, lists = self.shapes(first, end), Lists(end - first, code_size)
-            stop = start + int(image_sizes(shapes, code_size).sum())
+            shapes, lists = self.shapes(first, end), Lists(end - first, shape)
+            stop = start + int(image_sizes(shapes, shape).sum())
             lists.attach(
                 0, end - first, shapes, self.section(self.entry["lists"]["image"]).read(start, stop), copy=False
             )
@@ -86,11 +86,11 @@ class _Layer:
 
         return (take(first, end) for first, end in ranges)
 
-    def id_bounds(self, code_size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def id_bounds(self, shape: CodeShape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lists that hold anything, and the smallest and the largest id in each."""
         shapes = self.shapes(0, self.entry["nlist"])
         lows, highs = [], []
-        for lists in self.list_ranges(list(list_groups(image_sizes(shapes, code_size))), code_size):
+        for lists in self.list_ranges(list(list_groups(image_sizes(shapes, shape))), shape):
             all_sizes = lists.sizes()
             for first, end, ids in lists.id_groups():
                 sizes = all_sizes[first:end]
@@ -122,31 +122,31 @@ def _copied(writer: Writer, layer: _Layer, value: Any) -> Any:
     return value
 
 
-def _merge_lists(writer: Writer, layers: list[_Layer], code_size: int, by_position: bool) -> Entry:
+def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool) -> Entry:
     """The ids follow IndexIVFLODMSQ._merge."""
     nlist, is_numbered = layers[0].entry["nlist"], layers[0].entry["is_numbered"]
     shapes, total, following = np.zeros((nlist, RUNS + 1), np.int64), 0, 0
     filled = [layer for layer in layers if layer.count]
     for layer in filled:
         is_numbered &= layer.entry["is_numbered"]
-        numbers, lows, highs = layer.id_bounds(code_size)
+        numbers, lows, highs = layer.id_bounds(shape)
         layer.shift(total if by_position else max(total, following) if is_numbered else 0, int(highs.max()))
         shapes[:, :RUNS] += layer.shapes(0, nlist)[:, :RUNS]
         shapes[numbers, RUNS] |= (lows + layer.offset < 0) | (highs + layer.offset >= 2**32)
         total, following = total + layer.count, max(following, int(highs.max()) + layer.offset + 1)
-    if shapes.max() > model_sections._LONGEST_LIST:
+    if shapes.max() > LONGEST_LIST:
         raise BadArgument(f"paths would put {shapes.max()} vectors into one list, too many; merge fewer files")
 
     def image() -> Iterator[np.ndarray]:
-        ranges = list(list_groups(image_sizes(shapes, code_size)))
-        readers = [layer.list_ranges(ranges, code_size) for layer in filled]
+        ranges = list(list_groups(image_sizes(shapes, shape)))
+        readers = [layer.list_ranges(ranges, shape) for layer in filled]
         for first, end in ranges:
-            merged = Lists(end - first, code_size)
+            merged = Lists(end - first, shape)
             for layer, reader in zip(filled, readers, strict=True):
                 merged.absorb(next(reader), layer.offset)
             yield from merged.image()
 
-    lists = model_sections.write_lists(writer, shapes.astype(np.uint32), code_size, image())
+    lists = write_lists(writer, shapes.astype(np.uint32), shape, image())
     return {"is_numbered": is_numbered, "lists": lists}
 
 
@@ -188,16 +188,16 @@ def _warn_of_repeated_ids(layers: list[_Layer]) -> None:
         )
 
 
-def _merge(writer: Writer, layers: list[_Layer], code_size: int, by_position: bool = False) -> Entry:
+def _merge(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool = False) -> Entry:
     """The merged entry. Inside a wrapper that keeps labels, ids are positions."""
     entry, inner = layers[0].entry, [layer.inner for layer in layers if layer.inner]
     if not by_position and (not inner or entry["kind"] in _LABELLED):
         _warn_of_repeated_ids(layers)
     if not inner:
-        merged = _merge_lists(writer, layers, code_size, by_position)
+        merged = _merge_lists(writer, layers, shape, by_position)
     else:
         is_labelled = entry["kind"] in _LABELLED
-        merged = {"index": _merge(writer, inner, code_size, by_position or is_labelled)}
+        merged = {"index": _merge(writer, inner, shape, by_position or is_labelled)}
         merged |= _merge_labels(writer, layers, by_position) if is_labelled else {}
         merged |= _merge_rows(writer, layers) if "rows" in entry else {}
     return _copied(writer, layers[0], {key: value for key, value in entry.items() if key not in merged}) | merged
@@ -242,6 +242,6 @@ def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
         except BadArgument as error:
             raise BadArgument(f"{source.name} does not merge into {inputs[0].name}: {error}") from None
     writer = Writer()
-    entry = _merge(writer, layers, wrapped_layers(first)[-1].code_size)
+    entry = _merge(writer, layers, wrapped_layers(first)[-1]._lists.shape)
     with files.replacing(output) as file:
         writer.write(entry, file.write)

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._codec import fitting
 from .._codec.fitting import Sample, Split, WordSpace
+from .._codec.model import Model
 from .._codec.options import DEFAULT_CLIP, Budget, Options
 from .._codec.split import LISTS_A_QUERY, PRIOR_QUERIES
-from .._native.model import Model
-from .._native.partition import Partition
 from .._routing import router as routing
+from .._routing.partition import Partition
 from .._support.checks import Rows
 from .._support.errors import BadArgument, callers_level
 from .._support.groups import list_means

@@ -5,12 +5,10 @@ from __future__ import annotations
 import faiss
 import numpy as np
 
-from .._codec import coding
 from .._codec.fitting import Sample
+from .._codec.model import Model
 from .._native.lists import Lists
-from .._native.model import Model
-from .._native.partition import Partition
-from .._native.search import Searcher
+from .._routing.partition import Partition
 from .._routing.router import faiss_interrupts
 from .._support.checks import spans
 
@@ -57,11 +55,11 @@ class Validator:
 
     def hits(self, model: Model) -> np.ndarray:
         """For each query, the true answers that a search finds."""
-        lists = Lists(len(model.levels), model.code_size)
+        lists = Lists(len(model.levels), model.shape)
         for rows in spans(len(self.x), 4 * max(self.x.shape[1], 32)):
             ids = np.arange(rows.start, rows.stop, dtype=np.int64)
-            lists.apply(coding.encode(model, self.x[rows], self.lists[rows], ids))
+            lists.apply(model.encode(self.x[rows], self.lists[rows], ids))
         scores, found = np.empty(self.truth.shape, np.float32), np.empty(self.truth.shape, np.int64)
         budget = max(int(SCANNED_SHARES[-1] * len(self.x)), 1)
-        Searcher(model, lists).search(self.queries, scores, found, self.nprobe, budget)
+        model.searcher(lists).search(self.queries, scores, found, self.nprobe, budget)
         return shared_counts(found, self.truth)

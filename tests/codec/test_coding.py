@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod._codec import coding, rotation, split
+from faiss_lod._codec import split
+from faiss_lod._codec.product import training as rotation
 
 IP = faiss.METRIC_INNER_PRODUCT
 
@@ -18,7 +19,7 @@ def filled(x, code, metric=IP, **training):
 
 def scales_by_id(index):
     places = index._lists.find(np.arange(index.ntotal))[1]
-    return coding.scales_and_sides(index._model, index._lists.read(places))[0]
+    return index._model.scales_and_sides(index._lists.read(places))[0]
 
 
 @pytest.mark.parametrize("code", ["9x4", "9x4_uq8", "16", "9x4_paper", "9x4_nolod", "9x4_nomsq", "9x4_stretch0.25"])
@@ -26,11 +27,11 @@ def test_scores_are_products_with_the_reconstruction_up_to_table_rounding(cluste
     x, queries = clustered
     index = filled(x, code, xq_train=queries if "stretch" in code else None)
     model, (D, I) = index._model, index.search(queries, 50)
-    products = (queries @ model.decoder.dense.T)[:, :, None] * model.codebooks.words
-    tables = np.add.reduceat(products, model.codebooks.bounds[:-1], axis=1) / model.partition.unit
+    products = (queries @ model.codec.decoder.dense.T)[:, :, None] * model.codec.codebooks.words
+    tables = np.add.reduceat(products, model.codec.codebooks.bounds[:-1], axis=1) / model.partition.unit
     widest = (np.maximum(tables.max(2), 0) - np.minimum(tables.min(2), 0)).max(1, keepdims=True)
     step = (2 if model.fine_tables else 4) * widest / 250
-    bound = scales_by_id(index)[I] * model.codebooks.count * step / 2
+    bound = scales_by_id(index)[I] * model.codec.codebooks.count * step / 2
     errors = np.abs(D - np.einsum("qd,qkd->qk", queries, index.reconstruct_n()[I]))
     assert (errors <= bound).all()
     assert (errors / bound).mean() < 0.25

@@ -159,13 +159,13 @@ def test_portable_encoder_picks_the_nearest_list_and_words(folder):
     internal = model.partition.internal(x)
     np.testing.assert_array_equal(records.lists, merits(L2, internal, model.partition.centres).argmax(1))
 
-    y = (internal - model.partition.centres[records.lists]) @ model.decoder.dense.T
+    y = (internal - model.partition.centres[records.lists]) @ model.codec.decoder.dense.T
     y /= np.linalg.norm(y, axis=1, keepdims=True)
-    bounds = model.codebooks.bounds
-    for m in range(model.codebooks.count):
+    bounds = model.codec.codebooks.bounds
+    for m in range(model.codec.codebooks.count):
         part = slice(bounds[m], bounds[m + 1])
         merit, chosen = (
-            merits(L2, y[:, part], model.codebooks.words[part].T),
+            merits(L2, y[:, part], model.codec.codebooks.words[part].T),
             records.codes[:, m // 2] >> m % 2 * 4 & 15,
         )
         np.testing.assert_allclose(merit[np.arange(len(x)), chosen], merit.max(1), atol=1e-4)

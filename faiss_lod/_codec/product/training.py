@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._native.model import WORDS, Codebooks, subspace_bounds
-from .._support.threads import interruptibly
-from .split import row_dots, unit_rows
+from ..._native.model import WORDS, Codebooks, subspace_bounds
+from ..._support.threads import interruptibly
+from ..split import row_dots, unit_rows
 
 ROUNDS = 24
 ROTATION_BUDGET = 5 * 400**2  # rounds * dimensions²: in many dimensions the start is most of the gain

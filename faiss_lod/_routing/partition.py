@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._support.threads import spread
-from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
-from .matrix import ShortMatrix
+from .._native.binding import pointer, struct
+from .._native.matrix import ShortMatrix
+from .._native.search import route
+from .._storage.parts import Contents, Saved
+from .._support import checks
+
+FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit
+ROUTINGS = ("centre", "direction", "spread")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +63,24 @@ class Partition:
             "packed": ShortMatrix.pack(self.centres).fields(),
         }
 
+    @cached_property
+    def struct(self) -> Any:
+        return struct("lod_partition", self.fields)
+
     def route(self, x: np.ndarray, nprobe: int, *, is_l2: bool) -> np.ndarray:
         """The best lists of each row of x, best first: (n, nprobe) int64."""
-        lists = np.empty((len(x), nprobe), np.int64)
-        struct, kernel = ffi.new("lod_partition *", self.fields), kernel_table()
-
-        def work(rows: slice) -> None:
-            out = lists[rows]
-            succeed(lib.lod_route(kernel, struct, is_l2, pointer(x[rows]), len(out), nprobe, pointer(out)))
-
-        spread(work, len(x), (2e-7 + self.centres.size * 2e-11 + nprobe * 1e-7) * slowdown())
-        return lists
+        return route(self.struct, x, nprobe, is_l2)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
+
+    def contents(self) -> Contents:
+        return Contents({"unit": self.unit}, {n: getattr(self, n) for n in ("origin", "centres", "gains", "spreads")})
+
+    @classmethod
+    def load(cls, saved: Saved, d: int, nlist: int) -> Partition:
+        unit = checks.real("unit", saved.entry["unit"], 2.0**-120, 2.0**120)
+        origin, centres = saved.array("origin", np.float32, d), saved.array("centres", np.float32, nlist, d)
+        is_sound = math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50
+        saved.reader.require(is_sound, "its centres are out of range")
+        return cls(origin, unit, centres, *(saved.optional(name, np.float32, nlist) for name in ("gains", "spreads")))

@@ -1,0 +1,54 @@
+"""A part of a model as a file holds it: a few plain values and some arrays."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._native.matrix import ShortMatrix
+from .container import Reader, Writer
+
+
+class Contents(NamedTuple):
+    values: dict[str, Any]
+    arrays: dict[str, np.ndarray | None]  # None is left out
+
+    def _present(self) -> dict[str, np.ndarray]:
+        return {name: array for name, array in self.arrays.items() if array is not None}
+
+    def write(self, writer: Writer) -> dict[str, Any]:
+        return self.values | {name: writer.add(name, array) for name, array in self._present().items()}
+
+    def digest(self) -> str:
+        digest = hashlib.sha256(repr((self.values, list(self._present()))).encode())
+        for array in self._present().values():
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def matrix_arrays(**matrices: ShortMatrix | None) -> dict[str, np.ndarray | None]:
+    arrays: dict[str, np.ndarray | None] = {}
+    for name, matrix in matrices.items():
+        if matrix:
+            arrays |= {name: matrix.values, f"{name}_scales": matrix.scales}
+    return arrays
+
+
+class Saved(NamedTuple):
+    """An entry of the manifest, and the way to its checked arrays."""
+
+    reader: Reader
+    entry: dict[str, Any]
+
+    def array(self, name: str, dtype: Any, *shape: int) -> np.ndarray:
+        return self.reader.array(self.entry[name], dtype, shape)
+
+    def optional(self, name: str, dtype: Any, *shape: int) -> np.ndarray | None:
+        return self.array(name, dtype, *shape) if name in self.entry else None
+
+    def matrix(self, name: str, rows: int, columns: int) -> ShortMatrix:
+        shape = ShortMatrix.packed_shape(rows, columns)
+        scales = self.array(f"{name}_scales", np.float32, shape[0] * shape[2])
+        return ShortMatrix(self.array(name, np.int16, *shape), scales, rows, columns)
