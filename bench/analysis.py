@@ -113,9 +113,9 @@ def main() -> None:
     study, study_grid = report.figure(2, len(arguments.sets[:2]))
     measured = {}
     for column, name in enumerate(arguments.sets):
-        data = sets.load(name, arguments.data)
+        data = sets.load(name, arguments).under(sets.IP)
         x = data.xb[np.random.default_rng(0).permutation(len(data.xb))[:SAMPLE]]
-        xq, nlist = np.vstack([data.reported.xq, data.tuning.xq]), max(len(x) // 1000, FEW_LISTS)
+        xq, nlist = np.vstack([data.reported.xq, data.set_aside]), max(len(x) // 1000, FEW_LISTS)
         found = draw_bounds(bounds_grid[0, column], data.name, x, xq)
         measured[data.name] = found | best_directions(x, xq) | residual_statistics(x, nlist)
         if column < 2:

@@ -24,4 +24,4 @@ def limit_scan(index: Any, xq: np.ndarray, share: float) -> float:
 def recall_within(index: Any, queries: Queries, share: float) -> tuple[float, float]:
     """Recall 10@10, and the share that was really scanned."""
     scanned = limit_scan(index, queries.xq, share)
-    return queries.recall(index.search(queries.xq, K)[1], index.metric_type), scanned
+    return queries.recall(index.search(queries.xq, K)[1]), scanned

@@ -16,7 +16,7 @@ import numpy as np
 import faiss_lod
 
 from . import report, sets
-from .peers import stock_codes, train_stock
+from .peers.stock import stock_codes, train_stock
 
 KS = (1, 2, 5, 10, 20, 50, 100, 200, 500)
 BITS = (100, 200)
@@ -78,7 +78,7 @@ def main() -> None:
     arguments = parser.parse_args()
     curves: dict[str, Any] = {}
     for name in arguments.sets:
-        data = sets.load(name, arguments.data)
+        data = sets.load(name, arguments).under(sets.IP)
         for bits in BITS:
             by_system = curves[f"{data.name}, {bits} bits"] = {}
             for seed in range(1, arguments.seeds + 1):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -41,7 +40,7 @@ class Builder:
         if (key := (M, metric, suffix, asks)) not in self._built:
             index = faiss_lod.index_factory(self.data.d, f"IVF{self.nlist},LODMSQ{M}x4{suffix}", metric)
             start = time.process_time()
-            index.train(self.data.xb, xq_train=self.data.tuning.xq if asks else None)
+            index.train(self.data.xb, xq_train=self.data.set_aside if asks else None)
             self._built[key] = index, time.process_time() - start
             index.add(self.data.xb)
         return self._built[key]
@@ -51,9 +50,9 @@ def by_nprobe(data: sets.DataSet, build: Builder) -> Iterator[dict[str, Any]]:
     for M, metric, nprobe, floor in BY_NPROBE.get(data.name, []):
         index = build(M, metric)[0]
         index.nprobe, index.max_codes = nprobe, 0
-        recall = data.reported.recall(index.search(data.reported.xq, sets.K)[1], metric)
+        recall = data.under(metric).reported.recall(index.search(data.reported.xq, sets.K)[1])
         described = {"set": data.name, "metric": "L2" if metric == sets.L2 else "ip", "bits": 4 * M, "nprobe": nprobe}
-        yield described | {"recall": recall, "floor": floor, "holds": recall >= floor}
+        yield described | {"recall": recall, "floor": floor, "verdict": report.verdict(recall >= floor)}
 
 
 def by_share(data: sets.DataSet, build: Builder) -> Iterator[dict[str, Any]]:
@@ -67,7 +66,7 @@ def by_share(data: sets.DataSet, build: Builder) -> Iterator[dict[str, Any]]:
             **{"xq_train": with_queries, "its floor": asked_floor, "paper": paper},
             "chose": {name: value for name, value in asked.settings.items() if plain.settings[name] != value},
             "cost": asked_seconds / seconds,
-            "holds": default >= floor and with_queries >= (asked_floor or default - NOISE),
+            "verdict": report.verdict(default >= floor and with_queries >= (asked_floor or default - NOISE)),
         }
 
 
@@ -75,15 +74,13 @@ def main() -> None:
     arguments = sets.parser(__doc__, [*BY_SHARE, "fashion"]).parse_args()
     tables: dict[str, list[dict[str, Any]]] = {"nprobe": [], "share": []}
     for name in arguments.sets:
-        data = sets.load(name, arguments.data)
+        data = sets.load(name, arguments).under(sets.IP)
         build = Builder(data)
         tables["nprobe"] += by_nprobe(data, build)
         if data.name in BY_SHARE or data.name not in BY_NPROBE:
             tables["share"] += by_share(data, build)
     report.save_json(arguments.out, "recall", tables)
-    for rows in tables.values():
-        report.print_table(rows)
-    sys.exit(not all(row["holds"] for rows in tables.values() for row in rows))
+    report.conclude(tables)
 
 
 if __name__ == "__main__":

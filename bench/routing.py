@@ -70,7 +70,7 @@ def measure(data: sets.DataSet) -> dict[str, Any]:
 
 def main() -> None:
     arguments = sets.parser(__doc__, ["glove", "glove-raw", "minilm", "gpt2", "movielens"]).parse_args()
-    rows = [measure(sets.load(name, arguments.data)) for name in arguments.sets]
+    rows = [measure(sets.load(name, arguments).under(sets.IP)) for name in arguments.sets]
     report.save_json(arguments.out, "routing", rows)
     print("Found with", ", ".join(f"{share:.0%}" for share in SHARES), "scanned:")
     report.print_table(rows)

@@ -1,46 +1,82 @@
-"""The data sets: NAME.npz files with `xb` and `xq` in one folder, or any file that the command line reads."""
+"""The data sets: the files that `bench.data` makes, any file with queries in it, and sets generated from those."""
 
 from __future__ import annotations
 
 import argparse
 import os
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import faiss
 import numpy as np
 
-from faiss_lod._training.validation import shared_counts
 from faiss_lod._vectorfiles import open_vectors
 
+from . import generated
+from .cache import Cache, digest
+
 IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2
+METRICS = {"ip": IP, "l2": L2}
 K = 10
+TUNING_QUERIES = 500  # of those set aside, for choosing search settings
 
 
 @dataclass
 class Queries:
     """Some queries, and their exact answers in one database."""
 
-    xb: np.ndarray
+    data: DataSet
     xq: np.ndarray
-    _answers: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)
+    _answers: dict[int, np.ndarray] = field(default_factory=dict)
 
-    def truth(self, metric: int = IP, k: int = K) -> np.ndarray:
-        if (metric, k) not in self._answers:
-            self._answers[metric, k] = faiss.knn(self.xq, self.xb, k, metric)[1]
-        return self._answers[metric, k]
+    def truth(self, k: int = K) -> np.ndarray:
+        if k not in self._answers:
+            self._answers[k] = self.data.cache.array(
+                ("truth", k, digest(self.xq)), lambda: faiss.knn(self.xq, self.data.xb, k, self.data.metric)[1]
+            )
+        return self._answers[k]
 
-    def recall(self, found: np.ndarray, metric: int = IP, k: int = K) -> float:
+    def recall(self, found: np.ndarray, k: int = K) -> float:
         """The share of the true top k among `found`."""
-        return float(shared_counts(found, self.truth(metric, k)).mean() / k)
+        return float((found[:, :, None] == self.truth(k)[:, None]).any(1).mean())
 
 
 @dataclass
 class DataSet:
     name: str
     xb: np.ndarray
-    reported: Queries
-    tuning: Queries  # for training and for choosing settings, never for a reported figure
+    xq: np.ndarray
+    cache_folder: Path
+    metric: int = IP
+
+    def under(self, metric: int) -> DataSet:
+        return replace(self, metric=metric)
+
+    def first(self, count: int) -> DataSet:
+        return replace(self, xb=self.xb[:count])
+
+    @cached_property
+    def cache(self) -> Cache:
+        return Cache(self.cache_folder).within(self.name, len(self.xb), self.metric_name, digest(self.xb, self.xq))
+
+    @cached_property
+    def reported(self) -> Queries:
+        return Queries(self, self.xq[: min(1000, len(self.xq) * 3 // 500 * 100 or len(self.xq) // 2)])
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """Queries for training and for choosing settings, never for a reported figure."""
+        return self.xq[len(self.reported.xq) :][:2000]
+
+    @cached_property
+    def tuning(self) -> Queries:
+        return Queries(self, self.set_aside[:TUNING_QUERIES])
+
+    @property
+    def metric_name(self) -> str:
+        return "l2" if self.metric == L2 else "ip"
 
     @property
     def d(self) -> int:
@@ -51,22 +87,45 @@ class DataSet:
         """About 1,000 vectors a list, as in the paper."""
         return max(round(len(self.xb) / 1000), 1)
 
+    @cached_property
+    def is_unit(self) -> bool:
+        return bool(np.ptp(np.linalg.norm(self.xb[:: len(self.xb) // 10_000 + 1], axis=1)) < 0.01)
+
 
 def parser(description: str | None, sets: list[str]) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     arguments.add_argument("sets", nargs="*", default=sets, help="names in --data, or files with queries in them")
     arguments.add_argument("--data", type=Path, default=os.environ.get("FAISS_LOD_DATA", "data"))
     arguments.add_argument("--out", type=Path, default=Path("bench/results"), help="for JSON and plots")
+    arguments.add_argument(
+        "--cache",
+        type=Path,
+        default=os.environ.get("FAISS_LOD_CACHE", "bench/results/cache"),
+        help="for true answers, built indexes and tuned settings",
+    )
     return arguments
 
 
-def load(name: str, folder: Path) -> DataSet:
-    path = Path(name) if Path(name).is_file() else folder / f"{name}.npz"
+def load(name: str, arguments: argparse.Namespace) -> DataSet:
+    """By inner product, unless the file names a Euclidean distance. NAME-x11 is a generated set of 11 times as many
+    vectors as NAME, and NAME-d1536 one of 1,536 dimensions."""
+    paths = (Path(name), arguments.data / name, *(arguments.data / f"{name}.{kind}" for kind in ("npz", "hdf5")))
+    if path := next((path for path in paths if path.is_file()), None):
+        return _read(path, arguments.cache)
+    if not (derived := re.fullmatch(r"(.+)-([xd])([1-9]\d*)", name)):
+        raise SystemExit(f"there is no set {name}; make it with: python -m bench.data {arguments.data} {name}")
+    real, size = load(derived[1], arguments), int(derived[3])
+    if derived[2] == "x":
+        return replace(real, name=name, xb=real.cache.array((name,), lambda: generated.blends(real.xb, size)))
+    xb, xq = generated.lifted(real.xb[:: -(-len(real.xb) // generated.MOST_LIFTED)], real.xq, size)
+    return replace(real, name=name, xb=xb, xq=xq)
+
+
+def _read(path: Path, cache_folder: Path) -> DataSet:
     file = open_vectors(path)
     if (queries := file.queries()) is None:
         raise SystemExit(f"{path} holds no queries; use an .npz with xb and xq, or an ann-benchmarks HDF5 file")
     xb, xq = file.read(0, file.count), queries.read(0, queries.count)
     if file.distance in ("angular", "cosine"):
-        xb, xq = (x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30) for x in (xb, xq))
-    reported = min(1000, len(xq) * 3 // 500 * 100 or len(xq) // 2)
-    return DataSet(path.stem, xb, Queries(xb, xq[:reported]), Queries(xb, xq[reported : reported + 2000]))
+        xb, xq = generated.unit_rows(xb), generated.unit_rows(xq)
+    return DataSet(path.stem, xb, xq, cache_folder, L2 if file.distance == "euclidean" else IP)

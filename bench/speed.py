@@ -1,189 +1,174 @@
-"""Recall against speed, with float32 re-ranking: us, FastScan, RaBitQ, ScaNN and exact search.
+"""Speed and saved bytes at a recall, beside the peers and the targets. Exits 1 if a target is missed.
 
-Every index gets the same sweep of nlist, nprobe and re-ranking depth. The sweep runs on the tuning
-queries; the settings that win there are then timed, interleaved, on the reported ones.
+Built indexes and tuned settings are kept in --cache, so a second run only times. Each set's results are kept in
+--out, so the sets can be run one at a time and shown together with --saved.
 """
 
 from __future__ import annotations
 
+import argparse
 import json
-import os
-import time
+import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
-import faiss
 import numpy as np
 
-import faiss_lod
+from . import contenders, report, sets
+from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SYMPHONY
+from .peers.ours import THIS_RELEASE, identity
+from .race import MODES, Contender, Lead, Result, entries, fastest, race
 
-from . import report, sets
-from .peers import FaissPeer, ScannPeer, stock_codes
-from .timing import interleaved, threads
+# For each set: how many times as fast in a batch and singly.
+OVER_SCANN = {"glove": (2, 1.3), "glove-raw": (2, 1.3), "minilm": (2, 1.3), "gpt2": (1, 1)}
+OVER_LIBRARY = {"glove": (2.5, 1.5), "minilm": (2.5, 1.5)}
+OVER_SYMPHONY = {"minilm": (1.5, 1)}
+OVER_BEST_PEER = {"glove-x11": (2, 1.3)}
+TARGET_RECALLS, LARGE_SET_RECALL = (0.9, 0.95), 0.9
+STYLES = {
+    OURS: ("C0", "o"),
+    REFINED: ("C0", "s"),
+    SCANN: ("C1", "^"),
+    SOAR: ("C1", "v"),
+    LIBRARY: ("C2", "D"),
+    SYMPHONY: ("C3", "*"),
+    "FastScan": ("C4", "P"),
+    "FAISS RaBitQ": ("C5", "X"),
+}
 
-OURS = "faiss-lod"
-DEPTHS = (15, 25, 40, 64, 100, 200, 400)
-TARGETS = (0.9, 0.95)
-LADDER = (0.7, 0.8, 0.85, 0.88, 0.9, 0.92, 0.94, 0.95, 0.96, 0.975)  # one timed setting for each of these
-MODES = ("batch", "single", "batch, all threads", "single, all threads")
+
+def field(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[Contender]:
+    nlists = contenders.list_counts(data, arguments.lists)
+    for asks in (False, True)[: 1 + arguments.xq_train]:
+        yield from (contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits)
+        if not arguments.no_refine:
+            yield contenders.refined(data, nlists, asks)
+    for name in arguments.peers:
+        yield from contenders.peers(data, name, contenders.list_counts(data, arguments.peer_lists))
 
 
-class Setting(NamedTuple):
-    peer: Any
-    nprobe: int
-    depth: int
-    recall: float
-    seconds: float
+def time_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
+    for name in dict.fromkeys(result.name for result in results):
+        own = [result for result in results if result.name == name]
+        sizes = sorted({round(result.saved_bytes) for result in own})
+        row = {"index": name, "saved bytes": " to ".join(f"{size:,}" for size in dict.fromkeys(sizes[:1] + sizes[-1:]))}
+        yield row | {f"{result.recall:g}, {result.mode}": result.spread for result in own}
 
 
-def contenders(data: sets.DataSet, codebooks: int) -> Iterator[Any]:
-    is_unit = np.ptp(np.linalg.norm(data.xb[:1000], axis=1)) < 0.01
-    lists: dict[Any, Any] = {}
-    scann_options = [(threshold * (100 / data.d) ** 0.5, is_unit) for threshold in (0.1, 0.2, 0.3)]
-    for nlist in (data.nlist, 4 * data.nlist):
-        yield FaissPeer(OURS, f"IVF{nlist},LODMSQ{codebooks}x4", data.xb)
-        for kind in ("fs", "fsr"):
-            yield FaissPeer(
-                f"FastScan {kind}", stock_codes(data.d, nlist, codebooks, f"x4{kind}"), data.xb, lists=lists
+def rivals(
+    name: str, recall: float, peers: list[Result]
+) -> Iterator[tuple[Result, tuple[float, float] | None, float | None]]:
+    """Whom we must lead, by how much, and in what share of its bytes if that is part of the target."""
+    if recall in TARGET_RECALLS:
+        if name in OVER_SCANN and (scann := fastest(peer for peer in peers if peer.name in (SCANN, SOAR))):
+            yield scann, OVER_SCANN[name], None
+        for peer in peers:
+            if name in OVER_LIBRARY and peer.name.startswith(LIBRARY):
+                yield peer, OVER_LIBRARY[name], 1
+            elif name in OVER_SYMPHONY and peer.name == SYMPHONY:
+                yield peer, OVER_SYMPHONY[name], 0.1
+    if best := fastest(peers):
+        yield best, OVER_BEST_PEER.get(name) if recall == LARGE_SET_RECALL else None, None
+
+
+def lead_rows(name: str, results: list[Result]) -> Iterator[dict[str, Any]]:
+    """Our fastest index against each rival. Under a limit on bytes, only the codes alone count."""
+    for recall, mode in sorted({(result.recall, result.mode) for result in results}):
+        cell = [result for result in results if (result.recall, result.mode) == (recall, mode)]
+        ours = [result for result in cell if result.name.startswith(OURS) and "xq_train" not in result.name]
+        for rival, leads, share in rivals(
+            name, recall, [result for result in cell if not result.name.startswith(OURS)]
+        ):
+            best = fastest(
+                r for r in ours if not share or (r.name != REFINED and r.saved_bytes <= share * rival.saved_bytes)
             )
-        yield FaissPeer("RaBitQ", f"IVF{nlist},RaBitQfs", data.xb, lists=lists)
-        if not is_unit:
-            yield FaissPeer(
-                f"{OURS}, xq_train", f"IVF{nlist},LODMSQ{codebooks}x4", data.xb, xq_train=data.tuning.xq[500:]
-            )
-        built = [ScannPeer(data.xb, nlist, codebooks, *options, reranks=True) for options in scann_options]
-        # ScaNN's own setting is chosen once, by the recall of its codes.
-        tuning = sets.Queries(data.xb, data.tuning.xq[:500])
-        recalls = [tuning.recall(peer.searches(nlist // 10 + 1, 20)[0](tuning.xq)) for peer in built]
-        scann_options = [scann_options[int(np.argmax(recalls))]]
-        yield built[int(np.argmax(recalls))]
+            lead, wanted = best and Lead.of(best, rival), leads and leads[MODES.index(mode)]
+            yield {
+                **{"set": name, "recall": f"{recall:g}", "mode": mode, "against": rival.name},
+                "ours": best.name.removeprefix(f"{OURS}, ") if best else "none fits",
+                "bytes": f"{best.saved_bytes:,.0f} against {rival.saved_bytes:,.0f}" if best else None,
+                "lead": lead,
+                "target": wanted and f"{wanted:g}×" + (f", in {share:.0%} of its bytes" if share else ""),
+                "verdict": wanted and report.verdict(bool(lead) and lead.median >= wanted),
+            }
 
 
-def sweep(peer: Any, tuning: sets.Queries) -> Iterator[Setting]:
-    """For each depth, raises nprobe until recall stops rising or a faster setting has done better."""
-    done: list[Setting] = []
-    for depth in reversed(DEPTHS):
-        recalls = []
-        for nprobe in np.unique(np.geomspace(1, peer.nlist, int(np.log(peer.nlist) / np.log(1.3))).round()):
-            search = peer.searches(int(nprobe), depth)[0]
-            start = time.perf_counter()
-            found = search(tuning.xq)
-            setting = Setting(peer, int(nprobe), depth, 0, time.perf_counter() - start)
-            recalls.append(tuning.recall(found))
-            done.append(setting._replace(recall=recalls[-1]))
-            yield done[-1]
-            is_flat = len(recalls) > 3 and recalls[-1] > 0.5 and recalls[-1] - recalls[-3] < 0.004
-            is_beaten = any(s.recall > recalls[-1] + 0.03 and s.seconds < setting.seconds / 2 for s in done)
-            if is_flat or is_beaten or recalls[-1] > LADDER[-1]:
-                break
+def draw(axes: Any, results: list[Result]) -> None:
+    families: dict[str, list[Result]] = {}
+    for result in sorted(results, key=lambda result: result.saved_bytes):
+        families.setdefault(re.sub(r", [\d.]+ bits", "", result.name), []).append(result)
+    for family in sorted(families, key=lambda family: [*STYLES, family].index(family)):
+        points, (colour, marker) = families[family], STYLES.get(family, ("C9" if OURS in family else "k", "."))
+        rates, slowest, quickest = (1e6 / np.array([f(p.times) for p in points]) for f in (np.median, np.max, np.min))
+        style = {"color": colour, "marker": marker, "markersize": 8 if OURS in family else 6, "elinewidth": 0.8}
+        axes.errorbar(
+            [p.saved_bytes for p in points], rates, (rates - slowest, quickest - rates), label=family, **style
+        )
+    axes.set(xscale="log", yscale="log", xlabel="saved bytes a vector", ylabel="queries a second")
+    report.plain_ticks(axes.xaxis, axes.yaxis)
 
 
-def fastest(settings: list[Setting], count: int) -> list[Setting]:
-    """That many for each rung of the ladder, each with the least nprobe that reaches it."""
-    chosen = [max(settings, key=lambda s: s.recall)]
-    for rung in LADDER:
-        reaching = {(s.peer, s.depth): s for s in sorted(settings, key=lambda s: -s.nprobe) if s.recall >= rung}
-        chosen += sorted(reaching.values(), key=lambda s: s.seconds)[:count]
-    return list(dict.fromkeys(chosen))
+def plot(results: dict[str, list[Result]], recall: float, folder: Path, name: str) -> None:
+    drawing, grid = report.figure(len(MODES), len(results), sharex="col", sharey="col")
+    for column, (set_name, found) in zip(grid.T, results.items(), strict=True):
+        for axes, mode in zip(column, MODES, strict=True):
+            axes.set_title(f"{set_name} at a recall of {recall:g}: {'in a batch' if mode == 'batch' else mode}")
+            if shown := [result for result in found if (result.recall, result.mode) == (recall, mode)]:
+                draw(axes, shown)
+    report.save_figure(drawing, folder, name, legend_columns=min(2 * len(results), 8))
 
 
-def winners(settings: list[Setting], xq: np.ndarray) -> list[Setting]:
-    """The sweep times a setting only once, so its best few are timed again, in turns."""
-    runs = {s: (s.peer.searches(s.nprobe, s.depth)[0], xq) for s in fastest(settings, 4)}
-    with threads(1):
-        return fastest([s._replace(seconds=t.low * len(xq) / 1e6) for s, t in interleaved(runs, 3).items()], 1)
-
-
-def measure(data: sets.DataSet, codebooks: int, rounds: int) -> list[dict[str, Any]]:
-    tuning, xq = sets.Queries(data.xb, data.tuning.xq[:500]), data.reported.xq
-    swept: dict[str, list[Setting]] = {}
-    for peer in contenders(data, codebooks):
-        with threads(1):
-            swept.setdefault(peer.name, []).extend(sweep(peer, tuning))
-    exact = faiss.IndexFlatIP(data.d)
-    exact.add(data.xb)
-    points = [{"index": "exact", "recall": 1.0}]
-    runs = [(lambda q: exact.search(q, sets.K), lambda q: [exact.search(row, sets.K) for row in q[:, None]], 0.005)]
-    for setting in (setting for settings in swept.values() for setting in winners(settings, tuning.xq)):
-        batch, singly = setting.peer.searches(setting.nprobe, setting.depth)
-        described = {"built": setting.peer.factory, "nprobe": setting.nprobe, "depth": setting.depth}
-        points.append({"index": setting.peer.name, **described, "recall": data.reported.recall(batch(xq))})
-        runs.append((batch, singly, setting.seconds / len(tuning.xq)))
-    for mode in MODES:
-        # Slow settings get fewer queries, but a batch stays large enough to be grouped by list.
-        is_single, chosen = mode.startswith("single"), {}
-        for number, (batch, singly, seconds) in enumerate(runs):
-            count = np.clip(0.008 / seconds, 4, 200) if is_single else np.clip(0.15 / seconds, 200, len(xq))
-            chosen[number] = singly if is_single else batch, xq[: int(count)]
-        with threads(os.cpu_count() or 1 if "all" in mode else 1):
-            for number, timing in interleaved(chosen, rounds).items():
-                points[number][mode] = timing._asdict()
-    return points
-
-
-def frontier(points: list[dict[str, Any]], name: str, mode: str) -> list[dict[str, Any]]:
-    best: list[dict[str, Any]] = []
-    for point in sorted((p for p in points if p["index"] == name), key=lambda p: -p["recall"]):
-        if not best or point[mode]["median"] < best[-1][mode]["median"]:
-            best.append(point)
-    return best[::-1]
-
-
-def time_at(points: list[dict[str, Any]], name: str, mode: str, target: float) -> float | None:
-    """Microseconds a query at this recall, interpolated between the settings on either side."""
-    line = frontier(points, name, mode)
-    recalls, times = [p["recall"] for p in line], np.log([p[mode]["median"] for p in line])
-    return float(np.exp(np.interp(target, recalls, times))) if recalls[-1] >= target else None
-
-
-def summary(results: dict[str, list[dict[str, Any]]], mode: str) -> Iterator[dict[str, Any]]:
-    for name, points in results.items():
-        for target in TARGETS:
-            times = {index: time_at(points, index, mode, target) for index in dict.fromkeys(p["index"] for p in points)}
-            best_peer = min(t for index, t in times.items() if t and not index.startswith(OURS))
-            yield {"set": name, "recall": target, **times, "lead": times[OURS] and best_peer / times[OURS]}
-
-
-def plot(results: dict[str, list[dict[str, Any]]], modes: tuple[str, ...], arguments: Any, name: str) -> None:
-    is_wide = len(modes) == 1
-    drawing, grid = report.figure(*((1, len(results)) if is_wide else (len(results), len(modes))))
-    panels = ((set_name, points, mode) for set_name, points in results.items() for mode in modes)
-    indexes = dict.fromkeys(p["index"] for points in results.values() for p in points[1:])
-    colours = {index: f"C{number}" for number, index in enumerate(indexes)}
-    for axes, (set_name, points, mode) in zip(grid.flat, panels, strict=True):
-        for index in dict.fromkeys(p["index"] for p in points[1:]):
-            line = frontier(points, index, mode)
-            recalls, rates = [p["recall"] for p in line], {q: [1e6 / p[mode][q] for p in line] for q in line[0][mode]}
-            width = 2.5 if index == OURS else 1.2
-            axes.plot(recalls, rates["median"], ".-", label=index, color=colours[index], linewidth=width)
-            axes.fill_between(recalls, rates["high"], rates["low"], color=colours[index], alpha=0.2, linewidth=0)
-        axes.plot(1, 1e6 / points[0][mode]["median"], "k*", label="exact")
-        axes.set(title=f"{set_name}: {mode}", xlabel="recall 10@10", ylabel="queries a second", yscale="log")
-        axes.set_xlim(0.75, 1.01)
-        axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
-        axes.yaxis.set_major_formatter("{x:,.0f}")
-    report.save_figure(drawing, arguments.out, name, legend_columns=4)
+def parse() -> argparse.Namespace:
+    parser = sets.parser(__doc__, ["glove", "minilm", "glove-raw", "gpt2"])
+    contenders.add_arguments(parser, bits=[3, 4, 5, 6, 8], recalls=[0.9, 0.95, 0.99])
+    parser.add_argument("--no-refine", action="store_true", help="leave out our index with Refine(SQ8)")
+    parser.add_argument("--xq-train", action="store_true", help="add our indexes as trained with queries")
+    parser.add_argument("--peers", choices=contenders.PEERS, nargs="*", default=contenders.PEERS[:-1])
+    parser.add_argument("--peer-lists", type=float, nargs="+", default=contenders.LIST_FACTORS, help="as --lists")
+    parser.add_argument("--threads", type=int, default=1, help="for searching; the targets are for one")
+    parser.add_argument("--plot-recall", type=float, help="by default 0.95, or else the first of --recalls")
+    stages = parser.add_mutually_exclusive_group()
+    stages.add_argument("--prepare", action="store_true", help="only fill the cache")
+    stages.add_argument("--saved", action="store_true", help="only show the results that are in --out")
+    arguments = parser.parse_args()
+    if arguments.plot_recall is None:
+        arguments.plot_recall = 0.95 if 0.95 in arguments.recalls else arguments.recalls[0]
+    if arguments.plot_recall not in arguments.recalls:
+        parser.error(f"--plot-recall is {arguments.plot_recall}; pass one of --recalls")
+    return arguments
 
 
 def main() -> None:
-    parser = sets.parser(__doc__, ["glove", "minilm", "glove-raw", "gpt2"])
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--resume", action="store_true", help="keep the sets that an earlier run left in --out")
-    arguments = parser.parse_args()
-    results = json.loads((arguments.out / "speed.json").read_text())["microseconds"] if arguments.resume else {}
+    arguments, results = parse(), {}
+    suffix = f"-{arguments.threads}-threads" * (arguments.threads > 1)
     for name in arguments.sets:
-        data = sets.load(name, arguments.data)
-        if data.name in results:
-            continue
-        results[data.name] = measure(data, min(data.d // 2, 96), arguments.rounds)
-        report.save_json(arguments.out, "speed", {"kernel": faiss_lod.kernel(), "microseconds": results})
-        report.print_table(list(summary({data.name: results[data.name]}, "batch")))
-    for mode in MODES:
-        print(f"µs a query: {mode}")
-        report.print_table(list(summary(results, mode)))
-    plot(results, MODES[:2], arguments, "speed")
-    plot(results, MODES[2:], arguments, "speed-threads")
-    plot(dict(list(results.items())[:2]), MODES[:1], arguments, "headline")
+        stem = Path(name).name.removesuffix(".npz").removesuffix(".hdf5")
+        if not arguments.saved:
+            chosen = entries(field(sets.load(name, arguments), arguments), arguments.recalls, arguments.builds)
+            if arguments.prepare:
+                continue
+            measured = [asdict(result) for result in race(chosen, arguments.runs, arguments.threads)]
+            report.save_json(
+                arguments.out, f"speed-{stem}{suffix}", {"release": identity(THIS_RELEASE), "results": measured}
+            )
+            THIS_RELEASE.forget()
+        if not (path := arguments.out / f"speed-{stem}{suffix}.json").exists():
+            raise SystemExit(f"there is no {path}; run {name} without --saved first")
+        saved = json.loads(path.read_text())
+        results[stem] = [Result(**result) for result in saved["results"]]
+        print(f"{stem}, faiss-lod {saved['release']}: µs a query, as the median and the range of all builds and runs")
+        report.print_table(list(time_rows(results[stem])))
+    if results:
+        plot(results, arguments.plot_recall, arguments.out, f"speed{suffix}")
+        plot(dict(list(results.items())[:2]), arguments.plot_recall, arguments.out, f"headline{suffix}")
+        rows = [row for name, found in results.items() for row in lead_rows(name + suffix, found)]
+        tables = {"Targets": [row for row in rows if row["target"]]}
+        tables["Against the fastest peer"] = [
+            {k: v for k, v in row.items() if k not in ("target", "verdict")} for row in rows if not row["target"]
+        ]
+        report.conclude(tables)
 
 
 if __name__ == "__main__":

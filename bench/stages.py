@@ -82,7 +82,7 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
 def main() -> None:
     arguments = sets.parser(__doc__, ["glove", "minilm"]).parse_args()
     with threads(1):
-        results = {name: stages(sets.load(name, arguments.data)) for name in arguments.sets}
+        results = {name: stages(sets.load(name, arguments).under(sets.IP)) for name in arguments.sets}
     machine = limits()
     report.save_json(arguments.out, "stages", {"stages": results, "limits": machine})
     names = next(iter(results.values()))

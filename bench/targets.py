@@ -13,30 +13,34 @@ import faiss_lod
 
 from . import report, sets
 from .memory import allocated
-from .peers import FaissPeer, ScannPeer, nprobe_scanning, stock_codes
+from .peers.base import nprobe_scanning
+from .peers.scann import ScannPeer
+from .peers.stock import FaissPeer, stock_codes
 from .timing import interleaved, threads
 
 
-def built(make: Callable[[], Any]) -> Any:
-    before = allocated()
-    peer = make()
-    peer.bytes_in_memory = allocated() - before
-    return peer
-
-
-def fast_scans(data: sets.DataSet, M: int, metric: int) -> list[Any]:
+def fast_scans(data: sets.DataSet, M: int) -> dict[str, Any]:
     factories = {
         "faiss-lod": f"IVF{data.nlist},LODMSQ{M}x4",
         **{f"FastScan {kind}": stock_codes(data.d, data.nlist, M, f"x4{kind}") for kind in ("fs", "fsr")},
     }
-    return [built(lambda named=named: FaissPeer(*named, data.xb, metric)) for named in factories.items()]
+    return {name: FaissPeer(data, factory) for name, factory in factories.items()}
 
 
-def race(data: sets.DataSet, peers: list[Any], rounds: int, metric: int = sets.IP, **options: Any) -> Iterator[dict]:
-    xq, work = data.reported.xq, peers[0].scanned(data.tuning.xq, round(data.nlist / 10))
-    searches = {peer.name: peer.searches(nprobe_scanning(peer, data.tuning.xq, work), **options) for peer in peers}
+def built(peer: Any) -> tuple[float, int]:
+    """The seconds that it took, and the bytes that it holds."""
+    before = allocated()
+    return peer.build_afresh(), allocated() - before
+
+
+def race(peers: dict[str, Any], rounds: int, **options: Any) -> Iterator[dict[str, Any]]:
+    data = peers["faiss-lod"].data
+    xq, work = data.reported.xq, peers["faiss-lod"].scanned(data.set_aside, round(data.nlist / 10))
+    searches = {
+        name: peer.searches(nprobe_scanning(peer, data.set_aside, work), **options) for name, peer in peers.items()
+    }
     if not options:
-        yield {"measure": "recall 10@10", **{n: data.reported.recall(s[0](xq), metric) for n, s in searches.items()}}
+        yield {"measure": "recall 10@10", **{n: data.reported.recall(s[0](xq)) for n, s in searches.items()}}
     for mode, queries in enumerate((xq, xq[:300])):
         times = interleaved({name: (pair[mode], queries) for name, pair in searches.items()}, rounds)
         ours, *others = (timing.median for timing in times.values())
@@ -48,7 +52,7 @@ def race(data: sets.DataSet, peers: list[Any], rounds: int, metric: int = sets.I
         }
 
 
-def thread_gain(data: sets.DataSet, peers: list[Any], rounds: int) -> dict[str, Any]:
+def thread_gain(data: sets.DataSet, peers: dict[str, Any], rounds: int) -> dict[str, Any]:
     def on(count: int, peer: Any) -> Callable[[np.ndarray], None]:
         def search(xq: np.ndarray) -> None:
             faiss.omp_set_num_threads(count)
@@ -56,34 +60,37 @@ def thread_gain(data: sets.DataSet, peers: list[Any], rounds: int) -> dict[str, 
 
         return search
 
-    xq = np.vstack([data.reported.xq, data.tuning.xq])
-    times = interleaved({(p.name, n): (on(n, p), xq) for p in peers for n in (1, 2)}, rounds)
+    xq = np.vstack([data.reported.xq, data.set_aside])
+    times = interleaved({(name, n): (on(n, peer), xq) for name, peer in peers.items() for n in (1, 2)}, rounds)
     faiss.omp_set_num_threads(1)
     return {
         "measure": "two threads over one",
-        **{p.name: times[p.name, 1].median / times[p.name, 2].median for p in peers},
+        **{name: times[name, 1].median / times[name, 2].median for name in peers},
     }
 
 
 def measure(data: sets.DataSet, rounds: int) -> Iterator[dict[str, Any]]:
     M, count = data.d // 4, len(data.xb)
-    peers = fast_scans(data, M, sets.IP)
-    scann = ScannPeer(data.xb, data.nlist, M, 0.2 * (100 / data.d) ** 0.5, spherical=True, reranks=False)
-    yield from race(data, [*peers, scann], rounds)
+    stock, under_l2 = fast_scans(data, M), fast_scans(data.under(sets.L2), M)
+    peers = stock | {"ScaNN": ScannPeer(data, data.nlist, width=4, threshold=0.2, spherical=True)}
+    rotated = FaissPeer(data, stock_codes(data.d, data.nlist, M, "x4fsr", rotate=True))
+    costs = {name: built(peer) for name, peer in (peers | {"OPQ, FastScan": rotated}).items()}
+    for peer in under_l2.values():
+        peer.build_afresh()
+    yield from race(peers, rounds)
     tenth = faiss.IDSelectorBitmap(np.packbits(np.random.default_rng(0).random(count) < 0.1, bitorder="little"))
     for label, rows in {
-        "k = 100": race(data, [*peers, scann], rounds, k=100),
-        "k = 1000": race(data, [*peers, scann], rounds, k=1000),
-        "a selector that passes 10%": race(data, peers, rounds, selector=tenth),
-        "L2": race(data, fast_scans(data, M, sets.L2), rounds, sets.L2),
+        "k = 100": race(peers, rounds, k=100),
+        "k = 1000": race(peers, rounds, k=1000),
+        "a selector that passes 10%": race(stock, rounds, selector=tenth),
+        "L2": race(under_l2, rounds),
     }.items():
         yield from (row | {"measure": f"{label}: {row['measure']}"} for row in rows)
     if (os.cpu_count() or 1) > 1:
-        yield thread_gain(data, [*peers, scann], rounds)
-    rotated = FaissPeer("OPQ, FastScan", stock_codes(data.d, data.nlist, M, "x4fsr", rotate=True), data.xb)
-    yield {"measure": "train and add, s", **{peer.name: peer.build_seconds for peer in (*peers, scann, rotated)}}
-    yield {"measure": "bytes a vector on disk", **{p.name: faiss.serialize_index(p.index).size / count for p in peers}}
-    yield {"measure": "bytes a vector in memory", **{peer.name: peer.bytes_in_memory / count for peer in peers}}
+        yield thread_gain(data, peers, rounds)
+    yield {"measure": "train and add, s", **{name: seconds for name, (seconds, _) in costs.items()}}
+    yield {"measure": "bytes a vector on disk", **{name: peer.saved_bytes() for name, peer in stock.items()}}
+    yield {"measure": "bytes a vector in memory", **{name: costs[name][1] / count for name in stock}}
 
 
 def main() -> None:
@@ -92,7 +99,7 @@ def main() -> None:
     arguments = parser.parse_args()
     results = {}
     for name in arguments.sets:
-        data = sets.load(name, arguments.data)
+        data = sets.load(name, arguments).under(sets.IP)
         with threads(1):
             results[data.name] = list(measure(data, arguments.rounds))
         print(f"{data.name}, {data.d // 4 * 4} bits, kernel {faiss_lod.kernel()}")

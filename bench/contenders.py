@@ -1,0 +1,124 @@
+"""Each contender as the indexes that its experts would try."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from .peers.base import Peer
+from .peers.ours import THIS_RELEASE, OurPeer
+from .peers.rabitq import FEWEST_DIMENSIONS, RabitqPeer, SymphonyPeer
+from .peers.scann import ScannPeer
+from .peers.stock import ExactPeer, FaissPeer, stock_codes
+from .race import Contender, tuning_times
+from .sets import IP, DataSet
+
+OURS = "faiss-lod"
+REFINED = f"{OURS}, Refine(SQ8)"
+SCANN, SOAR, LIBRARY, SYMPHONY = "ScaNN", "ScaNN, SOAR", "RaBitQ library", "SymphonyQG"
+PEERS = ("scann", "soar", "rabitqlib", "symphonyqg", "fastscan", "faiss-rabitq", "exact")
+LIST_FACTORS = (2.0, 0.5)  # of the square root of the number of vectors
+LIBRARY_BITS = (4, 5, 7)
+HIGHEST_RECALL = 0.99
+CHOICE_RECALLS = (0.95, 0.9, 0.8)  # options are compared at the first that either reaches
+
+
+def add_arguments(parser: argparse.ArgumentParser, bits: list[float], recalls: list[float]) -> None:
+    parser.add_argument("--recalls", type=float, nargs="+", default=recalls)
+    parser.add_argument("--bits", type=float, nargs="*", default=bits, help="a dimension, for our codes alone")
+    parser.add_argument(
+        "--lists",
+        type=float,
+        nargs="+",
+        default=LIST_FACTORS,
+        help="the numbers of lists that we try, as multiples of the square root of the number of vectors",
+    )
+    parser.add_argument("--builds", type=int, default=2, help="of each index, with other seeds")
+    parser.add_argument("--runs", type=int, default=5, help="timings of each build")
+
+
+def list_counts(data: DataSet, factors: Sequence[float]) -> list[int]:
+    return [max(round(factor * len(data.xb) ** 0.5), 1) for factor in factors]
+
+
+def ours(data: DataSet, name: str, code: str, nlists: list[int], **options: Any) -> Contender:
+    return Contender(name, [partial(OurPeer, data, f"IVF{nlist},{code}", **options) for nlist in nlists])
+
+
+def code_of(data: DataSet, bits: float) -> str:
+    return f"LODMSQ{math.ceil(data.d * bits / 8)}"
+
+
+def codes_alone(data: DataSet, bits: float, nlists: list[int], asks: bool = False) -> Contender:
+    name = f"{OURS}, {bits:g} bits" + ", xq_train" * asks
+    return ours(data, name, code_of(data, bits), nlists, asks=asks)
+
+
+def refined(data: DataSet, nlists: list[int], asks: bool = False, release: Any = THIS_RELEASE) -> Contender:
+    code = f"LODMSQ{min(data.d // 2, 96)}x4,Refine(SQ8)"
+    return ours(data, REFINED + ", xq_train" * asks, code, nlists, asks=asks, release=release)
+
+
+def _best_options(make: Callable[..., Peer], options: dict[str, Any], changes: list[dict[str, Any]]) -> dict[str, Any]:
+    """Tries one change at a time, and keeps each that is faster on the tuning queries."""
+    best = make(**options)
+    for change in changes:
+        other = make(**options | change)
+        for target in CHOICE_RECALLS:
+            old, new = tuning_times([best, other], target)
+            if new and (not old or new[0] * new[1] < old[0] * old[1]):
+                best, options = other, options | change
+            if old or new:
+                break
+    return options
+
+
+def _scann_options(data: DataSet, nlist: int) -> dict[str, Any]:
+    width, may_be_spherical = 2 if data.d <= 256 else 4, data.metric == IP
+    first = {"width": width, "threshold": 0.2, "spherical": may_be_spherical, "rows": "float32"}
+    changes = [{"spherical": False}] * may_be_spherical + [{"width": 2}] * (width > 2)
+    changes += [{"threshold": 0.1}, {"threshold": 0.3}, {"rows": "bfloat16"}]
+    make = partial(ScannPeer, data, nlist)
+    options = _best_options(make, first, changes)
+    exact = options | {"rows": "float32"}
+    # Rounded rows must not put the highest recall out of its reach.
+    return exact if not make(**options).tuned(HIGHEST_RECALL) and make(**exact).tuned(HIGHEST_RECALL) else options
+
+
+def _fast_scan(data: DataSet, nlist: int, width: int, kind: str, seed: int = 0) -> Peer:
+    factory = stock_codes(data.d, nlist, -(-data.d // width), f"x4{kind}")
+    return FaissPeer(data, factory, seed, reranks=True, shares_lists=True)
+
+
+def _faiss_rabitq(data: DataSet, nlist: int, bits: int, reranks: bool, seed: int = 0) -> Peer:
+    return FaissPeer(data, f"RR{data.d},IVF{nlist},RaBitQfs{bits}", seed, reranks, shares_lists=True)
+
+
+def peers(data: DataSet, name: str, nlists: list[int]) -> Iterator[Contender]:
+    """Options are chosen at the fewest lists, where building is cheapest, and then tried with each number."""
+
+    def contender(label: str, make: Callable[..., Peer], **options: Any) -> Contender:
+        return Contender(label, [partial(make, data, nlist, **options) for nlist in nlists])
+
+    def chosen(label: str, make: Callable[..., Peer], first: dict[str, Any], *changes: dict[str, Any]) -> Contender:
+        return contender(label, make, **_best_options(partial(make, data, min(nlists)), first, list(changes)))
+
+    if name in ("scann", "soar"):
+        yield contender(
+            SOAR if name == "soar" else SCANN, ScannPeer, soar=name == "soar", **_scann_options(data, min(nlists))
+        )
+    elif name == "fastscan":
+        yield chosen("FastScan", _fast_scan, {"width": 2, "kind": "fs"}, {"kind": "fsr"}, {"width": 4})
+    elif name == "faiss-rabitq":
+        yield chosen("FAISS RaBitQ", _faiss_rabitq, {"bits": 1, "reranks": True}, {"bits": 7, "reranks": False})
+    elif name == "exact":
+        yield Contender("exact", [lambda seed: ExactPeer(data)])
+    elif data.d < FEWEST_DIMENSIONS:
+        print(f"{name} is left out: it needs {FEWEST_DIMENSIONS} dimensions, and {data.name} has {data.d}")
+    elif name == "rabitqlib":
+        yield from (contender(f"{LIBRARY}, {bits} bits", RabitqPeer, bits=bits) for bits in LIBRARY_BITS)
+    else:
+        yield Contender(SYMPHONY, [partial(SymphonyPeer, data, degree) for degree in (32, 64)])

@@ -1,0 +1,1 @@
+"""Every index that we time, behind one small interface."""
