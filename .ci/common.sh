@@ -29,6 +29,11 @@ enter_copy() {
     cd "$copy"
 }
 
+# try_readme_here: its first program. Python looks in the current folder first, which in a clone holds the source.
+try_readme_here() {
+    awk '/^```python/ { inside = 1; next } inside && /^```/ { exit } inside' README.md | grep . | python -
+}
+
 # build_check OUTPUT COMPILER [FLAG...]: the program that compares the kernels without Python.
 build_check() {
     "${@:2}" "${C_FLAGS[@]}" csrc/*/*.c tests/native/check/*.c -lm -o "$WORK/$1"

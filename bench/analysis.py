@@ -73,7 +73,7 @@ def residual_statistics(x: np.ndarray, nlist: int) -> dict[str, float]:
     d = x.shape[1]
     index = faiss_lod.index_factory(d, f"IVF{nlist},LODMSQ{d // 4}x4_paper_nolod_nomsq", sets.IP)
     index.train(x)
-    centres = index.quantizer.reconstruct_n(0, nlist)[index._model.partition.nearest(x)]
+    centres = index.quantizer.reconstruct_n(0, nlist)[index._layer.model.partition.nearest(x)]
     norms, along = np.linalg.norm(x - centres, axis=1), row_dots(x - centres, unit_rows(centres))
     errors = np.linalg.eigvalsh(np.cov((x - index.sa_decode(index.sa_encode(x))).T))
     return {

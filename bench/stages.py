@@ -43,8 +43,8 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
     nprobe = index.nprobe = round(data.nlist / 10)
     refined = faiss.IndexRefineFlat(index, data.xb)
     refined.k_factor = DEPTH / sets.K
-    tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._model.partition
-    rotation = Partition(partition.origin, partition.unit, index._model.codec.decoder.dense.copy())
+    tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._layer.model.partition
+    rotation = Partition(partition.origin, partition.unit, index._layer.model.codec.decoder.dense.copy())
     nowhere = np.full((len(xq), nprobe), -1)
 
     def singly(target: Any) -> Callable[[np.ndarray], object]:

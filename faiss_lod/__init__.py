@@ -1,10 +1,14 @@
 """A drop-in replacement for FAISS's IVFPQ. Importing it teaches FAISS's own functions about the index."""
 
+from ._installed import folder_with_extension as _folder_with_extension
+
+__path__[:] = [_folder_with_extension(__path__[0])]
+
+from ._engine.saving import verify
 from ._faiss.hooks.factory import index_factory
 from ._faiss.hooks.install import install as _install_hooks
 from ._faiss.hooks.serialization import read_index, write_index
 from ._faiss.index import IndexIVFLODMSQ
-from ._faiss.persistence import verify
 from ._native.binding import kernel
 from ._tools.merge_files import merge_files
 from ._tools.tune import tune

@@ -38,6 +38,15 @@ def fixed(name: str, value: Any, reason: str) -> Any:
     return property(lambda self: value, refuse_change)
 
 
+def forwarded(holder: str, name: str, check: Callable[[Any], Any] | None = None, doc: str | None = None) -> Any:
+    """An attribute that lives on another object. `check` converts a new value, or refuses it."""
+
+    def set_(self: Any, value: Any) -> None:
+        setattr(getattr(self, holder), name, value if check is None else check(value))
+
+    return property(lambda self: getattr(getattr(self, holder), name), set_, doc=doc)
+
+
 def refusal(name: str, reason: str, error: type[Exception] = Unsupported) -> Callable[..., NoReturn]:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise error(f"{name} does not apply to faiss-lod's {type(self).__name__}: {reason}")
@@ -46,8 +55,13 @@ def refusal(name: str, reason: str, error: type[Exception] = Unsupported) -> Cal
     return refuse
 
 
+def absent(name: str, reason: str) -> Any:
+    """An attribute that can be neither read nor set."""
+    refuse = refusal(name, reason, UnsupportedAttribute)
+    return property(refuse, refuse)
+
+
 class StandIn:
-    _kind: ClassVar[str]
     _reasons: ClassVar[dict[str, str]] = {}  # why particular FAISS members do not apply
 
     this = _NoPointer()
@@ -69,8 +83,7 @@ class StandIn:
             )
             member, reason = vars(owner)[name], reasons.get(name, default)
             if isinstance(member, property):
-                refuse = refusal(name, reason, UnsupportedAttribute)
-                setattr(cls, name, property(refuse, refuse))
+                setattr(cls, name, absent(name, reason))
             elif callable(member):
                 setattr(cls, name, refusal(name, reason))
 

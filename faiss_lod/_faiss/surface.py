@@ -1,32 +1,51 @@
-"""The methods of faiss.Index. Each checks its arguments, takes the lock, and calls a private method
-that a subclass supplies. A wrapper shares its index's lock and calls those private methods directly."""
+"""The methods of faiss.Index. Each checks and converts its arguments, takes the lock, and calls the layer that
+the index holds: an engine, or a wrapper around one."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import faiss
 import numpy as np
 
+from .._engine import saving
+from .._engine.layer import Layer, Matches
+from .._native.selectors import Filter
 from .._support import checks
 from .._support.checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
-from .._support.errors import BadArgument, BadState, BadType
-from .._support.lock import ReadWriteLock, writing_both
-from .._support.threads import uninterrupted
+from .._support.errors import BadArgument, BadType
+from .._support.lock import writing_both
 from . import tensors
-from .plan import Plan, read_plan
+from .parameters import read_plan
 from .standin import StandIn
 
-if TYPE_CHECKING:
-    from .._native.search import Reranking
-    from .._native.selectors import Filter
-
-Matches = tuple[np.ndarray, np.ndarray, np.ndarray]  # query numbers, scores and ids, in no order
 Results = tuple[np.ndarray, np.ndarray]
-S = TypeVar("S", bound="Surface")
 
 _UINT8 = np.dtype(np.uint8)
+_CLASSES: dict[str, type[Surface]] = {}  # by the name of the layer that each holds
+
+
+def layer_of(index: Any) -> Any:
+    """The layer that one of our indexes holds. Anything else comes back as it is."""
+    return vars(index)["_layer"] if isinstance(index, Surface) else index
+
+
+def index_over(layer: Layer) -> Any:
+    """The index that shows a layer to FAISS programs."""
+    index = object.__new__(_CLASSES[layer.name])
+    vars(index)["_layer"] = layer
+    return index
+
+
+def from_bytes(data: bytes) -> Any:
+    return index_over(saving.from_bytes(data))
+
+
+from_bytes.__module__ = "faiss_lod._persistence"  # where pickles look for it, in every release
+
+
+def clone(index: Surface) -> Any:
+    return index_over(saving.clone(layer_of(index)))
 
 
 def _require_float32(numeric_type: int | None) -> None:
@@ -36,90 +55,47 @@ def _require_float32(numeric_type: int | None) -> None:
 
 @tensors.with_tensors
 class Surface(StandIn):
-    _lock: ReadWriteLock
-    _d: int
+    _layer: Layer
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _CLASSES.setdefault(cls.__name__, cls)
 
     @property
     def d(self) -> int:
-        return self._d
+        return self._layer.d
 
     @property
     def metric_type(self) -> int:
-        return self._metric
+        return self._layer.metric_type
 
-    if TYPE_CHECKING:  # what a subclass supplies
-        verbose: Any
+    @property
+    def ntotal(self) -> int:
+        return self._layer.ntotal
 
-        @property
-        def _metric(self) -> int: ...
-        @property
-        def ntotal(self) -> int: ...
-        @property
-        def is_trained(self) -> bool: ...
-        @property
-        def _is_mapped(self) -> bool: ...
-        def _checkpoint(self) -> Callable[[], None]: ...
-        def _holds(self, ids: np.ndarray) -> np.ndarray: ...
-        def _train(self, x: Rows, queries: Rows | None) -> None: ...
-        def _add(self, x: Rows, ids: np.ndarray | None) -> None: ...
-        def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None: ...
-        def _range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches: ...
-        def _reconstruct(self, ids: np.ndarray) -> np.ndarray: ...
-        def _remove(self, doomed: np.ndarray | Filter) -> int: ...
-        def _remove_and_renumber(self, ids: np.ndarray) -> None: ...
-        def _reset(self) -> None: ...
-        def _check_mergeable(self: S, other: S) -> None: ...
-        def _merge(self: S, other: S, add_id: int | None) -> None: ...
-        def _sa_encode(self, x: Rows) -> np.ndarray: ...
-        def _sa_decode(self, codes: np.ndarray) -> np.ndarray: ...
-        def _add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None: ...
-        def sa_code_size(self) -> int: ...
+    @property
+    def is_trained(self) -> bool:
+        return self._layer.is_trained
 
     def __repr__(self) -> str:
         return f"<faiss_lod {type(self).__name__} d={self.d} ntotal={self.ntotal} is_trained={self.is_trained}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from . import persistence as _persistence
+        return from_bytes, (saving.to_bytes(self._layer),)
 
-        return _persistence.from_bytes, (_persistence.to_bytes(self),)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Surface:
-        from . import persistence as _persistence
-
-        return _persistence.clone(self)
-
-    def _require_trained(self, action: str) -> None:
-        if not self.is_trained:
-            raise BadState(f"{action} needs a trained index, and is_trained is False; call train(x) first")
-
-    def _require_writable(self, action: str) -> None:
-        if self._is_mapped:
-            raise BadState(
-                f"{action} cannot change an index that was opened with IO_FLAG_MMAP; open it without the flag, "
-                "or work on faiss.clone_index(index)"
-            )
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return clone(self)
 
     def _rows(self, x: Any, name: str = "x") -> Rows:
-        return Rows(checks.matrix(name, tensors.as_array(x), self._d), name)
+        return Rows(checks.matrix(name, tensors.as_array(x), self.d), name)
 
     def train(self, x: np.ndarray, *, numeric_type: int | None = None, xq_train: np.ndarray | None = None) -> None:
         """Learns the lists and the codes from x, (n, d). A sample of real queries, `xq_train`, lets it
         try several designs and keep the best."""
         _require_float32(numeric_type)
-        self._require_writable("train")
+        self._layer.require_writable("train")
         queries = None if xq_train is None else self._rows(xq_train, "xq_train")
-        self._lock.writing(self._train_if_empty, self._rows(x), queries)
-
-    def _train_if_empty(self, x: Rows, queries: Rows | None) -> None:
-        if self.ntotal:
-            raise BadState(f"train would outdate the {self.ntotal} vectors that the index holds; call reset() first")
-        restore = self._checkpoint()
-        try:
-            self._train(x, queries)
-        except BaseException:
-            with uninterrupted():
-                restore()
-            raise
+        self._layer.lock.writing(self._layer.train, self._rows(x), queries)
 
     def add(self, x: np.ndarray, numeric_type: int | None = None) -> None:
         """Stores x, (n, d), under ids that count on from `ntotal`."""
@@ -132,9 +108,9 @@ class Surface(StandIn):
 
     def _checked_add(self, x: Rows, ids: np.ndarray | None, numeric_type: int | None) -> None:
         _require_float32(numeric_type)
-        self._require_trained("add")
-        self._require_writable("add")
-        self._lock.writing(self._add, x, ids)
+        self._layer.require_trained("add")
+        self._layer.require_writable("add")
+        self._layer.lock.writing(self._layer.add, x, ids)
 
     def search(
         self,
@@ -147,9 +123,10 @@ class Surface(StandIn):
         numeric_type: int | None = None,
     ) -> Results:
         """The best k scores, float32, and their ids, int64, for each row of x: (n, k), best first."""
+        layer = self._layer
         if (  # the common single query, where every microsecond shows
             type(x) is np.ndarray
-            and x.shape == (1, self._d)
+            and x.shape == (1, layer.d)
             and D is I is numeric_type is None
             and x.dtype is FLOAT32
             and x.flags.carray
@@ -158,35 +135,30 @@ class Surface(StandIn):
         ):
             D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
             if params is None:
-                self._lock.reading(self._search_one, x, D, I)
+                layer.lock.reading(layer.search_one, x, D, I)
             else:
-                self._lock.reading(self._search, x, read_plan(params, k), D, I, None)
+                layer.lock.reading(layer.search, x, read_plan(params, k), D, I)
             return D, I
         if type(x) is not np.ndarray and tensors.is_tensor(x):
             return tensors.call(self.search, x, k, params=params, D=D, I=I, numeric_type=numeric_type)
         _require_float32(numeric_type)
-        x = checks.matrix("x", x, self._d)
+        x = checks.matrix("x", x, self.d)
         shape = len(x), checks.integer("k", k, 1, MAX_K)
         D, I = checks.output("D", D, shape, FLOAT32), checks.output("I", I, shape, INT64)
         if shape[0] != 1:
-            self._lock.reading(self._search_in_chunks, x, params, D, I, None)
+            layer.lock.reading(self._search_in_chunks, x, params, D, I, None)
         elif params is None:
-            self._lock.reading(self._search_one, checks.float32(x), D, I)
+            layer.lock.reading(layer.search_one, checks.float32(x), D, I)
         else:
-            self._lock.reading(self._search, checks.float32(x), read_plan(params, shape[1]), D, I, None)
+            layer.lock.reading(layer.search, checks.float32(x), read_plan(params, shape[1]), D, I)
         return D, I
 
-    def _search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
-        """One query without parameters. A subclass may know a shorter way."""
-        plan = Plan()
-        plan.reranking = reranking
-        self._search(x, plan, D, I, None)
-
     def _search_in_chunks(self, x: np.ndarray, params: Any, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
-        self._require_trained("search")
+        self._layer.require_trained("search")
         k = I.shape[1]
-        for rows in checks.spans(len(x), max(4 * self._d * (1 if R is None else k), 2 * k)):
-            self._search(checks.float32(x[rows]), read_plan(params, k), D[rows], I[rows], R if R is None else R[rows])
+        for rows in checks.spans(len(x), max(4 * self.d * (1 if R is None else k), 2 * k)):
+            outputs = D[rows], I[rows], R if R is None else R[rows]
+            self._layer.search(checks.float32(x[rows]), read_plan(params, k), *outputs)
 
     def search_and_reconstruct(
         self,
@@ -199,11 +171,11 @@ class Surface(StandIn):
         R: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `search`, and the results' vectors: (n, k, d), NaN where there is no result."""
-        x = checks.matrix("x", x, self._d)
+        x = checks.matrix("x", x, self.d)
         shape = len(x), checks.integer("k", k, 1, MAX_K)
         D, I = checks.output("D", D, shape, FLOAT32), checks.output("I", I, shape, INT64)
-        R = checks.output("R", R, (*shape, self._d), FLOAT32)
-        self._lock.reading(self._search_in_chunks, x, params, D, I, R)
+        R = checks.output("R", R, (*shape, self.d), FLOAT32)
+        self._layer.lock.reading(self._search_in_chunks, x, params, D, I, R)
         return D, I, R
 
     def assign(self, x: np.ndarray, k: int, labels: np.ndarray | None = None) -> np.ndarray:
@@ -213,41 +185,41 @@ class Surface(StandIn):
     def range_search(self, x: np.ndarray, thresh: float, *, params: Any = None) -> Matches:
         """Everything in the probed lists that scores strictly better than `thresh`. Query i's results,
         best first, are D[lims[i]:lims[i + 1]] and the same of I."""
-        x, radius = checks.matrix("x", x, self._d), checks.real("thresh", thresh)
-        self._require_trained("range_search")
+        x, radius = checks.matrix("x", x, self.d), checks.real("thresh", thresh)
+        self._layer.require_trained("range_search")
 
         def gather() -> list[Matches]:
             parts = []
-            for rows in checks.spans(len(x), 4 * self._d):
-                queries, scores, ids = self._range_search(checks.float32(x[rows]), radius, read_plan(params, 1))
+            for rows in checks.spans(len(x), 4 * self.d):
+                queries, scores, ids = self._layer.range_search(checks.float32(x[rows]), radius, read_plan(params, 1))
                 parts.append((queries + rows.start, scores, ids))
             return parts
 
-        return self._in_range_order(len(x), self._lock.reading(gather))
+        return self._in_range_order(len(x), self._layer.lock.reading(gather))
 
     def _in_range_order(self, count: int, parts: list[Matches]) -> Matches:
         nothing = np.empty(0, INT64), np.empty(0, FLOAT32), np.empty(0, INT64)
         queries, scores, ids = map(np.concatenate, zip(nothing, *parts, strict=True))
-        order = np.lexsort((ids, scores if self._metric == faiss.METRIC_L2 else -scores, queries))
+        order = np.lexsort((ids, scores if self._layer.is_l2 else -scores, queries))
         lims = np.searchsorted(queries[order], np.arange(count + 1)).astype(np.uint64)
         return lims, scores[order], ids[order]
 
     def reconstruct(self, key: int, x: np.ndarray | None = None) -> np.ndarray:
         """The stored approximation of the vector with this id, (d,)."""
-        out = checks.output("x", x, (self._d,), FLOAT32)
+        out = checks.output("x", x, (self.d,), FLOAT32)
         self.reconstruct_batch(np.array([checks.integer("key", key, -MAX_INT64 - 1)]), out[None])
         return out
 
     def reconstruct_batch(self, key: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
         ids = checks.int64("key", key)
-        out = checks.output("x", x, (len(ids), self._d), FLOAT32)
-        self._require_trained("reconstruct")
+        out = checks.output("x", x, (len(ids), self.d), FLOAT32)
+        self._layer.require_trained("reconstruct")
 
         def fill() -> None:
-            for rows in checks.spans(len(ids), 4 * self._d):
-                out[rows] = self._reconstruct(ids[rows])
+            for rows in checks.spans(len(ids), 4 * self.d):
+                out[rows] = self._layer.reconstruct(ids[rows])
 
-        self._lock.reading(fill)
+        self._layer.lock.reading(fill)
         return out
 
     def reconstruct_n(self, n0: int = 0, ni: int = -1, x: np.ndarray | None = None) -> np.ndarray:
@@ -258,71 +230,60 @@ class Surface(StandIn):
 
     def remove_ids(self, x: Any) -> int:
         """Removes the vectors whose ids are in an array, or pass an IDSelector, and returns their number."""
-        self._require_writable("remove_ids")
-        if isinstance(x, faiss.IDSelector):
-            plan = Plan()
-            plan.selector = x
-            return self._lock.writing(self._remove, plan.filter())
-        return self._lock.writing(self._remove, checks.int64("ids", x))
+        self._layer.require_writable("remove_ids")
+        doomed = Filter(x) if isinstance(x, faiss.IDSelector) else checks.int64("ids", x)
+        return self._layer.lock.writing(self._layer.remove, doomed)
 
     def reset(self) -> None:
         """Removes every vector and keeps the training."""
-        self._require_writable("reset")
-        self._lock.writing(self._reset)
+        self._layer.require_writable("reset")
+        self._layer.lock.writing(self._layer.reset)
 
     def check_compatible_for_merge(self, otherIndex: Any) -> None:
-        if not isinstance(otherIndex, Surface) or otherIndex._kind != self._kind:
-            raise BadType(f"otherIndex is a {type(otherIndex).__name__}; pass another faiss-lod {self._kind}")
-        if otherIndex._lock is self._lock:
-            raise BadArgument("otherIndex is this very index; pass a clone to store its vectors twice")
-        self._require_trained("merge_from")
-        self._check_mergeable(otherIndex)
+        self._layer.require_mergeable(layer_of(otherIndex))
 
     def merge_from(self, otherIndex: Any, add_id: int | None = None) -> None:
         """Moves all of `otherIndex` here, adding `add_id` to its ids. Without `add_id`, two indexes that
         were filled by `add` continue the numbering, and given ids are kept."""
         offset = None if add_id is None else checks.integer("add_id", add_id, -MAX_INT64 - 1)
-        self.check_compatible_for_merge(otherIndex)
-        self._require_writable("merge_from")
-        otherIndex._require_writable("merge_from")
+        layer, other = self._layer, layer_of(otherIndex)
+        layer.require_mergeable(other)
+        layer.require_writable("merge_from")
+        other.require_writable("merge_from")
 
         def merge() -> None:
-            self._check_mergeable(otherIndex)  # again, now that no one can retrain either
-            self._merge(otherIndex, offset)
+            layer.require_same_training(other)  # again, now that no one can retrain either
+            layer.merge(other, offset)
 
-        writing_both(self._lock, otherIndex._lock, merge)
+        writing_both(layer.lock, other.lock, merge)
+
+    def sa_code_size(self) -> int:
+        return self._layer.standalone_size
 
     def _codes(self, codes: Any) -> np.ndarray:
         if not isinstance(codes, np.ndarray) or codes.dtype != _UINT8:
             raise BadType(f"codes has type {getattr(codes, 'dtype', type(codes).__name__)}; pass a uint8 array")
         if codes.ndim != 2 or codes.shape[1] != self.sa_code_size():
             raise BadArgument(f"codes has shape {codes.shape}; pass (n, sa_code_size()={self.sa_code_size()})")
-        self._require_trained("decoding")
+        self._layer.require_trained("decoding")
         return codes
 
     def sa_encode(self, x: np.ndarray, codes: np.ndarray | None = None) -> np.ndarray:
         """Standalone codes: (n, sa_code_size()) uint8."""
         rows = self._rows(x)
-        self._require_trained("sa_encode")
+        self._layer.require_trained("sa_encode")
         out = checks.output("codes", codes, (len(rows), self.sa_code_size()), _UINT8)
-        out[:] = self._lock.reading(self._sa_encode, rows)
+        out[:] = self._layer.lock.reading(self._layer.encode, rows)
         return out
 
     def sa_decode(self, codes: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
-        out = checks.output("x", x, (len(self._codes(codes)), self._d), FLOAT32)
-        out[:] = self._lock.reading(self._sa_decode, codes)
+        out = checks.output("x", x, (len(self._codes(codes)), self.d), FLOAT32)
+        out[:] = self._layer.lock.reading(self._layer.decode, codes)
         return out
 
     def add_sa_codes(self, codes: np.ndarray, ids: np.ndarray | None = None) -> None:
         count = len(self._codes(codes))
-        self._require_writable("add_sa_codes")
-        self._lock.writing(self._add_codes, codes, None if ids is None else checks.int64("ids", ids, (count,)))
-
-
-def check_id_offset(low: int, high: int, offset: int) -> None:
-    if low + offset < -MAX_INT64 - 1 or high + offset > MAX_INT64:
-        raise BadArgument(f"add_id={offset} takes ids from {low} to {high} beyond int64; pass a smaller one")
-
-
-def missing_id(number: int) -> BadArgument:
-    return BadArgument(f"id {number} is not in the index; pass an id that was added and not removed")
+        self._layer.require_writable("add_sa_codes")
+        self._layer.lock.writing(
+            self._layer.add_codes, codes, None if ids is None else checks.int64("ids", ids, (count,))
+        )

@@ -1,6 +1,6 @@
 """Errors that say what went wrong, and that code written for FAISS still catches."""
 
-import sys
+import inspect
 
 
 class BadArgument(ValueError, AssertionError, RuntimeError):
@@ -29,7 +29,7 @@ class FileAccessError(OSError, RuntimeError):
 
 def callers_level() -> int:
     """The stacklevel of the first frame outside this package, however many wrappers lie between."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("faiss_lod."):
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("faiss_lod."):
         level, frame = level + 1, frame.f_back
     return level

@@ -19,17 +19,20 @@ class ReadWriteLock:
     the lock and the promise to release it."""
 
     def __init__(self) -> None:
-        self._reset()
+        self.renew()
         with _registry_lock:
             _locks.add(self)
 
-    def _reset(self) -> None:
+    def renew(self) -> None:
         # Whoever waits for the gate holds the queue, so a thread that has just left cannot cut in again.
         self._queue = threading.Lock()
-        self._gate = threading.RLock()
+        self.gate = threading.RLock()
         self._readers: set[int] = set()
         self._writer: int | None = None
         self._reader_left = threading.Event()
+
+    def is_held_here(self) -> bool:
+        return get_ident() == self._writer or get_ident() in self._readers
 
     def reading(self, work: Callable[..., T], *args: Any) -> T:
         me, readers = get_ident(), self._readers
@@ -40,7 +43,7 @@ class ReadWriteLock:
             if self._writer is not None:
                 readers.discard(me)
                 self._reader_left.set()
-                with self._queue, self._gate:
+                with self._queue, self.gate:
                     readers.add(me)
             return work(*args)
         finally:
@@ -55,7 +58,7 @@ class ReadWriteLock:
         if me == self._writer:
             return work(*args)
         try:
-            self._enter_gate()
+            self.enter_gate()
             self._writer = me
             while self._readers:
                 self._reader_left.wait(0.05)
@@ -65,13 +68,13 @@ class ReadWriteLock:
             if self._writer == me:
                 self._writer = None
             try:  # noqa: SIM105 - a context manager would be one more place for an interrupt to land
-                self._gate.release()
+                self.gate.release()
             except RuntimeError:  # interrupted before the gate was ours
                 pass
 
-    def _enter_gate(self) -> None:
+    def enter_gate(self) -> None:
         with self._queue:
-            self._gate.acquire()
+            self.gate.acquire()
 
 
 def writing_both(first: ReadWriteLock, second: ReadWriteLock, work: Callable[..., T], *args: Any) -> T:
@@ -89,13 +92,13 @@ def _hold_writers() -> None:
     """A child must not inherit lists that another thread was halfway through changing."""
     me = get_ident()
     with _registry_lock:
-        locks = [lock for lock in _locks if lock._writer != me and me not in lock._readers]
+        locks = [lock for lock in _locks if not lock.is_held_here()]
     # Writers nest locks in orders of their own, so never wait long for one gate while holding another.
     while locks:
-        locks[0]._enter_gate()
+        locks[0].enter_gate()
         held = _held_over_fork[me] = [locks[0]]
         for lock in locks[1:]:
-            if not lock._gate.acquire(timeout=0.05):
+            if not lock.gate.acquire(timeout=0.05):
                 break
             held.append(lock)
         else:
@@ -106,7 +109,7 @@ def _hold_writers() -> None:
 
 def _release_writers() -> None:
     for lock in _held_over_fork.pop(get_ident(), []):
-        lock._gate.release()
+        lock.gate.release()
 
 
 def _renew_locks() -> None:
@@ -114,7 +117,7 @@ def _renew_locks() -> None:
     _registry_lock = threading.RLock()
     _held_over_fork.clear()
     for lock in _locks:
-        lock._reset()
+        lock.renew()
 
 
 if hasattr(os, "register_at_fork"):

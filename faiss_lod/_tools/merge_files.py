@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._faiss import persistence
-from .._faiss.wrappers.base import layers as wrapped_layers
+from .._engine import saving
+from .._engine.layer import Entry
+from .._engine.wrappers.base import layers as wrapped_layers
 from .._native.lists import RUNS, CodeShape, Lists, image_sizes, list_groups
 from .._storage import files
 from .._storage.container import Reader, Section, Stream, Writer
 from .._storage.lists import LONGEST_LIST, write_lists
 from .._support import checks
 from .._support.errors import BadArgument, BadFile, BadType, Unsupported, callers_level
-
-Entry = dict[str, Any]
 
 _LABELLED = ("IndexIDMap", "IndexIDMap2", "IndexRefine")
 
@@ -123,7 +122,7 @@ def _copied(writer: Writer, layer: _Layer, value: Any) -> Any:
 
 
 def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool) -> Entry:
-    """The ids follow IndexIVFLODMSQ._merge."""
+    """The ids follow Engine.merge."""
     nlist, is_numbered = layers[0].entry["nlist"], layers[0].entry["is_numbered"]
     shapes, total, following = np.zeros((nlist, RUNS + 1), np.int64), 0, 0
     filled = [layer for layer in layers if layer.count]
@@ -151,7 +150,7 @@ def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_posi
 
 
 def _merge_labels(writer: Writer, layers: list[_Layer], by_position: bool) -> Entry:
-    """The labels follow Labelled._merge."""
+    """The labels follow Labelled.merge."""
 
     def following(layer: _Layer) -> int:
         return layer.entry["next_label"] if "labels" in layer.entry else layer.count
@@ -230,18 +229,18 @@ def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
     first: Any = None
     layers = []
     for source in inputs:
-        persistence.verify(source.name)
-        index, reader = persistence.load(source.name, mapped=True), Reader(source)
+        saving.verify(source.name)
+        index, reader = saving.load(source.name, mapped=True), Reader(source)
         layers.append(_Layer(reader, reader.index))
         if not index.is_trained:
             raise BadArgument(f"{source.name} holds an untrained index; pass shards of one trained index")
         first = first or index
         try:
             if index is not first:
-                first.check_compatible_for_merge(index)
+                first.require_mergeable(index)
         except BadArgument as error:
             raise BadArgument(f"{source.name} does not merge into {inputs[0].name}: {error}") from None
     writer = Writer()
-    entry = _merge(writer, layers, wrapped_layers(first)[-1]._lists.shape)
+    entry = _merge(writer, layers, wrapped_layers(first)[-1].lists.shape)
     with files.replacing(output) as file:
         writer.write(entry, file.write)

@@ -11,12 +11,14 @@ from typing import Any
 import faiss
 import numpy as np
 
-from .._faiss.index import IndexIVFLODMSQ
-from .._faiss.wrappers.base import Wrapper, core_of, layers
-from .._faiss.wrappers.group import Group, parts_of
-from .._faiss.wrappers.labelled import Labelled
-from .._faiss.wrappers.pretransform import IndexPreTransform
-from .._faiss.wrappers.refine import IndexRefine
+from .._engine.engine import Engine
+from .._engine.layer import Layer
+from .._engine.wrappers.base import Wrapper, engine_of, layers
+from .._engine.wrappers.group import Group, parts_of
+from .._engine.wrappers.labelled import Labelled
+from .._engine.wrappers.pretransform import PreTransform
+from .._engine.wrappers.refine import Refine
+from .._faiss.surface import layer_of
 from .._support import checks
 from .._support.errors import BadArgument, BadType
 from .._training.validation import shared_counts
@@ -59,7 +61,7 @@ def _exact_ids(read: Callable[[slice], np.ndarray], count: int, queries: np.ndar
 
 def _labelled(index: Any, positions: np.ndarray) -> np.ndarray:
     for layer in reversed(layers(index)):
-        if isinstance(layer, Labelled) and (labels := layer._label_array()) is not None:
+        if isinstance(layer, Labelled) and (labels := layer.labels()) is not None:
             positions = np.where(positions < 0, -1, labels.take(positions, mode="clip"))
     return positions
 
@@ -67,7 +69,7 @@ def _labelled(index: Any, positions: np.ndarray) -> np.ndarray:
 def _transforms(index: Any, until: Any = None) -> list[Any]:
     """What a vector passes through on its way to the layer `until`, or to the codes."""
     outer = layers(index)[: layers(index).index(until)] if until else layers(index)
-    return [step for layer in outer if isinstance(layer, IndexPreTransform) for step in layer._transforms]
+    return [step for layer in outer if isinstance(layer, PreTransform) for step in layer.transforms]
 
 
 def _through(rows: checks.Rows, transforms: list[Any]) -> checks.Rows:
@@ -76,27 +78,27 @@ def _through(rows: checks.Rows, transforms: list[Any]) -> checks.Rows:
     return rows
 
 
-def _are_stored(core: IndexIVFLODMSQ, rows: checks.Rows) -> bool:
+def _are_stored(engine: Engine, rows: checks.Rows) -> bool:
     """Whether row i is the vector with id i: most of a few rows must encode nearly as those did."""
-    if len(rows) != core.ntotal or core._lists.id_range() != (0, len(rows) - 1):
+    if len(rows) != engine.ntotal or engine.lists.id_range() != (0, len(rows) - 1):
         return False
     picked = np.linspace(0, len(rows) - 1, CHECKED_ROWS).astype(np.int64)
-    places = core._lists.where(lambda ids: np.isin(ids, picked))
-    stored = core._decode(places).astype(np.float64)
-    given = core._sa_decode(core._sa_encode(checks.Rows(rows[core._lists.read(places).ids], "xb")))
+    places = engine.lists.where(lambda ids: np.isin(ids, picked))
+    stored = engine.decode_places(places).astype(np.float64)
+    given = engine.decode(engine.encode(checks.Rows(rows[engine.lists.read(places).ids], "xb")))
     own, others = (np.median(np.square(stored - x).sum(1)) for x in (given, np.roll(given, 1, 0)))
     return bool(own <= others / 2)
 
 
-def _answers(index: Any, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
+def _answers(index: Layer, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
     """The true ids, from the vectors if given, or else from the rows that re-ranking keeps."""
-    if (core := core_of(index)) is None:
+    if (engine := engine_of(index)) is None:
         raise BadArgument("shards and replicas number their vectors in their own ways; pass ground_truth")
-    refiner = next((layer for layer in layers(index) if isinstance(layer, IndexRefine)), None)
+    refiner = next((layer for layer in layers(index) if isinstance(layer, Refine)), None)
     transforms = _transforms(index, refiner)
     if xb is not None:
         rows = checks.Rows(checks.matrix("xb", xb, index.d), "xb")
-        if not _are_stored(core, _through(rows, _transforms(index))):
+        if not _are_stored(engine, _through(rows, _transforms(index))):
             raise BadArgument(
                 f"xb has {len(rows)} rows, which are not the index's {index.ntotal} vectors in the order of their "
                 "ids; pass ground_truth instead"
@@ -109,7 +111,7 @@ def _answers(index: Any, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
     if refiner is None:
         raise BadArgument("the index keeps only codes, which cannot tell the true answers; pass xb or ground_truth")
     queries = _through(checks.Rows(queries, "queries"), transforms)[:]
-    decode = refiner._store.decode
+    decode = refiner.store.decode
     found = _exact_ids(
         lambda rows: decode(np.arange(rows.start, rows.stop)), index.ntotal, queries, k, index.metric_type
     )
@@ -173,14 +175,14 @@ class _Trials:
         return float(held / max((self.truth != -1).sum(), 1))
 
 
-def _outer_refiners(index: Any) -> list[IndexRefine]:
+def _outer_refiners(index: Any) -> list[Refine]:
     """Those that a search's k_factor reaches."""
     for layer in layers(index):
-        if isinstance(layer, IndexRefine):
+        if isinstance(layer, Refine):
             return [layer]
-    members = [_outer_refiners(member.index) for member in layer._members] if isinstance(layer, Group) else []
+    members = [_outer_refiners(member.index) for member in layer.members] if isinstance(layer, Group) else []
     if any(members) and not all(members):
-        raise BadArgument(f"only some members of the {layer._kind} re-rank; tune each member, at(i), by itself")
+        raise BadArgument(f"only some members of the {layer.kind} re-rank; tune each member, at(i), by itself")
     return [refiner for refiners in members for refiner in refiners]
 
 
@@ -203,19 +205,20 @@ def tune(
             re-ranking index keeps serve as the truth.
         max_nprobe: The most lists that a search may probe.
     """
-    cores = [part for part in parts_of(index) if not isinstance(part, (Wrapper, Group))]
-    for part in cores or [index]:
-        if not isinstance(part, IndexIVFLODMSQ):
+    layer = layer_of(index)
+    engines = [part for part in parts_of(layer) if not isinstance(part, (Wrapper, Group))]
+    for part in engines or [index]:
+        if not isinstance(part, Engine):
             raise BadType(f"index is or holds a {type(part).__name__}; pass an IndexIVFLODMSQ, or a wrapper around one")
-    nlist = max(core.nlist for core in cores)
+    nlist = max(engine.nlist for engine in engines)
     target, k = checks.real("target_recall", target_recall, 0, 1), checks.integer("k", k, 1, checks.MAX_K)
     queries = checks.Rows(checks.matrix("queries", queries, index.d), "queries")[:]
     most = nlist if max_nprobe is None else min(checks.integer("max_nprobe", max_nprobe, 1), nlist)
     if not len(queries) or not index.ntotal:
         raise BadArgument(f"tune got {len(queries)} queries and an index of {index.ntotal} vectors; both need some")
-    refiners = _outer_refiners(index)
+    refiners = _outer_refiners(layer)
     if ground_truth is None:
-        truth = index._lock.reading(_answers, index, queries, k, xb)
+        truth = layer.lock.reading(_answers, layer, queries, k, xb)
     elif xb is not None:
         raise BadArgument("xb and ground_truth are both given; pass one of them")
     elif np.ndim(ground_truth) != 2 or np.shape(ground_truth)[1] < k:

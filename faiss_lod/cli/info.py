@@ -9,9 +9,10 @@ import numpy as np
 
 import faiss_lod
 
+from .._engine.engine import Engine
+from .._engine.layer import Layer
 from .._faiss.invlists import imbalance
-from .._faiss.surface import Surface
-from .._faiss.wrappers.group import parts_of
+from .._faiss.surface import layer_of
 from .errors import CommandError
 from .metrics import METRICS
 from .output import byte_size, show, show_json, stage, table
@@ -34,18 +35,18 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
     """Shards and replicas show the lists of all their faiss-lod members, and the settings of the first."""
-    parts = list(parts_of(index))
-    cores = [part for part in parts if isinstance(part, faiss_lod.IndexIVFLODMSQ)]
+    parts = list(layer_of(index).parts())
+    cores = [part for part in parts if isinstance(part, Engine)]
     if not cores:
         raise CommandError(f"{path} has correct checksums, but no LODMSQ member to describe")
     inverted = cores[0]
-    sizes = np.concatenate([core.invlists._sizes() for core in cores])
+    sizes = np.concatenate([core.list_sizes() for core in cores])
     file_bytes = path.stat().st_size
     return {
         "file": str(path),
         "file_bytes": file_bytes,
         "checksums": "ok",
-        "layers": [type(part).__name__ for part in parts[: parts.index(inverted) + 1] if isinstance(part, Surface)],
+        "layers": [part.name for part in parts[: parts.index(inverted) + 1] if isinstance(part, Layer)],
         "metric": "l2" if index.metric_type == faiss.METRIC_L2 else "ip",
         "d": index.d,
         "vectors": index.ntotal,

@@ -17,7 +17,7 @@ import numpy as np
 from distributed import as_completed
 
 from .._faiss.hooks.factory import index_factory
-from .._faiss.wrappers.base import layers
+from .._faiss.wrappers import innermost
 from .._support.errors import BadArgument, BadFile
 from .._support.progress import progress
 from .._training.trainer import SAMPLE_VECTORS
@@ -81,7 +81,7 @@ class Run:
             edges = [*range(0, count, self.shard_size or 1), count]
         else:
             index = index_factory(base.d, base.factory_string, base.metric)
-            core, workers = layers(index)[-1], max(len(self.workers.roster()), 1)
+            core, workers = innermost(index), max(len(self.workers.roster()), 1)
             room = max(SHARD_BYTES, 4 * core.nlist * 8 * core.d)  # each file also holds the training
             shards = -(-count * index.sa_code_size() // room)
             shards = max(shards, min(-(-shards // workers) * workers, count // FEWEST_TO_SPLIT))
@@ -133,7 +133,7 @@ class Run:
         return plan
 
     def _train(self, plan: Manifest, queries: np.ndarray | None) -> Shard:
-        core, count = layers(index_factory(plan.d, plan.factory_string, plan.metric))[-1], self.vectors.count
+        core, count = innermost(index_factory(plan.d, plan.factory_string, plan.metric)), self.vectors.count
         useful = max(core.nlist * core.cp.max_points_per_centroid, SAMPLE_VECTORS)
         size = min(count, useful, max(SAMPLE_BYTES // (4 * plan.d), 40 * core.nlist))
         sample = self.vectors.map(draw, 0, count, count, size)

@@ -20,8 +20,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .._faiss import persistence
-from .._faiss.surface import Surface
+from .._engine import saving
+from .._faiss.surface import Surface, layer_of
 from .._storage import files
 from .._storage.container import Reader, damaged
 from .._support.errors import BadFile, BadState, FileAccessError
@@ -130,7 +130,7 @@ def _seal(path: Path) -> str:
 
 
 def save(folder: Path, shard: Shard, index: Surface) -> Shard:
-    persistence.save(index, folder / shard.name)
+    saving.save(layer_of(index), folder / shard.name)
     shard = replace(shard, seal=_seal(folder / shard.name))
     _write(_receipt_path(folder, shard.name), shard)
     return shard
@@ -141,7 +141,7 @@ def check(folder: Path, shard: Shard) -> Path:
     path = folder / shard.name
     if not path.exists():
         raise BadFile(f"{path} is missing; restore it from a copy, and check that every worker can see {folder}")
-    persistence.verify(path)
+    saving.verify(path)
     if _seal(path) != shard.seal:
         raise BadFile(f"{path} is not the file that this index was built with; restore that one from a copy")
     return path

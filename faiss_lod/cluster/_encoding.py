@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._faiss import persistence
+from .._engine import saving
 from .._faiss.hooks.factory import index_factory
+from .._faiss.surface import index_over
 from .._support.errors import BadArgument
 from . import _directory as directory
 from ._directory import Manifest, Shard
@@ -31,7 +32,7 @@ def trained_index(folder: Path, trained: Shard) -> Any:
     with _trained_lock:
         if (folder, trained) not in _trained:
             _trained.clear()
-            _trained[folder, trained] = persistence.load(directory.check(folder, trained))
+            _trained[folder, trained] = index_over(saving.load(directory.check(folder, trained)))
         return _trained[folder, trained]
 
 
@@ -65,7 +66,7 @@ def count_encoded(piece: Encoded) -> int:
 
 
 def assemble(folder: Path, trained: Shard, shard: Shard, *pieces: Encoded) -> Shard:
-    index: Any = persistence.load(directory.check(folder, trained))
+    index: Any = index_over(saving.load(directory.check(folder, trained)))
     for piece in pieces:
         for codes in piece.codes:
             index.add_sa_codes(codes, np.arange(len(codes)) + shard.first + index.ntotal)

@@ -17,10 +17,11 @@ import faiss
 import numpy as np
 from distributed import Client
 
+from .._engine.wrappers.base import layers
+from .._engine.wrappers.refine import Refine
 from .._faiss.hooks.factory import index_factory, is_ours
-from .._faiss.plan import read_plan
-from .._faiss.wrappers.base import layers
-from .._faiss.wrappers.refine import IndexRefine
+from .._faiss.parameters import read_plan
+from .._faiss.surface import layer_of
 from .._support import checks
 from .._support.errors import BadArgument, BadState, BadType, Unsupported
 from .._training.trainer import MOST_QUERIES
@@ -47,8 +48,8 @@ class ClusterIndex:
 
     def __init__(self, workers: Workers, folder: Path, manifest: Manifest) -> None:
         self._workers, self._folder, self._manifest, self._holder = workers, folder, manifest, secrets.token_hex(8)
-        parts = layers(index_factory(manifest.d, manifest.factory_string, manifest.metric))
-        self._nlist, self._reranks = parts[-1].nlist, any(isinstance(part, IndexRefine) for part in parts)
+        parts = layers(layer_of(index_factory(manifest.d, manifest.factory_string, manifest.metric)))
+        self._nlist, self._reranks = parts[-1].nlist, any(isinstance(part, Refine) for part in parts)
         self._nprobe, self._k_factor = 1, 1.0
         self._placement: tuple[Manifest | None, list[str], list[Share]] = None, [], []
         # The collector may run in Dask's own thread, which cannot wait for itself.

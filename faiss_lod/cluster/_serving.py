@@ -9,16 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import faiss
 import numpy as np
 from distributed import get_worker
 
-from .._faiss import persistence
-from .._faiss.plan import Plan
-from .._faiss.wrappers.base import layers
-from .._faiss.wrappers.labelled import Labelled
-from .._faiss.wrappers.pretransform import IndexPreTransform
-from .._faiss.wrappers.refine import IndexRefine
+from .._engine import saving
+from .._engine.wrappers.base import layers
+from .._engine.wrappers.labelled import Labelled
+from .._engine.wrappers.pretransform import as_scanned
+from .._engine.wrappers.refine import Refine
+from .._faiss.surface import layer_of
 from .._storage import files
 from . import _directory as directory
 from ._directory import Shard
@@ -54,20 +53,20 @@ class _OpenShard:
         self.stamp = _stamp(self.path)
         with open(directory.check(folder, shard), "rb") as file:
             self.mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        *wrappers, self.core = layers(persistence.read(files.MemorySource(self.mapping, str(self.path))))
+        *wrappers, self.core = layers(saving.read(files.MemorySource(self.mapping, str(self.path))))
         # Every file holds the same training, which can outweigh the lists, so keep one copy.
-        shared = layers(trained)[-1]
-        self.core._install(shared._model, self.core._lists)
-        self.core._router = shared._router
-        self._store = next((layer._store for layer in wrappers if isinstance(layer, IndexRefine)), None)
+        shared = layers(layer_of(trained))[-1]
+        self.core.install(shared.model, self.core.lists)
+        self.core.router = shared.router
+        self._store = next((layer.store for layer in wrappers if isinstance(layer, Refine)), None)
         # Under a wrapper with labels, the lists hold positions, not ids.
         self._id_offset = shard.first if any(isinstance(layer, Labelled) for layer in wrappers) else 0
-        self._is_l2 = self.core.metric_type == faiss.METRIC_L2
+        self._is_l2 = self.core.is_l2
 
     def scan(self, x: np.ndarray, probes: np.ndarray | None, nprobe: int, depth: int) -> Candidates:
         shape = len(x), min(depth, self.shard.count)
         scores, ids = np.empty(shape, np.float32), np.empty(shape, np.int64)
-        self.core._searcher.search(x, scores, ids, nprobe, probes=probes, clamp=False)
+        self.core.searcher.search(x, scores, ids, nprobe, probes=probes, clamp=False)
         if self._id_offset:
             np.add(ids, self._id_offset, out=ids, where=ids >= 0)
         return Candidates(scores if self._is_l2 else -scores, ids)
@@ -135,21 +134,18 @@ def close_shares(holder: str, folder: Path) -> None:
 def search_share(share: Share, x: np.ndarray, nprobe: int, depth: int) -> Candidates:
     """The `depth` best by the codes, with their re-ranking costs too if the index has rows."""
     holding, shards = _open(share)
-    *wrappers, core = layers(holding.trained)
+    *wrappers, core = layers(trained := layer_of(holding.trained))
     with worker_threads():
-        inside = x = np.require(x, requirements=("C", "A"))
-        for layer in wrappers:
-            inside = layer._forward(inside) if isinstance(layer, IndexPreTransform) else inside
-        probes = core._probes(inside, nprobe, Plan())
-        if probes is None and len(shards) > 1:
-            probes = core._model.partition.route(inside, nprobe, is_l2=core._model.is_l2)
+        x = np.require(x, requirements=("C", "A"))
+        inside = as_scanned(trained, x)
+        probes = core.probes(inside, nprobe) if len(shards) > 1 else core.quantizer_probes(inside, nprobe)
         best: Candidates | None = None
         for shard in shards:
             found = shard.scan(inside, probes, nprobe, depth)
             best = found if best is None else best_of([best, found], depth)
             holding.relieve()
         assert best is not None
-        if not any(isinstance(layer, IndexRefine) for layer in wrappers):
+        if not any(isinstance(layer, Refine) for layer in wrappers):
             return best
         fine_costs = np.full(best.ids.shape, WORST)
         for shard in shards:

@@ -18,15 +18,15 @@ def filled(x, code, metric=IP, **training):
 
 
 def scales_by_id(index):
-    places = index._lists.find(np.arange(index.ntotal))[1]
-    return index._model.scales_and_sides(index._lists.read(places))[0]
+    places = index._layer.lists.find(np.arange(index.ntotal))[1]
+    return index._layer.model.scales_and_sides(index._layer.lists.read(places))[0]
 
 
 @pytest.mark.parametrize("code", ["9x4", "9x4_uq8", "16", "9x4_paper", "9x4_nolod", "9x4_nomsq", "9x4_stretch0.25"])
 def test_scores_are_products_with_the_reconstruction_up_to_table_rounding(clustered, code):
     x, queries = clustered
     index = filled(x, code, xq_train=queries if "stretch" in code else None)
-    model, (D, I) = index._model, index.search(queries, 50)
+    model, (D, I) = index._layer.model, index.search(queries, 50)
     products = (queries @ model.codec.decoder.dense.T)[:, :, None] * model.codec.codebooks.words
     tables = np.add.reduceat(products, model.codec.codebooks.bounds[:-1], axis=1) / model.partition.unit
     widest = (np.maximum(tables.max(2), 0) - np.minimum(tables.min(2), 0)).max(1, keepdims=True)
@@ -41,9 +41,9 @@ def test_scores_are_products_with_the_reconstruction_up_to_table_rounding(cluste
 def test_the_side_value_and_scale_keep_both_parts_of_the_residual(clustered, code):
     x = clustered[0]
     index = filled(x, code)
-    partition = index._model.partition
+    partition = index._layer.model.partition
     lists = partition.nearest(x)
-    v, w = split.centre_directions(partition)[lists], index._model.axes[lists]
+    v, w = split.centre_directions(partition)[lists], index._layer.model.axes[lists]
     true, rebuilt = (partition.internal(y) - partition.centres[lists] for y in (x, index.reconstruct_n()))
     assert np.std(split.row_dots(true - rebuilt, v)) < 0.02 * np.std(split.row_dots(true, v))
     norms = [np.linalg.norm(split.orthogonal_parts(r, v, w), axis=1) for r in (true, rebuilt)]

@@ -32,7 +32,7 @@ def product_quantize(unit, rotation, codebooks):
 
 def transcription(index, x, bits, clip):
     """Each vector's list, reconstruction, scale and quantized scale."""
-    model, x = index._model, x.astype(np.float64)
+    model, x = index._layer.model, x.astype(np.float64)
     centres = index.quantizer.reconstruct_n(0, NLIST).astype(np.float64)
     lists = ((x[:, None] - centres) ** 2).sum(2).argmin(1)
     rebuilt, scales, rounded = np.empty_like(x), np.empty(len(x)), np.empty(len(x))
@@ -82,5 +82,5 @@ def test_scale_levels_are_a_lloyd_quantizer_of_each_list(clustered):
 
 
 def test_the_rotation_is_orthonormal(clustered):
-    rotation = paper_index(clustered[0], 4, 0)._model.codec.decoder.dense
+    rotation = paper_index(clustered[0], 4, 0)._layer.model.codec.decoder.dense
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(30), atol=1e-4)

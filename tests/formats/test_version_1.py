@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 import struct
 import zlib
 from pathlib import Path
@@ -40,6 +41,12 @@ def test_a_version_1_file_can_be_changed_and_saved_again(name):
     index = faiss.clone_index(index)
     assert index.remove_ids(np.arange(6) + 1000) == 6
     np.testing.assert_array_equal(index.search(expected["queries"], 5)[1], expected["found"])
+
+
+def test_a_pickle_of_the_first_release_loads_and_new_ones_name_the_same_function():
+    index, expected = pickle.loads((FOLDER / "l2.pickle").read_bytes()), expected_of("l2")
+    np.testing.assert_array_equal(index.search(expected["queries"], 5)[1], expected["found"])
+    assert pickle.dumps(index, 0).startswith(b"cfaiss_lod._persistence\nfrom_bytes\n")
 
 
 def read_container(data):

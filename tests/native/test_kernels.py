@@ -53,7 +53,7 @@ def trained(case, x):
         faiss.IndexFlat(case.d, case.metric), case.d, NLIST, case.nibbles, 4, case.metric, **dict(case.options)
     )
     index.train(x)
-    index._install(dataclasses.replace(index._model, **dict(case.tables)), index._lists)
+    index._layer.install(dataclasses.replace(index._layer.model, **dict(case.tables)), index._layer.lists)
     index.nprobe = NLIST
     if case.store is None:
         return index
@@ -104,7 +104,7 @@ def test_kernel_gives_the_portable_kernels_files_and_results(folder, kernel):
 
 def test_cases_reach_outliers_several_tiles_and_several_segments(folder):
     def lists(name):
-        return faiss.deserialize_index(load(folder, name, "scalar")["saved"])._lists
+        return faiss.deserialize_index(load(folder, name, "scalar")["saved"])._layer.lists
 
     assert lists("4 side bits").shapes()[:, 0].sum() >= 5
     assert lists("long lists").sizes().max() > 48 * 32
@@ -155,7 +155,7 @@ def test_portable_results_are_best_first_with_ties_by_id(folder, name):
 def test_portable_encoder_picks_the_nearest_list_and_words(folder):
     name = "no side bits"
     index, x = faiss.deserialize_index(load(folder, name, "scalar")["saved"]), load(folder, name)["xb"]
-    model, records = index._model, index._lists.read(index._lists.find(np.arange(len(x)))[1])
+    model, records = index._layer.model, index._layer.lists.read(index._layer.lists.find(np.arange(len(x)))[1])
     internal = model.partition.internal(x)
     np.testing.assert_array_equal(records.lists, merits(L2, internal, model.partition.centres).argmax(1))
 

@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import faiss
 
 from ..._codec.options import DIRECTIONS, ROUTINGS
+from ..._engine.wrappers.transforms import transforms_of
 from ..._support import checks
 from ..._support.errors import BadArgument
 from ..index import IndexIVFLODMSQ
-from ..wrappers.idmap import IndexIDMap, IndexIDMap2
-from ..wrappers.pretransform import IndexPreTransform
-from ..wrappers.refine import IndexRefine, IndexRefineFlat
-from ..wrappers.transforms import transforms_of
+from ..wrappers import IndexIDMap, IndexIDMap2, IndexPreTransform, IndexRefine, IndexRefineFlat
 from .stock import stock
 
 _N = "[0-9]{1,18}"

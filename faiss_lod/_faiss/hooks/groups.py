@@ -8,10 +8,8 @@ from typing import Any
 import faiss
 
 from ..._support.errors import BadState, Unsupported
+from ..groups import Group, IndexReplicas, IndexShards
 from ..standin import StandIn
-from ..wrappers.group import Group
-from ..wrappers.replicas import IndexReplicas
-from ..wrappers.shards import IndexShards
 
 # C++ wrappers point at these, and would go on using the C++ object after a switch.
 _wrapped: weakref.WeakSet[Any] = weakref.WeakSet()

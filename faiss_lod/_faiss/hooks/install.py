@@ -7,12 +7,9 @@ from typing import Any
 
 import faiss
 
-from .. import persistence
 from ..standin import StandIn
-from ..wrappers.base import core_of
-from ..wrappers.idmap import IndexIDMap, IndexIDMap2
-from ..wrappers.pretransform import IndexPreTransform
-from ..wrappers.refine import IndexRefine, IndexRefineFlat
+from ..surface import clone
+from ..wrappers import IndexIDMap, IndexIDMap2, IndexPreTransform, IndexRefine, IndexRefineFlat
 from . import factory, groups, ivflib, parameter_space, serialization
 from .stock import extension, stock
 
@@ -63,8 +60,8 @@ def install() -> None:
     _hook("index_factory", _factory, lambda *arguments: any(map(factory.is_ours, arguments[1:2])))
     _hook("write_index", serialization.write_index, _writes_ours)
     _hook("read_index", serialization.read_index, _may_be_our_file)
-    _hook("clone_index", persistence.clone)
-    for name in ("extract_index_ivf", "check_compatible_for_merge", "merge_into"):
+    _hook("clone_index", clone)
+    for name in ("extract_index_ivf", "try_extract_index_ivf", "check_compatible_for_merge", "merge_into"):
         _hook(name, getattr(ivflib, name))
     _hook("search_with_parameters", ivflib.search_with_parameters)
     _hook("range_search_with_parameters", ivflib.range_search_with_parameters)
@@ -75,7 +72,6 @@ def install() -> None:
     for name in ("index_cpu_to_gpu", "index_cpu_to_gpu_multiple"):
         if hasattr(extension, name):
             _hook(name, ivflib.to_gpu)
-    _hook("try_extract_index_ivf", core_of)
     _hook("downcast_index", lambda index: index)
     _hook("downcast_InvertedLists", lambda invlists: invlists)
     _hook_constructors(

@@ -9,18 +9,23 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..._engine.wrappers.pretransform import as_scanned
 from ..._support.errors import BadArgument, BadType, Unsupported
 from ..index import IndexIVFLODMSQ
-from ..ivf import borrowed, fill_range_result
-from ..plan import read_plan
-from ..surface import Surface
-from ..wrappers.base import core_of, layers
-from ..wrappers.pretransform import IndexPreTransform
+from ..parameters import read_plan
+from ..pointers import borrowed, fill_range_result
+from ..surface import Surface, layer_of
+from ..wrappers import innermost
+
+
+def try_extract_index_ivf(index: Surface) -> IndexIVFLODMSQ | None:
+    return core if isinstance(core := innermost(index), IndexIVFLODMSQ) else None
 
 
 def extract_index_ivf(index: Surface) -> IndexIVFLODMSQ:
-    if (core := core_of(index)) is None:
-        raise BadArgument(f"index holds no single IVF index, but an {layers(index)[-1]._kind}; pass a member, at(i)")
+    if (core := try_extract_index_ivf(index)) is None:
+        kind = type(innermost(index)).__name__
+        raise BadArgument(f"index holds no single IVF index, but an {kind}; pass a member, at(i)")
     return core
 
 
@@ -38,16 +43,16 @@ def merge_into(index0: Any, index1: Any, shift_ids: bool) -> None:
 @contextmanager
 def _reporting(index: Surface, x: np.ndarray, params: Any, k: int, scanned: Any, milliseconds: Any) -> Iterator[None]:
     """Probing and scanning are one call here, so all the time counts as the scan's."""
-    core, start = extract_index_ivf(index), time.perf_counter()
+    engine, start = layer_of(extract_index_ivf(index)), time.perf_counter()
     yield
     if milliseconds is not None:
         borrowed("ms_per_stage", milliseconds, 3)[:] = 0, 0, 1e3 * (time.perf_counter() - start)
     if scanned is not None:
-        for layer in layers(index):
-            x = layer._forward(x) if isinstance(layer, IndexPreTransform) else x
         plan = read_plan(params, k)
         plan.k_factor = None
-        borrowed("nb_dis", scanned, 1)[0] = core._count_in_chunks(x, plan).sum()
+        borrowed("nb_dis", scanned, 1)[0] = engine.lock.reading(
+            engine.count_scanned, as_scanned(layer_of(index), x), plan
+        ).sum()
 
 
 def search_with_parameters(

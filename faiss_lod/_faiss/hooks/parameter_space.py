@@ -9,14 +9,15 @@ from typing import Any
 import faiss
 import numpy as np
 
+from ..._engine.engine import Engine
+from ..._engine.layer import Layer
+from ..._engine.wrappers.base import Wrapper
+from ..._engine.wrappers.group import Group
+from ..._engine.wrappers.refine import Refine
 from ..._support import checks
 from ..._support.errors import BadArgument, BadType, Unsupported
-from ..index import IndexIVFLODMSQ
-from ..ivf import borrowed
-from ..surface import Surface
-from ..wrappers.base import Wrapper
-from ..wrappers.group import Group, parts_of
-from ..wrappers.refine import IndexRefine
+from ..pointers import borrowed
+from ..surface import Surface, layer_of
 from .stock import extension
 
 _NAMES = "nprobe, max_codes, k_factor_rf, quantizer_efSearch or verbose"
@@ -26,16 +27,18 @@ def _whole(name: str, value: float) -> int:
     return int(checks.real(name, value, 0, 2**62))
 
 
-def _set_on_core(space: Any, index: IndexIVFLODMSQ, name: str, value: float) -> None:
-    if name == "nprobe":
-        index.nprobe = _whole(name, value)
+def _set_on_engine(space: Any, engine: Engine, name: str, value: float) -> None:
+    if name == "verbose":
+        engine.verbose = bool(value)
+    elif name == "nprobe":
+        engine.nprobe = _whole(name, value)
     elif name == "max_codes":
-        index.max_codes = 0 if math.isinf(value) else _whole(name, value)
+        engine.max_codes = 0 if math.isinf(value) else _whole(name, value)
     elif name == "ht":  # as in FAISS, a threshold that every code meets turns the filter off
-        if 0 != value < 8 * index.code_size:
+        if 0 != value < 8 * engine.code_size:
             raise Unsupported(f"ht={value:g} does not apply: the codes are not polysemous; leave it out")
     elif name.startswith("quantizer_") or name in ("efSearch", "efConstruction"):
-        space.set_index_parameter(index.quantizer, name.removeprefix("quantizer_"), value)
+        space.set_index_parameter(engine.router.quantizer, name.removeprefix("quantizer_"), value)
     else:
         raise BadArgument(
             f"could not set parameter {name} on this index; it knows {_NAMES} (k_factor_rf if it refines)"
@@ -46,19 +49,18 @@ def set_index_parameter(space: Any, index: Any, name: str, value: float) -> None
     if not isinstance(name, str):
         raise BadType(f"name is {name!r}; pass one of {_NAMES}")
     value = checks.real(name, float(value) if isinstance(value, bool) else value)
-    if not isinstance(index, Surface):
-        space.set_index_parameter(index, name, value)
-    elif name == "verbose":
-        index.verbose = bool(value)
-    elif name == "k_factor_rf" and isinstance(index, IndexRefine):
-        index.k_factor = value
-    elif isinstance(index, Wrapper):
-        set_index_parameter(space, index._inner, name, value)
-    elif isinstance(index, Group):
-        for member in index._members:
+    layer = layer_of(index)
+    if not isinstance(layer, Layer):
+        space.set_index_parameter(layer, name, value)
+    elif name == "k_factor_rf" and isinstance(layer, Refine):
+        layer.k_factor = value
+    elif isinstance(layer, Wrapper):
+        set_index_parameter(space, layer.inner, name, value)
+    elif isinstance(layer, Group):
+        for member in layer.members:
             set_index_parameter(space, member.index, name, value)
-    elif isinstance(index, IndexIVFLODMSQ):
-        _set_on_core(space, index, name, value)
+    elif isinstance(layer, Engine):
+        _set_on_engine(space, layer, name, value)
 
 
 def _ranges(space: Any) -> dict[str, np.ndarray]:
@@ -93,13 +95,13 @@ def set_index_parameters(space: Any, index: Surface, wanted: str | int) -> None:
 def initialize(space: Any, index: Surface) -> None:
     """The ranges that FAISS gives an IVFPQ in the same wrappers, without the polysemous threshold."""
     ranges: dict[str, Any] = {}
-    for part in parts_of(index):
-        if isinstance(part, IndexRefine):
+    for part in layer_of(index).parts():
+        if isinstance(part, Refine):
             ranges["k_factor_rf"] = [1 << i for i in range(7)]
-        elif isinstance(part, IndexIVFLODMSQ):
+        elif isinstance(part, Engine):
             ranges["nprobe"] = [1 << i for i in range(13) if 1 << i < part.nlist] or [1]
             inner = faiss.ParameterSpace()
-            inner.initialize(part.quantizer)
+            inner.initialize(part.router.quantizer)
             ranges |= {f"quantizer_{name}": values for name, values in _ranges(inner).items()}
     for name, values in ranges.items():
         faiss.copy_array_to_vector(np.array(values, np.float64), space.add_range(name).values)

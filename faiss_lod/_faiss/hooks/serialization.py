@@ -7,12 +7,12 @@ from typing import Any
 
 import faiss
 
+from ..._engine import saving
 from ..._storage import files
 from ..._storage.container import MAGIC
 from ..._support import checks
 from ..._support.errors import BadType, Unsupported
-from .. import persistence
-from ..surface import Surface
+from ..surface import Surface, index_over, layer_of
 from .stock import stock
 
 _FOURCC = MAGIC[:4]
@@ -58,14 +58,14 @@ def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
     elif io_flags:
         raise Unsupported(f"io_flags={io_flags} does not apply to writing this index; leave it out")
     elif _is_path(target):
-        persistence.save(index, target)
+        saving.save(layer_of(index), target)
     elif isinstance(target, faiss.IOWriter):
 
         def send(data: memoryview) -> None:
             if target.write_bytes(bytes(data)) != len(data):
                 raise RuntimeError("the IOWriter took fewer bytes than it was given; is its disk full?")
 
-        persistence.write(index, send)
+        saving.write(layer_of(index), send)
     else:
         raise BadType(f"cannot write an index to {target!r}; pass a path or a faiss.IOWriter")
 
@@ -74,7 +74,7 @@ def read_index(source: Any, io_flags: int = 0) -> Any:
     """As `faiss.read_index`: from a path or a FAISS IOReader. IO_FLAG_MMAP searches the file in place."""
     if _is_path(source):
         if is_our_path(source):
-            return persistence.load(source, mapped=_wants_mapping(io_flags))
+            return index_over(saving.load(source, mapped=_wants_mapping(io_flags)))
         return stock("read_index")(os.fspath(source), io_flags)
     # A reader cannot be rewound, so FAISS looks first. It gives up on our files after four bytes.
     try:
@@ -84,4 +84,4 @@ def read_index(source: Any, io_flags: int = 0) -> Any:
             raise
     if _wants_mapping(io_flags):
         raise Unsupported("IO_FLAG_MMAP cannot map what comes through an IOReader; pass the file's path")
-    return persistence.read(files.stream_source(source.read_bytes, _FOURCC, "the serialized index"))
+    return index_over(saving.read(files.stream_source(source.read_bytes, _FOURCC, "the serialized index")))

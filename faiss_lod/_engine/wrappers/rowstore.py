@@ -13,6 +13,7 @@ from ..._routing.clustering import LARGEST_SQUARE
 from ..._routing.router import faiss_interrupts, is_flat
 from ..._support.checks import Rows, spans
 from ..._support.errors import BadArgument, BadType
+from ..stock import is_stock
 from .column import Column
 
 TRAINING_BYTES = 256 << 20
@@ -20,18 +21,24 @@ TRAINING_BYTES = 256 << 20
 
 class RowStore:
     def __init__(self, index: Any) -> None:
-        is_stock = isinstance(index, faiss.Index) and "this" in vars(index)
-        self.index: Any = faiss.downcast_index(index) if is_stock else None
+        self.index: Any = faiss.downcast_index(index) if is_stock(index) else None
         if not isinstance(self.index, faiss.IndexFlatCodes) or "Panorama" in type(self.index).__name__:
             raise BadType(
                 f"refine_index is {type(self.index or index).__name__}, which keeps no row for each vector; pass an "
                 "IndexFlat, an IndexScalarQuantizer or an IndexPQ"
             )
-        self.given = index  # the downcast does not own it
+        self._given = index  # the downcast does not own it
         self.column = Column(self.index.codes, np.uint8, self.index.code_size)
         self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
         self.form = self._native_form()
         self._native: tuple[np.ndarray, RerankRows] | None = None
+
+    def exposed(self) -> Any:
+        """The index, for a caller who will read it: rows that lie in a mapped file are copied in."""
+        if self.column.mapped is not None:
+            self.column.vector()
+            self.index.ntotal = len(self.column)
+        return self._given
 
     def _native_form(self) -> str | None:
         if is_flat(self.index):

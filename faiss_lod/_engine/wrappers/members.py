@@ -1,4 +1,4 @@
-"""The members of an IndexShards or IndexReplicas, ours and FAISS's own, behind one interface.
+"""The members of shards or replicas, ours and FAISS's own, behind one interface.
 
 A member is also an index in its own right, with its own lock.
 """
@@ -6,64 +6,73 @@ A member is also an index in its own right, with its own lock.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 import faiss
 import numpy as np
 
 from ..._native.selectors import Filter
+from ..._storage.container import Writer
 from ..._support.checks import Rows
-from ..._support.errors import BadArgument, BadState, BadType
+from ..._support.errors import BadArgument, BadState
+from ..layer import Entry, Layer, Matches, Step
 from ..plan import Plan
-from ..surface import Matches, Surface
-from .base import core_of, layers
+from ..stock import save_stock
+from .base import engine_of, layers
+from .idmap import IdMap
 from .labelled import Labelled
-
-Step = Callable[[], object]
 
 
 class OwnMember:
-    def __init__(self, index: Surface) -> None:
+    def __init__(self, index: Layer) -> None:
         self.index = index
 
-    def checkpoint(self) -> Callable[[], None]:
-        return self.index._checkpoint()
+    def checkpoint(self) -> Step:
+        return self.index.checkpoint()
 
     def train(self, x: Rows, queries: Rows | None) -> None:
-        self.index._lock.writing(self.index._train_if_empty, x, queries)
+        self.index.lock.writing(self.index.train, x, queries)
 
     def prepare_add(self, x: Rows, ids: np.ndarray | None) -> Step:
         """Encodes now, which is where an addition can be refused, and returns the step that stores."""
-        index, lock = self.index, self.index._lock
-        if ids is None and index._kind.startswith("IndexIDMap"):
+        index, lock = self.index, self.index.lock
+        if ids is None and isinstance(index, IdMap):
             raise BadState("a member is an IndexIDMap, which needs ids; use IndexShards with successive_ids=False")
-        if core_of(index) is None:
-            return lambda: lock.writing(index._add, x, ids)
-        codes = lock.reading(index._sa_encode, x)
-        return lambda: lock.writing(index._add_codes, codes, ids)
+        if engine_of(index) is None:
+            return lambda: lock.writing(index.add, x, ids)
+        codes = lock.reading(index.encode, x)
+        return lambda: lock.writing(index.add_codes, codes, ids)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
-        self.index._lock.reading(self.index._search, x, copy.copy(plan), D, I, R)
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        self.index.lock.reading(self.index.search, x, copy.copy(plan), D, I, R)
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
-        return self.index._lock.reading(self.index._range_search, x, radius, copy.copy(plan))
+        return self.index.lock.reading(self.index.range_search, x, radius, copy.copy(plan))
 
     def reconstruct(self, ids: np.ndarray) -> np.ndarray:
-        return self.index._lock.reading(self.index._reconstruct, ids)
+        return self.index.lock.reading(self.index.reconstruct, ids)
 
     def holds(self, ids: np.ndarray) -> np.ndarray:
-        return self.index._lock.reading(self.index._holds, ids)
+        return self.index.lock.reading(self.index.holds, ids)
 
     def remove(self, doomed: np.ndarray | Filter) -> int:
-        return self.index._lock.writing(self.index._remove, doomed)
+        return self.index.lock.writing(self.index.remove, doomed)
 
     def check_numbered_removal(self, *, renumbers: bool) -> None:
-        if renumbers and any(isinstance(part, Labelled) and part._labels is not None for part in layers(self.index)):
+        if renumbers and any(
+            isinstance(part, Labelled) and part.label_column is not None for part in layers(self.index)
+        ):
             raise BadState("a member has ids of its own, so the outer index cannot remove from it; wrap it only once")
 
     def remove_and_renumber(self, ids: np.ndarray) -> None:
-        self.index._lock.writing(self.index._remove_and_renumber, ids)
+        self.index.lock.writing(self.index.remove_and_renumber, ids)
+
+    def reset(self) -> None:
+        self.index.require_writable("reset")
+        self.index.lock.writing(self.index.reset)
+
+    def save(self, writer: Writer) -> Entry:
+        return self.index.save(writer)
 
 
 class StockMember:
@@ -74,7 +83,7 @@ class StockMember:
         """torch_utils renames the methods that take arrays."""
         return getattr(self.index, f"{name}_numpy", getattr(self.index, name))(*arguments, **keywords)
 
-    def checkpoint(self) -> Callable[[], None]:
+    def checkpoint(self) -> Step:
         return lambda: None  # it trains after ours have
 
     def train(self, x: Rows, queries: Rows | None) -> None:
@@ -114,7 +123,7 @@ class StockMember:
         source = ivf if plan.nprobe is None else plan
         return faiss.SearchParametersIVF(nprobe=source.nprobe, max_codes=source.max_codes, **fields)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
         if R is None:
             self._call("search", x, I.shape[1], params=self._params(plan), D=D, I=I)
         else:
@@ -153,11 +162,11 @@ class StockMember:
     def remove_and_renumber(self, ids: np.ndarray) -> NoReturn:
         self.check_numbered_removal(renumbers=True)
 
+    def reset(self) -> None:
+        self.index.reset()
+
+    def save(self, writer: Writer) -> Entry:
+        return {"kind": "faiss", "faiss": save_stock(writer, "member", self.index)}
+
 
 Member = OwnMember | StockMember
-
-
-def member_for(index: Any) -> Member:
-    if not isinstance(index, faiss.Index):
-        raise BadType(f"index is {index!r}; pass a faiss-lod or FAISS index")
-    return OwnMember(index) if isinstance(index, Surface) else StockMember(index)

@@ -1,4 +1,4 @@
-"""IndexShards: each member holds a share of the vectors, and answers every query.
+"""Shards: each member holds a share of the vectors, and answers every query.
 
 With `successive_ids` a shard numbers its vectors from 0, and callers see those numbers after the earlier
 shards' ones. Removed vectors keep their numbers, so that no other id changes.
@@ -12,58 +12,55 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import faiss
 import numpy as np
 
 from ..._native.selectors import Filter
+from ..._storage.container import Reader, Writer
+from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadState
 from ..._support.threads import uninterrupted
+from ..layer import Entry, LoadInner, Matches, missing_id
 from ..plan import Plan
-from ..surface import Matches, missing_id
-from .base import core_of
+from .base import engine_of
 from .group import Group, shares, stock_members
 from .members import Member, StockMember
 
 
 def _shifts_ids(index: Any) -> bool:
-    return isinstance(index, IndexShards) and index.successive_ids
+    return isinstance(index, Shards) and index.successive_ids
 
 
-class IndexShards(Group, faiss.IndexShards):
-    _kind = "IndexShards"
-
-    add_shard = Group.addIndex
-    remove_shard = Group.removeIndex
-    successive_ids = True
+class Shards(Group):
+    kind = "IndexShards"
 
     def __init__(self, d: int = 0, successive_ids: bool = True) -> None:
         super().__init__(d)
         self.successive_ids = successive_ids
-        self._removed: dict[Member, int] = {}
+        self.removed: dict[Member, int] = {}  # how many of its numbers belong to removed vectors
 
     @property
     def ntotal(self) -> int:
-        return sum(member.index.ntotal for member in self._members)
+        return sum(member.index.ntotal for member in self.members)
 
-    def _leave(self, index: Any) -> None:
-        super()._leave(index)
-        self._removed = {member: count for member, count in self._removed.items() if member.index is not index}
+    def leave(self, index: Any) -> None:
+        super().leave(index)
+        self.removed = {member: count for member, count in self.removed.items() if member.index is not index}
 
     def _ranges(self) -> Iterator[tuple[Member, int, int]]:
         """Each shard with the range that its ids have under `successive_ids`."""
         end = 0
-        for member in self._members:
-            first, end = end, end + member.index.ntotal + self._removed.get(member, 0)
+        for member in self.members:
+            first, end = end, end + member.index.ntotal + self.removed.get(member, 0)
             yield member, first, end
 
-    def _add(self, x: Rows, ids: np.ndarray | None) -> None:
+    def add(self, x: Rows, ids: np.ndarray | None) -> None:
         if self.successive_ids and ids is not None:
             raise BadState("add_with_ids makes no sense while ids are shifted; set successive_ids=False, or use add")
         last, first, end = list(self._ranges())[-1]
         if self.successive_ids and end:  # any other shard's growth would shift the ids after it
             # Shards inside a shard remember their own removals.
-            needs_numbers = self._removed.get(last) and not _shifts_ids(last.index)
+            needs_numbers = self.removed.get(last) and not _shifts_ids(last.index)
             numbers = np.arange(len(x), dtype=np.int64) + (end - first) if needs_numbers else None
             last.prepare_add(x, numbers)()
             return
@@ -72,7 +69,7 @@ class IndexShards(Group, faiss.IndexShards):
         for rows in x.spans():
             x[rows]  # a bad row is named by its place in the whole of x
         # Too few rows to go round go to the smallest shards.
-        members = self._members
+        members = self.members
         if len(x) < len(members) and not self.successive_ids:
             members = sorted(members, key=lambda member: member.index.ntotal)[: len(x)]
         steps = [
@@ -91,20 +88,20 @@ class IndexShards(Group, faiss.IndexShards):
                 own.shift += first
             yield member, own, first if self.successive_ids else 0
 
-    def _search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
-        self._require_trained("search")
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        self.require_trained("search")
         parts = []
         for member, own, offset in self._plans(plan):
             scores, ids, vectors = np.empty_like(D), np.empty_like(I), R if R is None else np.empty_like(R)
             member.search(x, own, scores, ids, vectors)
             parts.append((scores, np.where(ids == -1, -1, ids + offset), vectors))
         scores, ids = np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
-        best = np.lexsort((ids, scores if self._metric == faiss.METRIC_L2 else -scores))[:, : I.shape[1]]
+        best = np.lexsort((ids, scores if self.is_l2 else -scores))[:, : I.shape[1]]
         D[:], I[:] = np.take_along_axis(scores, best, 1), np.take_along_axis(ids, best, 1)
         if R is not None:
             R[:] = np.take_along_axis(np.hstack([np.asarray(part[2]) for part in parts]), best[..., None], 1)
 
-    def _range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         parts = []
         for member, own, offset in self._plans(plan):
             queries, scores, ids = member.range_search(x, radius, own)
@@ -112,16 +109,16 @@ class IndexShards(Group, faiss.IndexShards):
         queries, scores, ids = map(np.concatenate, zip(*parts, strict=True))
         return queries, scores, ids
 
-    def _holds(self, ids: np.ndarray) -> np.ndarray:
+    def holds(self, ids: np.ndarray) -> np.ndarray:
         held = [member.holds(ids - (first if self.successive_ids else 0)) for member, first, _ in self._ranges()]
         return np.any(held, axis=0)
 
-    def _reconstruct(self, ids: np.ndarray) -> np.ndarray:
-        vectors, is_open = np.empty((len(ids), self._d), np.float32), np.ones(len(ids), bool)
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        vectors, is_open = np.empty((len(ids), self.d), np.float32), np.ones(len(ids), bool)
         for member, first, end in self._ranges():
             if not is_open.any():
                 break
-            if self.successive_ids and core_of(member.index) is None:  # it may be unable to say what it holds
+            if self.successive_ids and engine_of(member.index) is None:  # it may be unable to say what it holds
                 here = is_open & (ids >= first) & (ids < end)
             else:
                 here = is_open & member.holds(ids - (first if self.successive_ids else 0))
@@ -132,10 +129,10 @@ class IndexShards(Group, faiss.IndexShards):
             raise missing_id(ids[is_open.argmax()])
         return vectors
 
-    def _remove(self, doomed: np.ndarray | Filter) -> int:
+    def remove(self, doomed: np.ndarray | Filter) -> int:
         if not self.successive_ids:
             with uninterrupted():
-                return sum(member.remove(doomed) for member in self._members)
+                return sum(member.remove(doomed) for member in self.members)
         chosen = []
         for member, first, _ in self._ranges():
             own = doomed.shifted(first) if isinstance(doomed, Filter) else doomed - first
@@ -148,10 +145,10 @@ class IndexShards(Group, faiss.IndexShards):
         before = self.ntotal
         with uninterrupted():
             for member, own in chosen:
-                self._removed[member] = self._removed.get(member, 0) + member.remove(own)
+                self.removed[member] = self.removed.get(member, 0) + member.remove(own)
         return before - self.ntotal
 
-    def _remove_and_renumber(self, ids: np.ndarray) -> None:
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
         steps = []
         for member, first, end in self._ranges():
             own = ids[(ids >= first) & (ids < end)] - first if self.successive_ids else ids
@@ -160,6 +157,18 @@ class IndexShards(Group, faiss.IndexShards):
                 steps.append(functools.partial(member.remove_and_renumber, own))
         self._all_at_once(steps)
 
-    def _reset(self) -> None:
-        super()._reset()
-        self._removed = {}
+    def reset(self) -> None:
+        super().reset()
+        self.removed = {}
+
+    def save(self, writer: Writer) -> Entry:
+        removed = [self.removed.get(member, 0) for member in self.members]
+        return super().save(writer) | {"successive_ids": bool(self.successive_ids), "removed": removed}
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Shards:
+        shards: Shards = super().load(reader, entry, load_inner)
+        removed = [checks.integer("removed", count, 0, 1 << 40) for count in entry["removed"]]
+        shards.successive_ids = bool(entry["successive_ids"])
+        shards.removed = dict(zip(shards.members, removed, strict=True))
+        return shards

@@ -104,7 +104,7 @@ def test_unit_norm_data_is_probed_by_direction():
 def test_lists_are_probed_in_the_order_of_the_rule(routing):
     x, asked = vectors(2000, 1), vectors(200, 2)
     index = filled(x, routing=routing)
-    partition = index._model.partition
+    partition = index._layer.model.partition
     lists, centres = partition.nearest(x), partition.external(partition.centres).astype(np.float64)
     merits = asked @ centres.T
     for number, centre in enumerate(centres):

@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import faiss
-import numpy as np
 
-from .._native.search import Reranking
-from .._native.selectors import Filter
+from .._engine.plan import Plan
 from .._support.errors import BadArgument, BadType, Unsupported
 
 _NEUTRAL_FIELDS = (
@@ -21,22 +19,6 @@ _NESTED_FIELDS = {
     "IndexRefineSearchParameters": "base_index_params",
     "SearchParametersPreTransform": "index_params",
 }
-
-
-class Plan:
-    """What one search asks for. None leaves a value to the index. Each wrapper adds its part on the way in."""
-
-    nprobe: int | None = None
-    max_codes: int | None = None
-    k_factor: float | None = None
-    quantizer_params: Any = None
-    selector: Any = None
-    labels: np.ndarray | None = None  # the selector speaks of labels[id]
-    shift = 0  # plus this
-    reranking: Reranking | None = None
-
-    def filter(self) -> Filter | None:
-        return None if self.selector is None else Filter(self.selector, self.labels, self.shift)
 
 
 def read_plan(params: Any, k: int) -> Plan:

@@ -8,6 +8,7 @@ import faiss
 import numpy as np
 
 from ..._native.binding import prefer_huge_pages, watch_words
+from ..._storage.container import Reader
 from ..._support.checks import spans
 
 _LARGE_GROWTH = 4 << 20  # bytes
@@ -69,3 +70,11 @@ class Column:
             rows[kept : kept + len(staying)] = staying
             kept += len(staying)
         self.resize(kept)
+
+    def load(self, reader: Reader, name: str, count: int) -> None:
+        section = reader.bulk(name, self._dtype, (count, self.width))
+        if reader.source.is_mapped:
+            self.mapped = section.view()
+        else:
+            self.resize(count)
+            section.copy_to(self.rows())

@@ -1,0 +1,459 @@
+"""The index itself: it composes a router, a trained model and the lists."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._codec import standalone
+from .._codec.fitting import Sample
+from .._codec.model import Model
+from .._codec.options import Budget, Options
+from .._native.binding import kernel
+from .._native.lists import Lists, Records
+from .._native.search import Reranking, Searcher
+from .._native.selectors import Filter
+from .._routing import router as routing
+from .._routing.clustering import check_clustering, check_unscaled, clustering_settings
+from .._routing.router import Router
+from .._storage.container import Reader, Writer
+from .._storage.lists import read_lists, write_lists
+from .._support import checks
+from .._support.checks import Rows
+from .._support.errors import BadArgument, BadState, callers_level
+from .._support.lock import ReadWriteLock
+from .._support.progress import progress
+from .._support.threads import uninterrupted
+from .._training import trainer as training
+from .layer import Entry, Layer, LoadInner, Matches, Step, check_id_offset, missing_id
+from .plan import Plan
+from .staging import stage
+from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
+
+_NO_PLACE = np.iinfo(np.uint64).max
+
+
+class Engine(Layer):
+    """Settings are plain attributes, which the caller checks."""
+
+    kind = "IndexIVFLODMSQ"
+
+    # These three come with the training.
+    model: Model | None = None
+    lists: Lists
+    searcher: Searcher
+
+    nprobe = 1
+    max_codes = 0
+    verbose = False
+    clustering_index: Any = None
+    quantizer_trains_alone = 0
+    is_numbered = True  # every id came from `add`
+    _is_mapped = False
+
+    def __init__(
+        self, quantizer: Any, d: int, nlist: int, M: int, nbits: int, metric: int, options: Options, seed: int = 1234
+    ) -> None:
+        kernel()
+        self.d = checks.integer("d", d, 1, checks.MAX_D)
+        self.nlist = checks.integer("nlist", nlist, 1, checks.MAX_NLIST)
+        self.M, self.nbits = checks.integer("M", M, 1, 1 << 20), checks.integer("nbits", nbits, 1, 24)
+        self._metric = checks.metric(metric)
+        check_stock("quantizer", quantizer, self.d)
+        self.options = self.choices = options.checked(self.is_l2)
+        self.budget = Budget.of(self.d, self.M, self.nbits, self.options)
+        self.lock, self.router = ReadWriteLock(), Router(quantizer)
+        self.cp = faiss.ClusteringParameters()
+        self.cp.niter = 10  # as in FAISS's own IVF indexes
+        self.cp.seed = checks.integer("seed", seed, 0, 2**31 - 1)
+        self.hints: dict[str, Any] = {"direct_map": 0}  # they change nothing, but a file keeps them for the caller
+        self._former_quantizers: list[Any] = []
+
+    @property
+    def metric_type(self) -> int:
+        return self._metric
+
+    @property
+    def ntotal(self) -> int:
+        return self.lists.total if self.model else 0
+
+    @property
+    def is_trained(self) -> bool:
+        return self.model is not None
+
+    @property
+    def is_mapped(self) -> bool:
+        return self._is_mapped
+
+    @property
+    def code_size(self) -> int:
+        return self.budget.code_size
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        fitted = self.model.settings() if self.model else {"codebooks": None}
+        return {"M": self.M, "nbits": self.nbits} | fitted | {"seed": self.cp.seed} | self.choices.as_dict()
+
+    def change_metric(self, metric: int) -> None:
+        if metric != self._metric:
+            if self.model:
+                raise BadState(f"metric_type={metric} comes too late, as the codes are trained; set it before train")
+            self.options.checked(metric == faiss.METRIC_L2)
+            self._metric = metric
+
+    def change_quantizer(self, quantizer: Any) -> None:
+        check_stock("quantizer", quantizer, self.d)
+        if self.model and quantizer.ntotal != self.nlist:
+            raise BadArgument(f"quantizer holds {quantizer.ntotal} vectors; fill it with nlist={self.nlist} first")
+        assigns = self.router.assigns or bool(self.model and routing.has_other_centres(quantizer, self.model.partition))
+        self._route_by(Router.over(quantizer, self._metric, assigns=assigns, is_foreign=self.is_trained))
+
+    def _route_by(self, router: Router) -> None:
+        if router.quantizer is not self.router.quantizer:
+            self._former_quantizers.append(self.router.quantizer)  # a downcast of it owns nothing
+        self.router = router
+
+    def trained_model(self, action: str) -> Model:
+        self.require_trained(action)
+        assert self.model is not None
+        return self.model
+
+    def install(self, model: Model, lists: Lists | None = None) -> None:
+        """Takes a model, with lists of its codes or else new ones, in one step."""
+        lists = lists or Lists(self.nlist, model.shape)
+        vars(self).update(model=model, lists=lists, searcher=model.searcher(lists), is_numbered=True)
+
+    # Training
+
+    def checkpoint(self) -> Step:
+        state = {name: getattr(self, name, None) for name in ("model", "lists", "searcher", "router", "choices")}
+        quantizer, was_empty = self.router.quantizer, not self.router.quantizer.ntotal
+
+        def restore() -> None:
+            vars(self).update(state)
+            if was_empty and quantizer.ntotal:
+                quantizer.reset()
+
+        return restore
+
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        check_clustering(self.cp)
+        if self.clustering_index is not None:
+            check_stock("clustering_index", self.clustering_index, self.d)
+        with progress(self.verbose, "training", 3, "steps") as advance:
+            vectors = training.draw_sample(x, self.d, self.nlist, self.cp, self.options)
+            asked = training.draw_queries(queries, self.options, self.cp.seed % 2**32)
+            quantizer, is_filled = self._quantizer_to_train(vectors)
+            if len(vectors) < (1 if is_filled else self.nlist):
+                raise BadArgument(
+                    f"train needs at least nlist={self.nlist} vectors, got {len(x)}; pass more vectors or lower nlist"
+                )
+            advance(1)
+            sample, router = self._divide(vectors, quantizer, is_filled)
+            advance(1)
+            model, choices = training.train_model(sample, self.options, self.budget, asked, router)
+            if not is_filled:
+                routing.fill(quantizer, model.partition, retrain=self.is_trained)
+            with uninterrupted():
+                self.install(model)
+                self._route_by(router)
+                self.choices = choices
+            advance(1)
+
+    def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
+        """The quantizer for a new training, and whether it already defines the lists."""
+        quantizer = self.router.quantizer
+        was_ours = not self.router.assigns and quantizer.ntotal
+        if self.model and was_ours and not routing.has_other_centres(quantizer, self.model.partition):
+            return faiss.clone_index(quantizer), False  # another index may share the one that we filled
+        is_filled = quantizer.is_trained and quantizer.ntotal == self.nlist
+        if not is_filled and self.quantizer_trains_alone == 1:
+            quantizer.train(x)
+            if quantizer.ntotal != self.nlist:
+                raise BadArgument(f"the quantizer trained itself to {quantizer.ntotal} lists; set nlist to that")
+            return quantizer, True
+        return quantizer, is_filled
+
+    def _divide(self, x: np.ndarray, quantizer: Any, is_filled: bool) -> tuple[Sample, Router]:
+        """Finds the lists of the training vectors, and the part that the quantizer will play."""
+        if is_filled:
+            partition, lists, assigns = routing.learn_means(x, quantizer)
+        else:
+            check_unscaled(self.cp, x)
+            partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
+            lists, assigns = partition.nearest(x), False
+        sample = Sample(partition, x, lists, self.is_l2, self.cp.seed % 2**32)
+        router = Router.over(quantizer, self._metric, assigns=assigns, is_foreign=is_filled)
+        if not router.probes and not routing.is_flat(quantizer):
+            warnings.warn(
+                "the quantizer's metric is not the index's, so queries are compared with every centre instead, and "
+                "its settings do not apply; make the quantizer with the index's metric",
+                stacklevel=callers_level(),
+            )
+        return sample if is_filled or self.options.paper else training.recentred(sample), router
+
+    # Adding
+
+    def add(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> None:
+        """`lists`, (n,) int32, overrules the router."""
+        self._store(self._records(x, ids, lists), len(x), ids is None)
+
+    def _records(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> Iterator[Records]:
+        model, first_id = self.trained_model("add"), self.ntotal
+        with progress(self.verbose and len(x) >= 10_000, "encoding", len(x), "vectors") as advance:
+            for rows in x.spans():
+                chunk = x[rows]
+                model.check_reach(chunk, rows.start)
+                numbers = np.arange(rows.start, rows.stop, dtype=np.int64) + first_id if ids is None else ids[rows]
+                chosen = self.router.assign(model.partition, chunk) if lists is None else lists[rows]
+                yield model.encode(chunk, chosen, numbers)
+                advance(len(chunk))
+
+    def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
+        """All or nothing."""
+        shape = self.trained_model("add").shape
+        if is_numbered:
+            self._warn_of_collisions(count)
+        staged = stage(batches, self.nlist, shape)
+        if staged is not None:
+            self._grow(is_numbered, self.lists.absorb if isinstance(staged, Lists) else self.lists.apply, staged)
+
+    def _grow(self, is_numbered: bool, step: Callable[..., None], *arguments: Any) -> None:
+        """Notes where the ids came from first, so that no Ctrl-C can fall between the step and the note."""
+        before, was_numbered = self.ntotal, self.is_numbered
+        try:
+            self.is_numbered = was_numbered and is_numbered
+            step(*arguments)
+        except BaseException:
+            if self.ntotal == before:
+                self.is_numbered = was_numbered
+            raise
+
+    def _warn_of_collisions(self, count: int) -> None:
+        first = self.ntotal
+        count = min(count, self.lists.id_ceiling + 1 - first)
+        if count > 0 and (is_held := self.holds(np.arange(first, first + count, dtype=np.int64))).any():
+            warnings.warn(
+                f"add numbers vectors from ntotal={first}, but id {first + np.argmax(is_held)} is already in "
+                "use, so two vectors will share it; use add_with_ids after remove_ids",
+                stacklevel=callers_level(),
+            )
+
+    # Standalone codes
+
+    @property
+    def standalone_size(self) -> int:
+        return standalone.standalone_size(self.nlist, self.code_size)
+
+    def encode(self, x: Rows) -> np.ndarray:
+        parts = [standalone.to_standalone(records, self.nlist) for records in self._records(x, None)]
+        return np.concatenate([np.empty((0, self.standalone_size), np.uint8), *parts])
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        records = standalone.from_standalone(codes, np.zeros(len(codes), np.int64), self.nlist)
+        return self.trained_model("sa_decode").decode(records)
+
+    def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
+        numbers = np.arange(len(codes), dtype=np.int64) + self.ntotal if ids is None else ids
+        spans = checks.spans(len(codes), codes.shape[1] + 64)
+        batches = (standalone.from_standalone(codes[rows], numbers[rows], self.nlist) for rows in spans)
+        self._store(batches, len(codes), ids is None)
+
+    # Searching
+
+    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        if self.model is None or self.router.probes or not 0 < self.nprobe <= self.nlist:
+            super().search_one(x, D, I, reranking)
+        else:
+            self.searcher.search(x, D, I, self.nprobe, self.max_codes, None, reranking)
+
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        nprobe, max_codes = self.limits(plan)
+        keep, reranking = plan.filter(), plan.reranking
+        if plan.probes is not None or (R is None and not self.router.probes and plan.quantizer_params is None):
+            self.searcher.search(x, D, I, nprobe, max_codes, keep, reranking, plan.probes)
+            return
+        places = None if R is None else np.empty(I.shape, np.uint64)
+        for rows in checks.spans(len(x), 12 * nprobe):
+            self.searcher.search(
+                *(x[rows], D[rows], I[rows], nprobe, max_codes, keep),
+                reranking=reranking and replace(reranking, queries=reranking.queries[rows]),
+                probes=self.quantizer_probes(x[rows], nprobe, plan.quantizer_params),
+                places=None if places is None else places[rows],
+            )
+        if R is not None and places is not None:
+            R[:] = np.nan
+            R[places != _NO_PLACE] = self.decode_places(places[places != _NO_PLACE])
+
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        nprobe, max_codes = self.limits(plan)
+        probes = self.quantizer_probes(x, nprobe, plan.quantizer_params) if plan.probes is None else plan.probes
+        return self.searcher.range_search(x, radius, nprobe, max_codes, plan.filter(), probes)
+
+    def limits(self, plan: Plan) -> tuple[int, int]:
+        """The nprobe and max_codes of one search."""
+        if self.model is None:
+            self.require_trained("search")
+        if plan.k_factor is not None:
+            raise BadArgument(
+                f"params has k_factor={plan.k_factor}, but this index does not re-rank; pass a SearchParametersIVF"
+            )
+        nprobe = self.nprobe if plan.nprobe is None else plan.nprobe
+        if not nprobe:
+            raise BadArgument("nprobe=0 would search nothing; set nprobe to at least 1")
+        max_codes = self.max_codes if plan.max_codes is None else min(plan.max_codes, checks.MAX_INT64)
+        if plan.probes is not None:
+            return plan.probes.shape[1], max_codes
+        return (nprobe if nprobe < self.nlist else self.nlist), max_codes
+
+    def quantizer_probes(self, x: np.ndarray, nprobe: int, params: Any = None) -> np.ndarray | None:
+        """Each query's lists, or None where the scan finds them itself."""
+        return self.router.probe(self.trained_model("search").partition, x, nprobe, params, self._metric)
+
+    def probes(self, x: np.ndarray, nprobe: int, params: Any = None) -> np.ndarray:
+        """Each query's lists, best first: (n, nprobe) int64."""
+        probes = self.quantizer_probes(x, nprobe, params)
+        return self.trained_model("search").partition.route(x, nprobe, is_l2=self.is_l2) if probes is None else probes
+
+    def count_scanned(self, x: np.ndarray, plan: Plan) -> np.ndarray:
+        """How many vectors a search scans for each row of x, which may have any dtype."""
+        counts = np.empty(len(x), np.int64)
+        for rows in checks.spans(len(x), 4 * self.d + 32 * min(plan.nprobe or self.nprobe, self.nlist)):
+            nprobe, max_codes = self.limits(plan)
+            sizes = np.append(self.list_sizes(), 0)[self.probes(checks.float32(x[rows]), nprobe, plan.quantizer_params)]
+            counts[rows] = np.where(np.cumsum(sizes, 1) - sizes < (max_codes or np.inf), sizes, 0).sum(1)
+        return counts
+
+    # Reading back
+
+    def list_sizes(self) -> np.ndarray:
+        return self.lists.sizes() if self.model else np.zeros(self.nlist, np.int64)
+
+    def list_size(self, list_no: int) -> int:
+        number = checks.integer("list_no", list_no, 0, self.nlist - 1)
+        return self.lists.size(number) if self.model else 0
+
+    def read_list(self, list_no: int, offset: int | None = None) -> Records:
+        """A whole list, or the one entry at `offset`."""
+        size = self.list_size(list_no)
+        if offset is not None:
+            place = int(list_no) << 32 | checks.integer("offset", offset, 0, size - 1)
+            return self.lists.read(np.array([place], np.uint64))
+        return self.lists.read(self.lists.places(list_no, list_no + 1)) if size else Records.empty(0, self.code_size)
+
+    def decode_places(self, places: np.ndarray) -> np.ndarray:
+        return self.trained_model("reconstruct").decode(self.lists.read(places))
+
+    def _find_all(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        holders, places = self.lists.find(ids)
+        if not holders.all():
+            raise missing_id(ids[holders.argmin()])
+        return holders, places
+
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        return self.lists.find(ids)[0] > 0 if self.model else np.zeros(len(ids), bool)
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        holders, places = self._find_all(ids)
+        return self.decode_places(np.minimum.reduceat(places, np.cumsum(holders) - holders))
+
+    # Changing
+
+    def update(self, ids: np.ndarray, x: Rows) -> None:
+        holders, places = self._find_all(ids)
+        distinct, repeats = np.unique(ids, return_counts=True)
+        for shared in (*ids[holders > 1][:1], *distinct[repeats > 1][:1]):
+            raise BadArgument(f"id {shared} stands for more than one vector; use remove_ids and add_with_ids")
+        if len(ids):
+            self.lists.apply(Records.joined(list(self._records(x, ids))), removing=places)
+
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        if not self.model:
+            return 0
+        places = self.lists.where(doomed) if isinstance(doomed, Filter) else self.lists.find(np.unique(doomed))[1]
+        self.lists.apply(removing=places)
+        return len(places)
+
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        if self.model:
+            self.lists.apply(removing=self.lists.where(lambda stored: np.isin(stored, ids)))
+            self.lists.close_gaps(ids)
+
+    def reset(self) -> None:
+        if self.model:
+            self.install(self.model)
+
+    def require_same_training(self, other: Engine) -> None:
+        if other.model is None or other.model.fingerprint() != self.trained_model("merge_from").fingerprint():
+            raise BadArgument(
+                "otherIndex was trained separately, so its codes mean something else here; train once, and fill "
+                "copies made with faiss.clone_index"
+            )
+
+    def merge(self, other: Engine, add_id: int | None) -> None:
+        if not other.ntotal:
+            return
+        is_numbered = self.is_numbered and other.is_numbered
+        if add_id is None:
+            has_gaps = is_numbered and self.lists.id_ceiling >= self.ntotal
+            add_id = self.lists.id_range()[1] + 1 if has_gaps else self.ntotal if is_numbered else 0
+        elif add_id != self.ntotal:
+            is_numbered = False
+        if add_id:
+            check_id_offset(*other.lists.id_range(), add_id)
+        with uninterrupted():
+            self.lists.absorb(other.lists, add_id)
+            self.is_numbered, other.is_numbered = is_numbered, True
+
+    # Files
+
+    def save(self, writer: Writer) -> Entry:
+        entry = {
+            **{"kind": self.kind, "d": self.d, "nlist": self.nlist, "M": self.M, "nbits": self.nbits},
+            "metric": metric_name(self),
+            **{"nprobe": self.nprobe, "max_codes": self.max_codes, "is_numbered": self.is_numbered},
+            **self.hints,
+            "quantizer_trains_alone": self.quantizer_trains_alone,
+            "options": self.options.as_dict(),
+            "choices": self.choices.as_dict(),
+            "clustering": clustering_settings(self.cp),
+            "quantizer": save_quantizer(writer, self.router, self.is_trained),
+        }
+        if self.model:
+            entry["model"] = self.model.save(writer)
+            entry["lists"] = write_lists(writer, self.lists.shapes(), self.model.shape, self.lists.image())
+        return entry
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Engine:
+        d, held, metric = checks.integer("d", entry["d"], 1, checks.MAX_D), entry["quantizer"], METRICS[entry["metric"]]
+        quantizer = load_quantizer(reader, held, d)
+        engine = cls(quantizer, d, entry["nlist"], entry["M"], entry["nbits"], metric, Options(**entry["options"]))
+        engine.restore(reader, entry)
+        return engine
+
+    def restore(self, reader: Reader, entry: Entry) -> None:
+        """The rest of `load`: all that the constructor does not take."""
+        self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
+        self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
+        self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
+        for name in clustering_settings(self.cp).keys() & entry["clustering"].keys():  # FAISS versions differ
+            setattr(self.cp, name, entry["clustering"][name])
+        if "model" in entry:
+            model = Model.load(reader, entry["model"], self.d, self.nlist, self.is_l2)
+            reader.require(model.code_size == self.code_size, "its model does not fit its bit budget")
+            quantizer, held = self.router.quantizer, entry["quantizer"]
+            if "flat" in held:
+                routing.fill(quantizer, model.partition)
+            self.install(model, read_lists(reader, entry["lists"], self.nlist, model.shape))
+            self.router = Router.over(
+                quantizer, self._metric, assigns=bool(held["assigns"]), is_foreign=bool(held["is_foreign"])
+            )
+            self.choices = Options(**entry["choices"]).checked(self.is_l2)
+            self.is_numbered = bool(entry["is_numbered"])
+        self._is_mapped = reader.source.is_mapped

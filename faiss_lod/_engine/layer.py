@@ -1,0 +1,178 @@
+"""What the engine and each wrapper around it can do.
+
+A layer trusts its arguments: queries are C-contiguous float32 and ids int64. Its caller holds `lock`, which a
+wrapper shares with the layer inside it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, TypeVar
+
+import faiss
+import numpy as np
+
+from .._native.search import Reranking
+from .._native.selectors import Filter
+from .._storage.container import Reader, Writer
+from .._support.checks import MAX_INT64, Rows
+from .._support.errors import BadArgument, BadState, BadType
+from .._support.lock import ReadWriteLock
+from .._support.threads import uninterrupted
+from .plan import Plan
+
+Entry = dict[str, Any]  # a layer's part of a file's manifest
+Matches = tuple[np.ndarray, np.ndarray, np.ndarray]  # query numbers, scores and ids, in no order
+Step = Callable[[], object]
+LoadInner = Callable[[Entry], "Layer"]
+L = TypeVar("L", bound="Layer")
+
+
+class Layer(ABC):
+    kind: ClassVar[str]  # its name in files
+    lock: ReadWriteLock
+    d: int
+
+    @property
+    def name(self) -> str:
+        """The class that users know it as."""
+        return self.kind
+
+    @property
+    @abstractmethod
+    def metric_type(self) -> int: ...
+
+    @property
+    def is_l2(self) -> bool:
+        return bool(self.metric_type == faiss.METRIC_L2)
+
+    @property
+    @abstractmethod
+    def ntotal(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def is_trained(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_mapped(self) -> bool: ...
+
+    def parts(self) -> Iterator[Any]:
+        """This layer and every layer or stock index inside it, outermost first."""
+        yield self
+
+    def require_trained(self, action: str) -> None:
+        if not self.is_trained:
+            raise BadState(f"{action} needs a trained index, and is_trained is False; call train(x) first")
+
+    def require_writable(self, action: str) -> None:
+        if self.is_mapped:
+            raise BadState(
+                f"{action} cannot change an index that was opened with IO_FLAG_MMAP; open it without the flag, "
+                "or work on faiss.clone_index(index)"
+            )
+
+    def train(self, x: Rows, queries: Rows | None = None) -> None:
+        """Trains every part, or on failure none."""
+        if self.ntotal:
+            raise BadState(f"train would outdate the {self.ntotal} vectors that the index holds; call reset() first")
+        restore = self.checkpoint()
+        try:
+            self.fit(x, queries)
+        except BaseException:
+            with uninterrupted():
+                restore()
+            raise
+
+    @abstractmethod
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        """The work of `train`."""
+
+    @abstractmethod
+    def checkpoint(self) -> Step:
+        """What undoes a `fit`, should it or another layer's fail."""
+
+    @abstractmethod
+    def add(self, x: Rows, ids: np.ndarray | None) -> None:
+        """All or nothing. Without ids, the vectors are numbered on."""
+
+    @abstractmethod
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        """Fills the scores D and the ids I, (n, k), and if given the vectors R, (n, k, d). It uses up `plan`."""
+
+    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        """One query with the index's own settings. A layer may know a shorter way."""
+        plan = Plan()
+        plan.reranking = reranking
+        self.search(x, plan, D, I)
+
+    @abstractmethod
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches: ...
+
+    @abstractmethod
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        """Whether each id is stored."""
+
+    @abstractmethod
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        """Returns how many vectors went. No other id changes."""
+
+    @abstractmethod
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        """For wrappers, to which ids are positions: `ids` is ascending, and those above close up."""
+
+    @abstractmethod
+    def reset(self) -> None: ...
+
+    def require_mergeable(self, other: Any) -> None:
+        if not isinstance(other, Layer) or other.kind != self.kind:
+            name = other.name if isinstance(other, Layer) else type(other).__name__
+            raise BadType(f"otherIndex is a {name}; pass another faiss-lod {self.kind}")
+        if other.lock is self.lock:
+            raise BadArgument("otherIndex is this very index; pass a clone to store its vectors twice")
+        self.require_trained("merge_from")
+        self.require_same_training(other)
+
+    @abstractmethod
+    def require_same_training(self: L, other: L) -> None: ...
+
+    @abstractmethod
+    def merge(self: L, other: L, add_id: int | None) -> None:
+        """Moves all of `other` here. None for `add_id` continues the numbering, where both were numbered."""
+
+    @property
+    @abstractmethod
+    def standalone_size(self) -> int:
+        """The bytes of a code that needs no index around it."""
+
+    @abstractmethod
+    def encode(self, x: Rows) -> np.ndarray:
+        """Standalone codes: (n, standalone_size) uint8."""
+
+    @abstractmethod
+    def decode(self, codes: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None: ...
+
+    @abstractmethod
+    def save(self, writer: Writer) -> Entry:
+        """Adds its sections, and returns the entry that docs/format.md specifies."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Layer: ...
+
+
+def check_id_offset(low: int, high: int, offset: int) -> None:
+    if low + offset < -MAX_INT64 - 1 or high + offset > MAX_INT64:
+        raise BadArgument(f"add_id={offset} takes ids from {low} to {high} beyond int64; pass a smaller one")
+
+
+def missing_id(number: int) -> BadArgument:
+    return BadArgument(f"id {number} is not in the index; pass an id that was added and not removed")

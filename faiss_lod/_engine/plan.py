@@ -1,0 +1,27 @@
+"""What one search asks for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._native.search import Reranking
+from .._native.selectors import Filter
+
+
+class Plan:
+    """None leaves a value to the index. Each wrapper adds its part on the way in."""
+
+    nprobe: int | None = None
+    max_codes: int | None = None
+    k_factor: float | None = None
+    quantizer_params: Any = None
+    probes: np.ndarray | None = None  # (n, nprobe): each query's lists, where the caller has chosen them
+    selector: Any = None
+    labels: np.ndarray | None = None  # the selector speaks of labels[id]
+    shift = 0  # plus this
+    reranking: Reranking | None = None
+
+    def filter(self) -> Filter | None:
+        return None if self.selector is None else Filter(self.selector, self.labels, self.shift)

@@ -1,0 +1,100 @@
+"""Layers to files and back. Each kind writes and reads its own entry."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .._native.binding import kernel
+from .._storage import files
+from .._storage.container import Reader, Source, Writer, damaged
+from .._support.errors import BadFile
+from .._support.lock import ReadWriteLock
+from .engine import Engine
+from .layer import Entry, Layer
+from .wrappers.idmap import IdMap, IdMap2
+from .wrappers.pretransform import PreTransform
+from .wrappers.refine import Refine
+from .wrappers.replicas import Replicas
+from .wrappers.shards import Shards
+
+_KINDS = {layer.kind: layer for layer in (Engine, IdMap, IdMap2, PreTransform, Refine, Replicas, Shards)}
+
+
+def _write_holding(locks: list[ReadWriteLock], layer: Layer, sink: Callable[[memoryview], object]) -> None:
+    if locks:
+        locks[0].reading(_write_holding, locks[1:], layer, sink)
+    else:
+        writer = Writer()
+        writer.write(layer.save(writer), sink)
+
+
+def write(layer: Layer, sink: Callable[[memoryview], object]) -> None:
+    def hold_members() -> None:  # shards and replicas have locks of their own
+        locks = dict.fromkeys(part.lock for part in layer.parts() if isinstance(part, Layer))
+        _write_holding(list(locks)[1:], layer, sink)
+
+    layer.lock.reading(hold_members)
+
+
+@contextmanager
+def _as_damage(source: Source) -> Iterator[None]:
+    """A manifest that passes its checksum and still makes no sense was not written by us."""
+    try:
+        yield
+    except BadFile:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
+        raise damaged(source.name, f"its manifest is not valid ({type(error).__name__}: {error})") from error
+
+
+def _load_entry(reader: Reader, entry: Entry) -> Layer:
+    if entry["kind"] not in _KINDS:
+        raise BadFile(
+            f"{reader.source.name} holds an index of kind {entry['kind']!r}, which this release does not know; "
+            "upgrade faiss-lod"
+        )
+    return _KINDS[entry["kind"]].load(reader, entry, lambda inner: _load_entry(reader, inner))
+
+
+def read(source: Source) -> Layer:
+    kernel()
+    with _as_damage(source):
+        reader = Reader(source)
+        return _load_entry(reader, reader.index)
+
+
+def save(layer: Layer, path: files.Path) -> None:
+    with files.replacing(path) as file:
+        write(layer, file.write)
+
+
+def load(path: files.Path, *, mapped: bool = False) -> Layer:
+    with files.opened(path, mapped=mapped) as source:
+        return read(source)
+
+
+def verify(path: files.Path) -> None:
+    """Reads a saved index through, in bounded memory, and raises RuntimeError if any byte has changed."""
+    with files.opened(path) as source, _as_damage(source):
+        for section in Reader(source).sections.values():
+            section.verify()
+
+
+def to_bytes(layer: Layer) -> bytes:
+    buffer = io.BytesIO()
+    write(layer, buffer.write)
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes) -> Layer:
+    return read(files.MemorySource(data, "the serialized index"))
+
+
+def clone(layer: Layer) -> Layer:
+    copy = from_bytes(to_bytes(layer))
+    for original, copied in zip(layer.parts(), copy.parts(), strict=True):
+        if isinstance(original, Engine):  # what a file does not keep
+            copied.options, copied.verbose = original.options, original.verbose
+    return copy

@@ -1,0 +1,54 @@
+"""Stock FAISS indexes as parts of ours: quantizers, re-ranking rows and members."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._routing.router import Router, is_flat
+from .._storage.container import Reader, Writer
+from .._support.errors import BadArgument, BadType
+from .layer import Entry
+
+METRICS = {"inner_product": faiss.METRIC_INNER_PRODUCT, "l2": faiss.METRIC_L2}
+_FLAT_KINDS = {"inner_product": faiss.IndexFlatIP, "l2": faiss.IndexFlatL2}
+
+
+def metric_name(index: Any) -> str | None:
+    return next((name for name, metric in METRICS.items() if metric == index.metric_type), None)
+
+
+def is_stock(index: Any) -> bool:
+    """Our own indexes pass for FAISS's, but have no C++ object."""
+    return isinstance(index, faiss.Index) and "this" in vars(index)
+
+
+def check_stock(name: str, index: Any, d: int) -> None:
+    if not is_stock(index):
+        raise BadType(f"{name} is {index!r}; pass a FAISS index such as faiss.IndexFlatL2(d)")
+    if index.d != d:
+        raise BadArgument(f"{name} has d={index.d}, but the index has d={d}; make them equal")
+
+
+def save_stock(writer: Writer, label: str, index: Any) -> str:
+    return writer.add(label, faiss.serialize_index(index))
+
+
+def load_stock(reader: Reader, name: str) -> Any:
+    return faiss.deserialize_index(reader.array(name, np.uint8, (None,)))
+
+
+def save_quantizer(writer: Writer, router: Router, is_trained: bool) -> Entry:
+    """A flat one that follows from the centres is only named."""
+    quantizer = router.quantizer
+    entry: Entry = {"assigns": router.assigns, "is_foreign": router.is_foreign}
+    is_derived = not router.is_foreign if is_trained else not quantizer.ntotal
+    if is_derived and is_flat(quantizer) and metric_name(quantizer):
+        return entry | {"flat": metric_name(quantizer)}
+    return entry | {"faiss": save_stock(writer, "quantizer", quantizer)}
+
+
+def load_quantizer(reader: Reader, entry: Entry, d: int) -> Any:
+    return _FLAT_KINDS[entry["flat"]](d) if "flat" in entry else load_stock(reader, entry["faiss"])

@@ -1,0 +1,64 @@
+"""What every wrapper of one layer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from ..._storage.container import Writer
+from ..engine import Engine
+from ..layer import Entry, Layer, Step
+
+W = TypeVar("W", bound="Wrapper")
+
+
+class Wrapper(Layer):
+    def __init__(self, inner: Layer) -> None:
+        self.inner, self.lock, self.d = inner, inner.lock, inner.d
+
+    @property
+    def metric_type(self) -> int:
+        return self.inner.metric_type
+
+    @property
+    def ntotal(self) -> int:
+        return self.inner.ntotal
+
+    @property
+    def is_trained(self) -> bool:
+        return self.inner.is_trained
+
+    @property
+    def is_mapped(self) -> bool:
+        return self.inner.is_mapped
+
+    @property
+    def standalone_size(self) -> int:
+        return self.inner.standalone_size
+
+    def parts(self) -> Iterator[Any]:
+        yield self
+        yield from self.inner.parts()
+
+    def checkpoint(self) -> Step:
+        steps = [self.inner.checkpoint(), *self._own_checkpoints()]
+        return lambda: [step() for step in steps]
+
+    def _own_checkpoints(self) -> list[Step]:
+        return []
+
+    def require_same_training(self: W, other: W) -> None:
+        self.inner.require_mergeable(other.inner)
+
+    def save(self, writer: Writer) -> Entry:
+        return {"kind": self.kind, "index": self.inner.save(writer)}
+
+
+def layers(layer: Any) -> list[Any]:
+    """The layer and all that it wraps, outermost first."""
+    return [layer, *layers(layer.inner)] if isinstance(layer, Wrapper) else [layer]
+
+
+def engine_of(layer: Any) -> Engine | None:
+    innermost = layers(layer)[-1]
+    return innermost if isinstance(innermost, Engine) else None

@@ -1,0 +1,116 @@
+"""What shards and replicas share: a list of members.
+
+Members are asked in turn, since each spreads a batch over all threads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NoReturn
+
+import faiss
+
+from ..._storage.container import Reader, Writer
+from ..._support import checks
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument, BadState, Unsupported
+from ..._support.lock import ReadWriteLock
+from ..._support.threads import uninterrupted
+from ..layer import Entry, Layer, LoadInner, Step
+from ..stock import load_stock
+from .members import Member, OwnMember, StockMember
+
+
+def parts_of(index: Any) -> Iterable[Any]:
+    """As `Layer.parts`, for a stock index too."""
+    return index.parts() if isinstance(index, Layer) else [index]
+
+
+def stock_members(index: Any) -> list[StockMember]:
+    """Those at any depth."""
+    groups = [part for part in parts_of(index) if isinstance(part, Group)]
+    return [member for group in groups for member in group.members if isinstance(member, StockMember)]
+
+
+def shares(count: int, parts: int) -> list[slice]:
+    return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+class Group(Layer):
+    def __init__(self, d: int = 0) -> None:
+        self.lock, self.d = ReadWriteLock(), checks.integer("d", d, 0, 2**31 - 1)
+        self.members: list[Member] = []
+
+    @property
+    def metric_type(self) -> int:
+        return self.members[0].index.metric_type if self.members else faiss.METRIC_L2
+
+    @property
+    def is_trained(self) -> bool:
+        return bool(self.members) and all(member.index.is_trained for member in self.members)
+
+    @property
+    def is_mapped(self) -> bool:
+        return any(isinstance(member, OwnMember) and member.index.is_mapped for member in self.members)
+
+    def parts(self) -> Iterator[Any]:
+        yield self
+        for member in self.members:
+            yield from parts_of(member.index)
+
+    def check_fit(self, index: Any) -> None:
+        if self.d and index.d != self.d:
+            raise BadArgument(f"index has d={index.d}, but the {self.kind} has d={self.d}; make them equal")
+        checks.metric(index.metric_type)
+        if self.members and index.metric_type != self.metric_type:
+            raise BadArgument(f"index has metric_type={index.metric_type}, but the others {self.metric_type}; use one")
+
+    def join(self, index: Any) -> None:
+        """Takes in a layer or a stock index."""
+        self.check_fit(index)
+        present = {id(part) for part in self.parts()}
+        if any(id(part) in present for part in parts_of(index)):
+            raise BadArgument(f"index is already part of this {self.kind}; pass a copy from faiss.clone_index")
+        member = OwnMember(index) if isinstance(index, Layer) else StockMember(index)
+        self.members, self.d = [*self.members, member], index.d
+
+    def leave(self, index: Any) -> None:
+        staying = [member for member in self.members if member.index is not index]
+        if len(staying) == len(self.members):
+            raise BadArgument(f"index is no member of this {self.kind}; pass one that at(i) returns")
+        self.members = staying
+
+    def checkpoint(self) -> Step:
+        steps = [member.checkpoint() for member in self.members]
+        return lambda: self._all_at_once(reversed(steps))
+
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        if not self.members:
+            raise BadState(f"the {self.kind} has no members to train; add some first")
+        for member in sorted(self.members, key=lambda member: not isinstance(member, OwnMember)):
+            member.train(x, queries)
+
+    @staticmethod
+    def _all_at_once(steps: Iterable[Step]) -> None:
+        with uninterrupted():
+            for step in steps:
+                step()
+
+    def reset(self) -> None:
+        self._all_at_once(member.reset for member in self.members)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise Unsupported(f"merging and standalone codes do not apply to an {self.kind}; use its members, at(i)")
+
+    standalone_size = property(_refuse)
+    encode = decode = add_codes = require_same_training = merge = _refuse
+
+    def save(self, writer: Writer) -> Entry:
+        return {"kind": self.kind, "d": self.d, "members": [member.save(writer) for member in self.members]}
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Any:
+        group = cls(entry["d"])
+        for held in entry["members"]:
+            group.join(load_stock(reader, held["faiss"]) if held["kind"] == "faiss" else load_inner(held))
+        return group

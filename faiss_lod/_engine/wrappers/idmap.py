@@ -1,0 +1,56 @@
+"""Ids of the caller's own, for a layer that numbers its vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._native.search import Reranking
+from ..._storage.container import Reader
+from ..._support.checks import Rows
+from ..._support.errors import BadState
+from ..layer import Entry, Layer, LoadInner, Step
+from .column import Column
+from .labelled import Labelled, label_column, relabel
+
+
+class IdMap(Labelled):
+    kind = "IndexIDMap"
+    label_column: Column
+
+    def __init__(self, inner: Layer) -> None:
+        super().__init__(inner)
+        self.label_column = label_column()
+
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        self.inner.fit(x, queries)
+
+    def _grow(self, count: int, ids: np.ndarray | None, add_inside: Step) -> None:
+        if ids is None:
+            raise BadState("add does not make sense with IndexIDMap, which needs ids; use add_with_ids")
+        super()._grow(count, ids, add_inside)
+
+    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        labels = self.labels()
+        self.inner.search_one(x, D, I)
+        relabel(I, labels)
+
+    def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
+        self._grow(len(codes), ids, lambda: self.inner.add_codes(codes, None))
+
+    def encode(self, x: Rows) -> np.ndarray:
+        return self.inner.encode(x)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return self.inner.decode(codes)
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> IdMap:
+        layer = cls(load_inner(entry["index"]))
+        layer.load_labels(reader, entry)
+        return layer
+
+
+class IdMap2(IdMap):
+    """FAISS's second kind adds `reconstruct`, which both have here."""
+
+    kind = "IndexIDMap2"

@@ -1,0 +1,192 @@
+"""Re-ranking: search the codes for k * k_factor candidates, then score those again by finer rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from ..._native.search import Reranking
+from ..._storage.container import Reader, Writer
+from ..._support import checks
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument
+from ..layer import Entry, Layer, LoadInner, Matches, Step
+from ..plan import Plan
+from ..stock import load_stock, save_stock
+from .base import engine_of, layers
+from .column import Column
+from .idmap import IdMap
+from .labelled import Labelled
+from .pretransform import PreTransform
+from .rowstore import RowStore
+
+_DEEPEST = 1 << 26
+
+
+class Refine(Labelled):
+    kind = "IndexRefine"
+    _k_factor = 1.0
+
+    def __init__(self, inner: Layer, rows: Any, *, is_flat: bool = False) -> None:
+        """`rows` is a stock index of flat codes. `is_flat` only decides the name."""
+        super().__init__(inner)
+        self.store, self._is_flat = RowStore(rows), is_flat
+        self._check_alike("d", "metric_type", "ntotal")
+        *between, _ = layers(inner)
+        if any(isinstance(layer, IdMap) for layer in between):
+            raise BadArgument(
+                "base_index is an IndexIDMap, whose ids are no row numbers; put it outside the IndexRefine"
+            )
+        engine = engine_of(inner)
+        if engine and engine.ntotal and not engine.is_mapped and engine.lists.id_range() != (0, engine.ntotal - 1):
+            raise BadArgument("base_index has ids other than 0 to ntotal - 1, so they name no rows; fill it with add")
+        self._is_fused = engine is not None and all(isinstance(layer, PreTransform) for layer in between)
+
+    @property
+    def name(self) -> str:
+        return "IndexRefineFlat" if self._is_flat else self.kind
+
+    def _check_alike(self, *names: str) -> None:
+        for name in names:
+            if (fine := getattr(self.store.index, name)) != (coarse := getattr(self.inner, name)):
+                raise BadArgument(f"refine_index has {name}={fine}, but base_index has {coarse}; make them equal")
+
+    @property
+    def is_mapped(self) -> bool:
+        return self.inner.is_mapped or self.store.is_mapped
+
+    @property
+    def k_factor(self) -> float:
+        return self._k_factor
+
+    @k_factor.setter
+    def k_factor(self, value: float) -> None:
+        self._k_factor = checks.real("k_factor", value, 1, 1e30)
+
+    @property
+    def is_trained(self) -> bool:
+        return self.inner.is_trained and self.store.index.is_trained
+
+    def _columns(self) -> list[Column]:
+        return [self.store.column] if self.label_column is None else [self.store.column, self.label_column]
+
+    def _resize(self, count: int) -> None:
+        super()._resize(count)
+        self.store.index.ntotal = count
+
+    def _own_checkpoints(self) -> list[Step]:
+        return [self.store.checkpoint()]
+
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        self._check_alike("metric_type")
+        if self.store.form not in ("float32", "float16"):
+            self.store.train(x)
+        self.inner.fit(x, queries)
+
+    def _add_by_position(self, x: Rows) -> None:
+        self.store.append(x)
+        self.inner.add(x, None)
+
+    def reset(self) -> None:
+        super().reset()
+        self.label_column = None
+
+    def _depth(self, plan: Plan, k: int) -> int:
+        factor = self._k_factor if plan.k_factor is None else checks.real("k_factor", plan.k_factor, 1, 1e30)
+        plan.k_factor = None
+        return max(min(int(k * factor + 1e-4), self.inner.ntotal, _DEEPEST), k)
+
+    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        count = self.inner.ntotal
+        if count and self.label_column is None and self._is_fused and (rows := self.store.native(count)) is not None:
+            depth = int(I.size * self._k_factor + 1e-4)
+            if depth > count or depth > _DEEPEST:
+                depth = self._depth(Plan(), I.size)
+            self.inner.search_one(x, D, I, Reranking(rows, x, depth))
+        else:
+            self.search(x, Plan(), D, I, None)
+
+    def _search_by_position(
+        self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
+    ) -> None:
+        if not self.store.index.is_trained:
+            self.require_trained("search")
+        depth = self._depth(plan, I.shape[1])
+        if self._is_fused and (rows := self.store.native()) is not None:
+            plan.reranking = Reranking(rows, x, depth)
+            self.inner.search(x, plan, D, I, None)
+        else:
+            labels = plan.labels
+            for part in checks.spans(len(x), 32 * depth):
+                plan.labels = labels
+                self._rerank_in_python(x[part], plan, depth, D[part], I[part])
+        if R is not None:
+            R[:] = np.nan
+            R[I >= 0] = self.store.decode(I[I >= 0])
+
+    def _rerank_in_python(self, x: np.ndarray, plan: Plan, depth: int, D: np.ndarray, I: np.ndarray) -> None:
+        scores, found = np.empty((len(x), depth), np.float32), np.empty((len(x), depth), np.int64)
+        self.inner.search(x, plan, scores, found, None)
+        scores[found >= 0] = self.store.score(x, np.nonzero(found >= 0)[0], found[found >= 0])
+        best = np.lexsort((found, scores if self.is_l2 else -scores, found < 0))[:, : I.shape[1]]
+        D[:], I[:] = np.take_along_axis(scores, best, 1), np.take_along_axis(found, best, 1)
+
+    def _range_search_by_position(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        """The codes choose the candidates, and the rows both score them and check them again."""
+        self._depth(plan, 1)
+        queries, _, found = self.inner.range_search(x, radius, plan)
+        scores = self.store.score(x, queries, found)
+        is_inside = scores < radius if self.is_l2 else scores > radius
+        return queries[is_inside], scores[is_inside], found[is_inside]
+
+    def _reconstruct_by_position(self, positions: np.ndarray) -> np.ndarray:
+        return self.store.decode(positions)
+
+    def require_same_training(self, other: Refine) -> None:
+        ours, theirs = (faiss.serialize_index(side.store.empty_copy()) for side in (self, other))
+        if not np.array_equal(ours, theirs):
+            raise BadArgument("otherIndex has another refine_index; train once, and fill copies from faiss.clone_index")
+        super().require_same_training(other)
+
+    def _merge_by_position(self, other: Any, start: int) -> None:
+        self.store.column.append(other.store.column.rows())
+        super()._merge_by_position(other, start)
+
+    @property
+    def standalone_size(self) -> int:
+        return self.inner.standalone_size + self.store.column.width
+
+    def encode(self, x: Rows) -> np.ndarray:
+        fine = [self.store.index.sa_encode(x[rows]) for rows in x.spans()]
+        return np.hstack([self.inner.encode(x), np.vstack([np.empty((0, self.store.column.width), np.uint8), *fine])])
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return self.store.index.sa_decode(np.ascontiguousarray(codes[:, -self.store.column.width :]))
+
+    def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
+        def add_inside() -> None:
+            self.store.column.append(codes[:, -self.store.column.width :])
+            self.inner.add_codes(codes[:, : -self.store.column.width], None)
+
+        self._grow(len(codes), ids, add_inside)
+
+    def save(self, writer: Writer) -> Entry:
+        return super().save(writer) | {
+            "is_flat": self._is_flat,
+            "k_factor": self.k_factor,
+            "store": save_stock(writer, "store", self.store.empty_copy()),
+            "rows": writer.add("rows", self.store.column.rows()),
+        }
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Refine:
+        inner, rows = load_inner(entry["index"]), load_stock(reader, entry["store"])
+        rows.ntotal = inner.ntotal
+        layer = cls(inner, rows, is_flat=bool(entry["is_flat"]))
+        rows.ntotal = 0 if reader.source.is_mapped else inner.ntotal
+        layer.store.column.load(reader, entry["rows"], inner.ntotal)
+        layer.load_labels(reader, entry)
+        layer.k_factor = entry["k_factor"]
+        return layer

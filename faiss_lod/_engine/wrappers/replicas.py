@@ -1,0 +1,58 @@
+"""Replicas: every member holds all the vectors, and answers a share of the queries."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..._native.selectors import Filter
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument
+from ..._support.threads import uninterrupted
+from ..layer import Matches
+from ..plan import Plan
+from .group import Group, shares, stock_members
+
+
+class Replicas(Group):
+    kind = "IndexReplicas"
+
+    @property
+    def ntotal(self) -> int:
+        return self.members[0].index.ntotal if self.members else 0
+
+    def check_fit(self, index: Any) -> None:
+        super().check_fit(index)
+        if self.members and index.ntotal != self.ntotal:
+            raise BadArgument(f"index holds {index.ntotal} vectors, but the others {self.ntotal}; pass a true copy")
+
+    def add(self, x: Rows, ids: np.ndarray | None) -> None:
+        self._all_at_once([member.prepare_add(x, ids) for member in self.members])
+
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        self.require_trained("search")
+        for member, rows in zip(self.members, shares(len(x), len(self.members)), strict=True):
+            if rows.stop > rows.start:
+                member.search(x[rows], plan, D[rows], I[rows], R if R is None else R[rows])
+
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        return self.members[0].range_search(x, radius, plan)
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        return self.members[0].reconstruct(ids)
+
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        return self.members[0].holds(ids)
+
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        for member in stock_members(self):
+            member.check_removal()
+        with uninterrupted():
+            return max((member.remove(doomed) for member in self.members), default=0)
+
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        for member in self.members:
+            member.check_numbered_removal(renumbers=True)
+        self._all_at_once(functools.partial(member.remove_and_renumber, ids) for member in self.members)

@@ -1,0 +1,30 @@
+"""Arrays that arrive as C++ pointers, whose lengths only the caller can vouch for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._engine.layer import Matches
+from .._support.errors import BadArgument, BadType
+
+
+def borrowed(name: str, address: Any, count: int) -> np.ndarray:
+    """The values behind a pointer from faiss.swig_ptr."""
+    try:
+        return faiss.rev_swig_ptr(address, count)
+    except (TypeError, NotImplementedError):
+        raise BadType(f"{name} is {address!r}; pass faiss.swig_ptr(array)") from None
+
+
+def fill_range_result(result: Any, matches: Matches) -> None:
+    lims, scores, ids = matches
+    count = len(lims) - 1
+    if not isinstance(result, faiss.RangeSearchResult) or result.nq != count or result.labels is not None:
+        raise BadArgument(f"result is {result!r}; pass a new faiss.RangeSearchResult({count})")
+    faiss.rev_swig_ptr(result.lims, count)[:] = np.diff(lims)
+    result.do_allocation()
+    faiss.rev_swig_ptr(result.distances, len(ids))[:] = scores
+    faiss.rev_swig_ptr(result.labels, len(ids))[:] = ids

@@ -1,1 +1,0 @@
-"""Counterparts of FAISS's id maps, transforms, re-ranking, shards and replicas."""
