@@ -1,9 +1,11 @@
 """Small data and trained indexes that many tests share. Each test gets copies of its own."""
 
 import functools
+import http.server
 import subprocess
 import sys
 import textwrap
+import threading
 
 import faiss
 import numpy as np
@@ -83,3 +85,37 @@ def new_interpreter(tmp_path):
         return result.stdout.strip()
 
     return run
+
+
+class _RangeHandler(http.server.SimpleHTTPRequestHandler):
+    def send_head(self):
+        if self.server.status:
+            return self.send_error(self.server.status)
+        if not self.server.ranges or "Range" not in self.headers:
+            return super().send_head()
+        first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
+        with open(self.translate_path(self.path), "rb") as file:
+            file.seek(first)
+            data = file.read(last + 1 - first)
+        self.send_response(206)
+        self.send_header("Content-Length", len(data))
+        self.end_headers()
+        self.server.sent += len(data)
+        self.wfile.write(data)
+        return None
+
+    def log_message(self, *message):
+        pass
+
+
+@pytest.fixture
+def web_server(tmp_path):
+    """Serves `tmp_path` on loopback. It counts the bytes `sent` as ranges, which `ranges` can turn off."""
+    for module in ("fsspec", "aiohttp"):
+        pytest.importorskip(module, reason="needs the url extra")
+    handler = functools.partial(_RangeHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.url, server.ranges, server.status, server.sent = f"http://127.0.0.1:{server.server_port}", True, None, 0
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield server
+        server.shutdown()

@@ -1,6 +1,21 @@
 """Streaming readers for the files that people keep vectors in. Private to the package."""
 
-from .base import VectorFile, VectorFileError, reading_notes
-from .formats import is_vector_file_name, open_vectors
+from .base import VectorFile, reading_notes
+from .errors import VectorFileError
+from .formats import open_vectors
+from .ids import TextColumn, read_ids
+from .names import FORMAT_OF, FORMATS, is_vector_file_name
+from .sources import is_url
 
-__all__ = ["VectorFile", "VectorFileError", "is_vector_file_name", "open_vectors", "reading_notes"]
+__all__ = [
+    "FORMATS",
+    "FORMAT_OF",
+    "TextColumn",
+    "VectorFile",
+    "VectorFileError",
+    "is_url",
+    "is_vector_file_name",
+    "open_vectors",
+    "read_ids",
+    "reading_notes",
+]

@@ -1,61 +1,171 @@
-"""Choose a reader from a file's name."""
+"""Choose a reader from a file's first bytes, from what the user said, or from its name, in that order."""
 
+import codecs
 import os
+import re
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from functools import partial
 
-from .base import VectorFile, VectorFileError
-from .hdf5 import Hdf5File
-from .npy import NpyFile, NpzFile
-from .parquet import ParquetFile
-from .raw import BIN_TYPES, VECS_TYPES, BinFile, VecsFile
-from .text import TEXT_SUFFIXES, TextFile
+from . import roles
+from .arrays import BIN_TYPES, VECS_TYPES, fits, open_hdf5, open_npy, open_npz, open_raw, open_safetensors
+from .base import Request, VectorFile
+from .errors import NoVectors, VectorFileError
+from .names import FORMAT_OF, FORMATS, format_of_name
+from .parts import JoinedFile, choose_parts
+from .sources import Location, Source, ZipMember, decompressed, locate, zip_members
+from .tables import ArrowFile, JsonFile, ParquetFile, looks_like_json
+from .text import TextFile
+from .word2vec import HEADER, Word2VecFile
 
-_READERS: dict[str, Callable[[Path, str | None], VectorFile]] = {
-    ".npy": NpyFile,
-    ".npz": NpzFile,
-    **dict.fromkeys(VECS_TYPES, VecsFile),
-    **dict.fromkeys(BIN_TYPES, BinFile),
-    **dict.fromkeys((".hdf5", ".h5"), Hdf5File),
-    **dict.fromkeys((".parquet", ".pq"), ParquetFile),
-    **dict.fromkeys(TEXT_SUFFIXES, TextFile),
+_RAW = (*VECS_TYPES, *BIN_TYPES)
+_READERS: dict[str, Callable[[Source, Request], VectorFile]] = {
+    "npy": open_npy,
+    "npz": open_npz,
+    **{kind: partial(open_raw, kind) for kind in _RAW},
+    "hdf5": open_hdf5,
+    "parquet": ParquetFile,
+    "arrow": ArrowFile,
+    "safetensors": open_safetensors,
+    "jsonl": JsonFile,
+    "text": TextFile,
+    "word2vec": Word2VecFile,
+}
+_MAGIC = {
+    "npy": rb"\x93NUMPY",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "hdf5": rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n",
+    "parquet": rb"PAR1\x15",
+    "arrow": rb"ARROW1\0\0|\xff\xff\xff\xff...\0",
+    "safetensors": rb'....\0\0\0\0\{\s*"',
+    # Its first vector is not written out in digits, and bytes follow that no text has.
+    "word2vec": HEADER.pattern + rb"(?![^ ]*( [-+.,eE0-9]+)+ ?\r?(\n|\Z)).*[\0-\x08\x0e-\x19]",
+}
+_FOREIGN = {
+    rb"LODMSQ\r\n": "an index, not vectors; check the order of the arguments",
+    rb"\x80[\x02-\x05](\x95|\x8a\n|[c}\]])": "a pickle, which could run code; save the vectors with numpy.save",
+    rb"\xba\x16\x4f\x2f": "a fastText model; pass the .vec file that goes with it",
+    rb".{257}ustar(\0|  )": "a tar archive; unpack it, or pass tar://MEMBER::FILE",
+    rb"FEA1": "in Feather's first version; save it again with pyarrow",
+    rb"version https://git-lfs": "a pointer of Git LFS, not the file itself; run git lfs pull",
+    rb"(?i)\s*<(!doctype )?html": "a web page; pass the file's own address",
+}
+_FOREIGN_MEMBERS = {
+    "data.pkl": "a PyTorch pickle, which could run code; save the vectors with safetensors or numpy.save",
+    "[Content_Types].xml": "an Office document; save the sheet as CSV",
 }
 
 
-def open_vectors(path: str | os.PathLike[str], part: str | None = None) -> VectorFile:
-    """Open a file of vectors, one to a row. Only its header or first lines are read here.
+def open_vectors(
+    path: str | os.PathLike[str],
+    part: str | None = None,
+    *,
+    ids: str | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+) -> VectorFile:
+    """Open a file, a folder, a pattern or a URL of vectors, one to a row. Only headers or first lines are read here.
 
-    `part`, which may also be written into the path as `FILE:PART`, names an array of an .npz or HDF5
-    file, a column of a Parquet file, or columns of a text file (`2-101`, `2-`).
+    `part`, which may also be written into the path as `FILE:PART`, names an array, a column, columns (`2-101`, `2-`)
+    or an archive's member. `ids` names the array or the column with the ids.
     """
-    file = Path(path)
-    if part is None and not file.exists():
-        head, _, tail = os.fspath(path).rpartition(":")
-        if tail and is_vector_file_name(head):
-            file, part = Path(head), tail
-    if not file.exists():
-        raise VectorFileError(f"{file}: no such file")
-    if not file.is_file():
-        kind = "a directory" if file.is_dir() else "a pipe or device, which cannot be read twice"
-        raise VectorFileError(f"{file}: this is {kind}; pass one file of vectors")
-    reader = _reader_for(file)
-    if reader is None:
-        raise VectorFileError(
-            f"{file}: cannot tell the format from the name; it must end in one of {' '.join(_READERS)} "
-            "(text may add .gz)"
+    if format is not None and format.lower().lstrip(".") not in FORMAT_OF:
+        raise ValueError(f"format is {format!r}; choose from {', '.join(FORMATS)}")
+    kind = format and FORMAT_OF[format.lower().lstrip(".")]
+    location = locate(os.fspath(path), with_part=part is None)
+    request = Request(part or location.part, ids, kind, encoding and codecs.lookup(encoding).name)
+    if "" in location.files:
+        return _open_file(location.files[""], request)
+    pattern = "narrow the pattern" if location.is_pattern else f"pass a pattern, such as {location.name}/part*.parquet"
+    return _open_parts(location, request, pattern)
+
+
+def _open_file(source: Source, request: Request) -> VectorFile:
+    told = request.format or format_of_name(source.file_name)
+    # The count at the start of a raw file may happen to spell another format's mark.
+    if told in _RAW and source.jumps and fits(told, source):
+        return _READERS[told](source, request)
+    unpacked = decompressed(source)
+    if not unpacked.head:
+        raise NoVectors(f"{source.name}: the file is empty")
+    kind = _format(unpacked, told, is_asked=request.format is not None)
+    if kind == "zip":
+        return _open_archive(unpacked, request, is_nested=unpacked is not source or isinstance(source, ZipMember))
+    if unpacked is not source and isinstance(source, ZipMember):
+        raise source.error("it is compressed twice; unpack the archive first")
+    file = _READERS[kind](unpacked, request)
+    if request.format not in (None, kind, "zip"):
+        file.notes += (f"read it as {kind}, which its first bytes show it to be, and not as {request.format}",)
+    return file
+
+
+def _format(source: Source, told: str | None, *, is_asked: bool) -> str:
+    for kind, magic in _MAGIC.items():
+        if re.match(magic, source.head, re.DOTALL):
+            return kind
+    for magic, nature in _FOREIGN.items():
+        if re.match(magic, source.head, re.DOTALL):
+            raise source.error(f"it is {nature}")
+    if looks_like_json(source.head):
+        return "jsonl"
+    if told == "word2vec" and HEADER.match(source.head):
+        return "text"
+    # DiskANN calls its files .bin too.
+    if told == "word2vec" and not is_asked:
+        told = "fbin" if fits("fbin", source) else None
+    if told is None or (told == "zip" and is_asked):
+        raise source.error(
+            f"cannot tell the format from the name or the first bytes; pass --format, or end the name in one of "
+            f".{' .'.join(FORMATS[:-3])} .csv .txt"
         )
-    if file.stat().st_size == 0:
-        raise VectorFileError(f"{file}: the file is empty")
-    return reader(file, part)
+    return "npz" if told == "zip" else told
 
 
-def is_vector_file_name(path: str | os.PathLike[str]) -> bool:
-    """Whether `open_vectors` has a reader for a file of this name."""
-    return _reader_for(Path(path)) is not None
+def _open_archive(source: Source, request: Request, *, is_nested: bool) -> VectorFile:
+    members = zip_members(source)
+    for member in members.values():
+        if member.file_name in _FOREIGN_MEMBERS:
+            raise source.error(f"it is {_FOREIGN_MEMBERS[member.file_name]}")
+    is_npz = members and all(name.endswith(".npy") for name in members)
+    if (request.format or format_of_name(source.file_name)) == "npz" or (is_npz and ".zip" not in source.file_name):
+        return open_npz(source, request)
+    if is_nested:
+        raise source.error("it is an archive inside another; unpack the outer one first")
+    pattern, _, rest = (request.part or "").partition(":")
+    named: dict[str, Source] = {
+        name: member
+        for name, member in members.items()
+        if pattern in (name, member.file_name)
+        or fnmatchcase(name, pattern)
+        or name.startswith(f"{pattern.strip('/')}/")
+    }
+    request = replace(request, part=rest or None if named else request.part)
+    request = replace(request, format=None) if request.format == "zip" else request
+    location = Location(source.name, named or dict(members), is_pattern=bool(named))
+    example = next((name for name in members if format_of_name(name)), "part*")
+    return _open_parts(location, request, f"name a member or a pattern, as in {source.name}:{example}")
 
 
-def _reader_for(path: Path) -> Callable[[Path, str | None], VectorFile] | None:
-    suffix = path.suffix.lower()
-    if suffix == ".gz" and Path(path.stem).suffix.lower() in TEXT_SUFFIXES:
-        return TextFile
-    return _READERS.get(suffix)
+def _open_parts(location: Location, request: Request, how_to_choose: str) -> VectorFile:
+    paths, notes = choose_parts(location, request, how_to_choose)
+    parts: list[VectorFile] = []
+    empty = []
+    for path in paths:
+        try:
+            parts += _open_file(location.files[path], request).parts
+        except NoVectors:
+            empty.append(path)
+        if parts and parts[-1].d != parts[0].d:
+            raise VectorFileError(
+                f"{parts[-1].name} has d={parts[-1].d}, but {parts[0].name} has d={parts[0].d}; {how_to_choose}"
+            )
+    if not parts:
+        raise NoVectors(f"{location.name}: none of its files holds a vector")
+    if empty:
+        notes.append(f"found no rows in {roles.listed(empty, 4)}")
+    if len(paths) > 1:
+        notes.insert(0, f"read {len(paths)} files in this order: {roles.listed(paths, 4)}")
+    if len(parts) == 1 and not notes:
+        return parts[0]
+    return JoinedFile(location.name, parts, notes)

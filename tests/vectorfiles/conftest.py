@@ -1,3 +1,9 @@
+import bz2
+import gzip
+import json
+import lzma
+import zipfile
+
 import numpy as np
 import pytest
 
@@ -17,11 +23,67 @@ def _hdf5(path, x):
         file["train"] = x
 
 
-def _parquet(path, x):
-    parquet = pytest.importorskip("pyarrow.parquet", reason="needs the parquet extra")
-    arrow = pytest.importorskip("pyarrow")
+def _arrow():
+    pytest.importorskip("pyarrow.parquet", reason="needs the parquet extra")
+    return pytest.importorskip("pyarrow")
+
+
+def _table(x):
+    arrow = _arrow()
     lists = arrow.FixedSizeListArray.from_arrays(x.ravel(), x.shape[1]).cast(arrow.list_(arrow.float32()))
-    parquet.write_table(arrow.table({"id": np.arange(len(x)), "emb": lists}), path, row_group_size=130)
+    return arrow.table({"id": np.arange(len(x)), "emb": lists})
+
+
+def _parquet(path, x):
+    _arrow().parquet.write_table(_table(x), path, row_group_size=130)
+
+
+def _parquet_columns(path, x):
+    table = _arrow().table({"id": np.arange(len(x)), **{f"e{j}": column for j, column in enumerate(x.T)}})
+    _arrow().parquet.write_table(table, path, row_group_size=130)
+
+
+def _ipc(path, x):
+    table, ipc = _table(x), _arrow().ipc
+    options = ipc.IpcWriteOptions(compression="lz4" if path.suffix == ".feather" else None)
+    with (ipc.new_file if path.suffix == ".feather" else ipc.new_stream)(path, table.schema, options=options) as file:
+        file.write_table(table, 130)
+
+
+def _safetensors(path, x):
+    pytest.importorskip("safetensors.numpy").save_file({"embeddings": x, "norms": x[:, 0].copy()}, path)
+
+
+def _word2vec(path, x, end=b"\n"):
+    path.write_bytes(b"%d %d\n" % x.shape + b"".join(b"w%d " % i + row.tobytes() + end for i, row in enumerate(x)))
+
+
+def _json_rows(x):
+    return [{"id": i, "text": "a\nb", "embedding": row} for i, row in enumerate(x.tolist())]
+
+
+def _packed(pack):
+    """Writes the format that the rest of the name gives, and packs it."""
+
+    def write(path, x):
+        plain = path.with_suffix("")
+        WRITERS[plain.name](plain, x)
+        path.write_bytes(pack(plain.read_bytes()))
+        plain.unlink()
+
+    return write
+
+
+def _zipped(method):
+    def write(path, x):
+        plain = path.with_suffix("")
+        WRITERS[plain.name](plain, x)
+        with zipfile.ZipFile(path, "w", method) as archive:
+            archive.write(plain, plain.name)
+            archive.writestr(f"__MACOSX/._{plain.name}", "1")
+        plain.unlink()
+
+    return write
 
 
 WRITERS = {
@@ -42,6 +104,27 @@ WRITERS = {
     "x.parquet": _parquet,
     "x.csv": lambda path, x: np.savetxt(path, x, "%g", ","),
     "x.txt.gz": lambda path, x: np.savetxt(path, x, "%.1f"),
+    "utf-16.csv": lambda path, x: np.savetxt(path, x, "%g", ",", "\r\n", encoding="utf-16"),
+    "columns.parquet": _parquet_columns,
+    "x.arrow": _ipc,
+    "x.feather": _ipc,
+    "x.safetensors": _safetensors,
+    "w.bin": _word2vec,
+    "tight.bin": lambda path, x: _word2vec(path, x, b""),
+    "x.jsonl": lambda path, x: path.write_text("".join(json.dumps(row) + "\n" for row in _json_rows(x))),
+    "bare.jsonl": lambda path, x: path.write_text("".join(f"{row}\n" for row in x.tolist())),
+    "x.json": lambda path, x: path.write_text(json.dumps(_json_rows(x), indent=1)),
+    "x.jsonl.gz": _packed(gzip.compress),
+    "x.jsonl.zst": _packed(lambda data: _arrow().compress(data, "zstd", asbytes=True)),
+    "x.csv.bz2": _packed(bz2.compress),
+    "rows.npy.xz": _packed(lzma.compress),
+    "x.fvecs.gz": _packed(gzip.compress),
+    "w.bin.gz": _packed(gzip.compress),
+    "x.hdf5.gz": _packed(gzip.compress),
+    "x.csv.zip": _zipped(zipfile.ZIP_DEFLATED),
+    "x.fbin.zip": _zipped(zipfile.ZIP_BZIP2),
+    "x.parquet.zip": _zipped(zipfile.ZIP_STORED),
+    "x.feather.zip": _zipped(zipfile.ZIP_LZMA),
 }
 
 
@@ -64,5 +147,16 @@ def write(tmp_path):
 def any_format(request, write, x, monkeypatch):
     """`x` in each format, with blocks small enough that reads cross them and samples jump."""
     monkeypatch.setattr("faiss_lod._vectorfiles.base._BLOCK_BYTES", 24 * 70)
-    monkeypatch.setattr("faiss_lod._vectorfiles.base._GAP_BYTES", 24 * 5)
+    monkeypatch.setattr("faiss_lod._vectorfiles.sources.Source.gap_bytes", 24 * 5)
     return write(request.param, x)
+
+
+@pytest.fixture
+def parquet(tmp_path):
+    """Writes these columns into a Parquet file."""
+
+    def parquet(columns, name="a.parquet"):
+        _arrow().parquet.write_table(_arrow().table(columns), tmp_path / name)
+        return tmp_path / name
+
+    return parquet

@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 
@@ -136,3 +137,66 @@ def test_a_missing_library_names_its_extra(tmp_path, monkeypatch, module, extra)
     (tmp_path / f"a.{extra}").write_text("anything")
     with pytest.raises(VectorFileError, match=rf"pip install 'faiss-lod\[{extra}\]'"):
         open_vectors(tmp_path / f"a.{extra}")
+
+
+@pytest.fixture
+def h5py():
+    return pytest.importorskip("h5py", reason="needs the hdf5 extra")
+
+
+def test_hdf5_links_are_followed(tmp_path, x, h5py):
+    with h5py.File(tmp_path / "base.h5", "w") as file:
+        file["x"] = x
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"train": h5py.ExternalLink("base.h5", "/x"), "g/q": x[:5], "g/up": h5py.SoftLink("/")})
+        file["test"] = h5py.SoftLink("/g/q")
+    file = open_vectors(tmp_path / "a.h5")
+    assert_array_equal(file.read(), x)
+    assert_array_equal(file.queries().read(), x[:5])
+    (tmp_path / "base.h5").unlink()
+    with pytest.raises(VectorFileError, match=r"'train' links to base\.h5"):
+        open_vectors(tmp_path / "a.h5")
+
+
+def test_a_virtual_dataset_that_lost_a_file_is_not_read_as_zeros(tmp_path, x, h5py):
+    with h5py.File(tmp_path / "base.h5", "w") as file:
+        file["x"] = x
+    layout = h5py.VirtualLayout(x.shape, x.dtype)
+    layout[:] = h5py.VirtualSource("base.h5", "x", x.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("train", layout)
+    assert_array_equal(open_vectors(tmp_path / "a.h5").read(), x)
+    (tmp_path / "base.h5").unlink()
+    with pytest.raises(VectorFileError, match=r"made from base\.h5"):
+        open_vectors(tmp_path / "a.h5").read()
+
+
+def test_bfloat16_is_widened_exactly(tmp_path):
+    x = np.array([[1.5, -2.25], [2.0**100, -0.0078125]], np.float32)
+    header = json.dumps({"e": {"dtype": "BF16", "shape": [2, 2], "data_offsets": [0, 8]}}).encode()
+    (tmp_path / "a.safetensors").write_bytes(
+        len(header).to_bytes(8, "little") + header + x.view("<u2")[:, 1::2].tobytes()
+    )
+    assert_array_equal(open_vectors(tmp_path / "a.safetensors").read(), x)
+
+
+@pytest.mark.parametrize("edge", [np.arange(500) * 7 % 500, np.arange(500) // 300], ids=["ids", "sorted classes"])
+def test_a_matrix_with_a_column_of_whole_numbers_is_asked_about(tmp_path, x, edge):
+    np.save(tmp_path / "a.npy", np.c_[edge, x / 8])
+    np.savez(tmp_path / "a.npz", xb=np.c_[x / 8, edge])
+    for name, remedy in {"a.npy": "a.npy:2-7", "a.npz": "a.npz:xb:1-6"}.items():
+        with pytest.raises(VectorFileError, match=f"{remedy} to leave it out"):
+            open_vectors(tmp_path / name)
+        assert_array_equal(open_vectors(tmp_path / remedy).read(), x / 8)
+
+
+def test_a_matrix_of_token_ids_is_not_the_vectors(tmp_path, x):
+    tokens = np.random.default_rng(0).integers(30_000, size=(500, 8))
+    np.savez(tmp_path / "both.npz", input_ids=tokens, attention_mask=tokens % 2, emb=x)
+    np.savez(tmp_path / "tokens.npz", input_ids=tokens)
+    np.save(tmp_path / "tokens.npy", tokens)
+    assert_array_equal(open_vectors(tmp_path / "both.npz").read(), x)
+    with pytest.raises(VectorFileError, match="token ids"):
+        open_vectors(tmp_path / "tokens.npz")
+    assert open_vectors(tmp_path / "tokens.npz", "input_ids").d == 8
+    assert "token ids" in open_vectors(tmp_path / "tokens.npy").notes[0]

@@ -1,5 +1,7 @@
 import pickle
+import tarfile
 import tracemalloc
+import zipfile
 
 import numpy as np
 import pytest
@@ -32,7 +34,7 @@ def test_a_sample_depends_on_the_seed_and_not_on_the_format(any_format, x):
 
 
 def test_a_file_cut_short_is_refused(any_format):
-    any_format.write_bytes(any_format.read_bytes()[:-9])
+    any_format.write_bytes(any_format.read_bytes()[:-13])
     with pytest.raises(VectorFileError, match=any_format.name):
         open_vectors(any_format).read()
 
@@ -43,14 +45,18 @@ def test_a_file_of_another_kind_is_refused(any_format):
         open_vectors(any_format).read()
 
 
-@pytest.mark.parametrize("name", ["rows.npy", "stored.npz", "x.fvecs", "x.fbin", "x.hdf5", "x.parquet"])
+@pytest.mark.parametrize(
+    "name", ["rows.npy", "stored.npz", "x.fvecs", "x.fbin", "x.hdf5", "x.parquet", "x.arrow", "w.bin"]
+)
 def test_a_nan_is_reported_with_its_row(write, x, name):
     x[321, 2] = np.nan
-    with pytest.raises(VectorFileError, match=r"row 321 .* nan"):
-        open_vectors(write(name, x)).read(300, 400)
+    file = open_vectors(write(name, x))
+    for read in (lambda: file.read(300, 400), lambda: file.take(np.array([5, 321]))):
+        with pytest.raises(VectorFileError, match=r"row 321 .* nan"):
+            read()
 
 
-@pytest.mark.parametrize("name", ["rows.npy", "stored.npz", "packed.npz", "packed-columns.npz", "x.fbin"])
+@pytest.mark.parametrize("name", ["rows.npy", "stored.npz", "packed.npz", "packed-columns.npz", "x.fbin", "x.fvecs.gz"])
 def test_streaming_and_sampling_hold_a_small_part_of_the_file(write, monkeypatch, name):
     monkeypatch.setattr("faiss_lod._vectorfiles.base._BLOCK_BYTES", 1 << 18)
     x = np.ones((100_000, 32), np.float32)
@@ -78,8 +84,51 @@ def test_bad_ranges_and_sizes_are_refused(write, x):
 
 def test_a_path_that_is_no_vector_file_is_explained(tmp_path):
     (tmp_path / "empty.npy").touch()
-    (tmp_path / "x.xlsx").write_text("1")
-    causes = {"gone.npy": "no such file", "": "directory", "empty.npy": "is empty", "x.xlsx": r"\.npy \.npz"}
+    (tmp_path / "x.dat").write_text("1")
+    causes = {"gone.npy": "no such file", "*.npz": "no file matches", "empty.npy": "is empty", "x.dat": r"\.npy \.npz"}
     for name, cause in causes.items():
         with pytest.raises(VectorFileError, match=cause):
+            open_vectors(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "name", ["rows.npy", "packed.npz", "x.hdf5", "x.parquet", "x.arrow", "x.feather", "x.safetensors", "x.jsonl.gz"]
+)
+@pytest.mark.parametrize(("disguise", "told"), [("v", None), ("v.csv", None), ("v.fbin", None), ("v", "csv")])
+def test_first_bytes_outrank_the_name_and_the_format(write, x, name, disguise, told):
+    path = write(name, x)
+    assert_array_equal(open_vectors(path.rename(path.with_name(disguise)), format=told).read(), x)
+
+
+@pytest.mark.parametrize(("name", "told"), [("x.fvecs", "fvecs"), ("x.u8bin", "U8BIN"), ("x.txt.gz", "csv")])
+def test_the_format_outranks_the_name(write, x, name, told):
+    path = write(name, x)
+    assert_array_equal(open_vectors(path.rename(path.with_name("v.fbin")), format=told).read(), x)
+
+
+def test_a_count_that_spells_the_mark_of_gzip_is_a_count(write):
+    x = np.ones((0x088B1F, 1), np.float32)
+    assert open_vectors(write("x.u8bin", x)).count == len(x)
+
+
+@pytest.mark.parametrize("name", ["base.bin", "base.fbin.crop_nb_500"])
+def test_the_other_names_of_an_fbin_file_are_known(write, x, name):
+    path = write("x.fbin", x)
+    assert_array_equal(open_vectors(path.rename(path.with_name(name))).read(), x)
+
+
+def test_what_is_no_file_of_vectors_is_named(tmp_path):
+    (tmp_path / "a.npy").write_bytes(pickle.dumps([1.5]))
+    (tmp_path / "b.parquet").write_text("version https://git-lfs.github.com/spec/v1\n")
+    with zipfile.ZipFile(tmp_path / "c.bin", "w") as archive:
+        archive.writestr("model/data.pkl", "")
+    with tarfile.open(tmp_path / "d.tar.gz", "w:gz") as archive:
+        archive.add(tmp_path / "a.npy", "a.npy")
+    for name, nature in {
+        "a.npy": "a pickle",
+        "b.parquet": "LFS",
+        "c.bin": "PyTorch",
+        "d.tar.gz": "tar archive",
+    }.items():
+        with pytest.raises(VectorFileError, match=nature):
             open_vectors(tmp_path / name)

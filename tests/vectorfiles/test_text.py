@@ -52,6 +52,7 @@ SAME = {
     "labels last": table(form="{},cat"),
     "labels last, some empty": "x,y,z,note\n" + table().replace("\n", ",odd\n", 1),
     "quoted labels": table(labels=['"a, b"', '"say ""hi"""', '"two\nlines"', "#4"]),
+    "a line break in a tsv label": table("\t", ['"two\nlines"', "a", "b", "c"]),
     "bare quotes in tsv": table("\t", ['"', "a", '"', "b"]),
     "pandas": ",0,1,2\n" + table(labels="0123"),
     "pandas without its index": "0,1,2\n" + table(),
@@ -126,7 +127,7 @@ REFUSED = {
     "word2vec cut short": ("9 3\n" + table(" ", WORDS), "line 1 declares 9 vectors, but 4"),
     "total": (table(labels=WORDS) + "Total,-1.875,10,3.8125\n", "line 5 is the total"),
     "header alone": ("x,y,z\n", "no line .* is a row of numbers"),
-    "binary word2vec": ("2 1\ncat \0\0\x01?\n", "line 2 holds binary data"),
+    "binary data": ("dog 1.5\ncat \0\0\x01?\n", "line 2 holds binary data"),
     "fault past the first lines": (table() * 100 + "1,x,3\n", "line 401: value 2 is 'x'"),
 }
 
@@ -190,3 +191,73 @@ def test_only_a_far_shorter_series_is_left_out(opened, x, others, d):
 @pytest.mark.parametrize(("text", "shape"), [("0.5\n1.5\n", (2, 1)), ("1 2\n3 4\n", (2, 2)), ("1,2,3", (1, 3))])
 def test_tiny_tables_keep_every_value(opened, text, shape):
     assert opened(text).read().shape == shape
+
+
+@pytest.fixture
+def real():
+    return np.random.default_rng(0).standard_normal((400, 5)).astype(np.float32)
+
+
+@pytest.mark.parametrize("form", ["%.18e", "%.4e", "%.1f", "%d"])
+@pytest.mark.parametrize("header", ["", "0,1,2,3,4,5", "a,b,c,d,e,f"])
+@pytest.mark.parametrize("is_first", [True, False])
+@pytest.mark.parametrize("kind", ["ids", "classes", "sorted classes"])
+def test_whole_numbers_beside_real_ones_are_asked_about(tmp_path, real, form, header, is_first, kind):
+    rng = np.random.default_rng(1)
+    whole = {"ids": rng.permutation(90_000)[:400], "classes": rng.integers(3, size=400)}.get(
+        kind, np.arange(400) // 300
+    )
+    forms = [form, *["%.8e"] * 5] if is_first else [*["%.8e"] * 5, form]
+    path, rest = tmp_path / "v.csv", "2-6" if is_first else "1-5"
+    np.savetxt(path, np.c_[whole, real] if is_first else np.c_[real, whole], forms, ",", header=header, comments="")
+    with pytest.raises(VectorFileError, match=f"column {1 if is_first else 6} holds whole numbers .*v.csv:{rest} to"):
+        open_vectors(path).read()
+    assert_array_equal(open_vectors(path, rest).read(), real)
+
+
+def test_a_bias_and_a_column_that_is_seldom_used_are_dimensions(tmp_path, real):
+    real[:, 0], real[:300, -1] = 1, 0
+    np.savetxt(tmp_path / "v.txt", real)
+    assert_array_equal(open_vectors(tmp_path / "v.txt").read(), real)
+
+
+def test_large_distinct_ids_stand_out_among_whole_numbers(tmp_path, x):
+    np.savetxt(tmp_path / "v.txt", np.c_[np.random.default_rng(0).permutation(10**6)[:500], x])
+    with pytest.raises(VectorFileError, match="may be an id"):
+        open_vectors(tmp_path / "v.txt")
+
+
+def test_token_ids_are_not_the_vectors(opened):
+    assert_array_equal(opened("input_ids,v\n" + table(form='"[101, 7, 102]","[{}]"')).read(), X)
+    assert_array_equal(opened(table(form='"[101, 2054, 102, 0]","[{}]"')).read(), X)
+    with pytest.raises(VectorFileError, match="column 2 seems to hold token ids"):
+        opened("text,tokens\n" + 'a,"[101, 2054, 102]"\n' * 4)
+
+
+MISSING = {
+    "an empty cell": ("v\n" + table(form='"[{}]"').replace("\n", '\n""\n', 1), 3),
+    "an empty line in one column": ("v\n" + table(form='"[{}]"').replace("\n", "\n\n", 1), 3),
+    "the first vector": ('v\n""\n' + table(form='"[{}]"'), 2),
+    "empty cells": (table().replace("\n", "\n,,\n", 1), 2),
+    "empty cells between tabs": (table("\t").replace("\n", "\n\t\t\n", 1), 2),
+}
+
+
+@pytest.mark.parametrize(("text", "line"), MISSING.values(), ids=MISSING)
+def test_a_missing_vector_leaves_no_row_numbers(opened, text, line):
+    file = opened(text)
+    assert_array_equal(file.read(), X)
+    assert f"skipped line {line}, which is blank" in file.notes
+    with pytest.raises(VectorFileError, match=f"line {line} holds no vector"):
+        file.require_row_numbers()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [table() + ",,\n\n", table("\t").replace("\n", "\n  \n", 1), table(form="[{}]").replace("\n", "\r\r\n")],
+    ids=["at the end", "an empty line in a table", "double spacing"],
+)
+def test_mere_spacing_shifts_no_row(opened, text):
+    file = opened(text)
+    file.require_row_numbers()
+    assert_array_equal(file.read(), X)

@@ -1,5 +1,6 @@
 """What one cell holds: a number, a list of numbers, a missing value or text."""
 
+import math
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from .rows import FORMULA_ERROR, Row, TextError
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+−]?\d+)?")
 _WHOLE = re.compile(r"[-+−]?\d+")
 # Numbers as a spreadsheet displays them. They are refused, but must not be taken for labels.
-_FORMATTED = re.compile(r"[-+−('$€£\s]*[.,]?\d[\d.,'’_\s\ufffd]*([dD][-+]\d+)?[-%)$€£\s]*")
+_FORMATTED = re.compile(r"[-+−('$€£\s]*[.,]?\d[\d.,'’_\s\ufffd\udc80-\udcff]*([dD][-+]\d+)?[-%)$€£\s]*")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|na|n/a|null|none|[-?]", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _THOUSANDS = re.compile(r"[-+−]?\d{1,3}([.,'\xa0\u202f]\d{3})+([.,]\d+)?")
@@ -24,6 +25,11 @@ def is_number(cell: str) -> bool:
 
 def is_whole(cell: str) -> bool:
     return _WHOLE.fullmatch(cell.strip()) is not None
+
+
+def number(cell: str) -> float:
+    """Its value with either decimal mark, or NaN."""
+    return float(cell.replace(",", ".").replace("−", "-")) if is_number(cell) else math.nan
 
 
 def has_thousands(cell: str) -> bool:

@@ -1,11 +1,8 @@
 """Which of a file's first rows are titles and headers, and where the vectors start."""
 
-import re
-
+from .. import roles
 from . import cells, columns
 from .rows import SPACE, Row
-
-_LIST_NAME = re.compile("emb|vec|feat", re.IGNORECASE)
 
 
 def holds_data(row: Row) -> bool:
@@ -47,11 +44,11 @@ def numbers_the_columns(body: list[Row]) -> bool:
     return len(places) >= 8 or not first[0] or not all(map(cells.is_whole, below))
 
 
-def first_line(rows: list[Row], first: Row, width: int, delimiter: str) -> int:
+def first_line(rows: list[Row], first: Row, width: int, delimiter: str, has_ids: bool) -> int:
     """The line at which vectors start: `first`, or an earlier one that only looked like a heading."""
     above = [row for row in rows if row.line < first.line]
     # "#" is a word in GloVe files.
-    labelled = not cells.is_value(first.cells[0])
+    labelled = has_ids or not cells.is_value(first.cells[0])
     for row in above:
         if labelled and row.is_comment and len(row.cells) == width and holds_data(row):
             return row.line
@@ -59,7 +56,9 @@ def first_line(rows: list[Row], first: Row, width: int, delimiter: str) -> int:
     headers = [row.line for row in above if len(row.cells) == width > 1 and not row.is_comment]
     # A name for the lists' column ends the heading, so a row after it has lost its list.
     lists = columns.list_columns([first], width)
-    named = [row.line for row in above if row.line in headers and any(_LIST_NAME.search(row.cells[j]) for j in lists)]
+    named = [
+        row.line for row in above if row.line in headers and any(roles.is_vector_name(row.cells[j]) for j in lists)
+    ]
     headers = named[:1] or headers
     short = [row.line for row in above if headers and row.line > headers[-1] and not row.is_comment]
     return short[0] if short and delimiter != SPACE else first.line

@@ -4,27 +4,41 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from .. import roles
+from ..base import Request
 from . import cells, columns, headings
 from .headings import holds_data
-from .rows import SPACE, Row, TextError, split_rows
+from .rows import SPACE, Quoting, Row, TextError, split_rows
 
 # In order of preference where two read a file equally well.
 _DELIMITERS = ("\t", ";", ",", "|", SPACE)
+# How pandas writes a label with a quote in it, though no label in the first lines had one.
+_ESCAPED = re.compile(r'"[^"]*(""[^"]*)+"')
 _SPLIT_FRACTION = re.compile(r"0\d+")
+
+
+class NoRows(TextError):
+    """There is a header at most."""
 
 
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
-    quoted: bool
+    quoting: Quoting
     first_line: int
     width: int
     #: The vector's columns; a single one if `packed`, whose cell is then a list.
     span: range
     packed: bool
     header: list[str] | None
+    header_line: int
     #: The line and the count of a word2vec header.
     declared: tuple[int, int] | None
+    #: The column of the ids that were asked for, or else of a word-vector file's words.
+    id_column: int | None
+    names: list[str] | None
+    #: Columns at the vector's ends that held one whole number in the first lines, as a sorted class would.
+    steady_edges: dict[int, str]
 
     def check_width(self, row: Row) -> None:
         found = len(row.cells) - self._extra_words(row)
@@ -42,6 +56,16 @@ class Layout:
         found = row.cells[extra + self.span.start : extra + self.span.stop]
         return Row(row.line, cells.unpack(found[0]) if self.packed else found)
 
+    def label(self, row: Row) -> str:
+        """The id of `row`, as it was written."""
+        assert self.id_column is not None
+        extra = self._extra_words(row)
+        first = self.id_column + extra if self.id_column else 0
+        text = " ".join(row.cells[first : self.id_column + extra + 1])
+        if self.quoting is Quoting.NONE and self.delimiter != SPACE and _ESCAPED.fullmatch(text):
+            return text[1:-1].replace('""', '"')
+        return text.strip(" ") if self.quoting is Quoting.LOOSE else text
+
     def _extra_words(self, row: Row) -> int:
         """The spaces in a row's label. Were its last piece a number, the row could as well be too long."""
         extra = len(row.cells) - self.width
@@ -49,15 +73,15 @@ class Layout:
         return extra if extra > 0 and labelled and not cells.is_value(row.cells[extra]) else 0
 
 
-def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) -> tuple[Layout, list[str]]:
+def detect_layout(lines: list[str], whole: bool, request: Request, file: str) -> tuple[Layout, list[str]]:
     """The layout of a file that starts with `lines` (`whole` if that is all), and notes on what it skips."""
     delimiter = max(_DELIMITERS, key=lambda candidate: _digits_read(lines, candidate))
-    rows, quoted = _first_rows(lines, delimiter, whole)
+    rows, quoting = _first_rows(lines, delimiter, whole)
     data = [row for row in rows if holds_data(row)]
     # Where nothing else is data, "#" starts the labels.
     body = [row for row in data if not row.is_comment] or data
     if not body:
-        raise TextError(
+        raise (NoRows if whole and len(rows) < 2 else TextError)(
             "no line at its start is a row of numbers; save one vector to a line, parted by commas, "
             "semicolons, tabs or spaces"
         )
@@ -67,7 +91,7 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if len(body) > 1 and headings.numbers_the_columns(body):
         body = body[1:]
-    first_line = headings.first_line(rows, body[0], width, delimiter)
+    first_line = headings.first_line(rows, body[0], width, delimiter, request.ids is not None)
     above = [row for row in rows if row.line < first_line]
     header = headings.header_row(above, width, declared)
     if header and delimiter != SPACE:
@@ -76,25 +100,67 @@ def detect_layout(lines: list[str], whole: bool, part: str | None, file: str) ->
     names = headings.column_names(header, width)
     typical = [row for row in body if len(row.cells) == width or delimiter != SPACE]
 
+    part, id_column = request.part, None if request.ids is None else _id_column(request.ids, names, width)
     if part is not None:
         span = columns.named_columns(part, names, width)
     elif declared:
         span = range(width - int(declared.cells[1]), width)
     else:
-        span = _find_vector(typical, width, names, file)
+        span = _find_vector(typical, width, names, id_column, file)
     packed = len(span) == 1 and span.start in columns.list_columns(typical, width)
     if delimiter == "," and part is None and not packed:
         _refuse_split_fractions(typical, span, file)
-    if part is None and not packed and not declared and names is None:
+    if part is None and not packed and not declared and names is None and id_column is None:
         columns.refuse_values_in_labels(typical, span, file)
+    if id_column is not None and quoting is Quoting.LOOSE and not _is_padded(lines, typical, delimiter, span):
+        quoting = Quoting.EXACT
+    if id_column is None and (span.start, span.stop) == (1, width) and names is None:
+        id_column = 0 if declared or _are_words(typical, delimiter) else None
 
     count = (declared.line, int(declared.cells[0])) if declared else None
-    layout = Layout(delimiter, quoted, first_line, width, span, packed, header.cells if header else None, count)
+    edges = _steady_edges(typical, span) if part is None and not packed and not declared and not whole else {}
+    heading, line = (header.cells, header.line) if header else (None, 0)
+    layout = Layout(delimiter, quoting, first_line, width, span, packed, heading, line, count, id_column, names, edges)
     skipped = [row.line for row in above if row is not declared]
-    return layout, _notes(layout, skipped, names, chosen=part is not None)
+    return layout, _notes(layout, skipped, chosen=part is not None)
 
 
-def _notes(layout: Layout, skipped: list[int], names: list[str] | None, chosen: bool) -> list[str]:
+def _id_column(text: str, names: list[str] | None, width: int) -> int:
+    span = columns.named_columns(text, names, width)
+    if len(span) > 1:
+        raise TextError(f"the ids must be one column, not {text}; pass its name, or its number counting from 1")
+    return span[0]
+
+
+def _are_words(rows: list[Row], delimiter: str) -> bool:
+    """Whether the first column is a vocabulary, and not the classes or the numbers of the rows."""
+    labels = columns.column(rows, 0)
+    is_text = 2 * sum(map(cells.is_number, labels)) <= len(labels)
+    return delimiter in (SPACE, "\t") and is_text and len(set(labels)) > 0.9 * len(labels)
+
+
+def _is_padded(lines: list[str], rows: list[Row], delimiter: str, span: range) -> bool:
+    """Whether spaces stand around the cells, so that they are no part of an id."""
+    loose = {row.line: row.cells[span.start : span.stop] for row in rows}
+    try:
+        for row in split_rows(lines, delimiter, Quoting.EXACT):
+            pairs = zip(row.cells[span.start : span.stop], loose.get(row.line, ()), strict=False)
+            if any(exact[:1] != cell[:1] or exact != exact.rstrip(" ") for exact, cell in pairs):
+                return True
+            if row.line >= rows[-1].line:
+                break
+    except TextError:
+        return True
+    return False
+
+
+def _steady_edges(rows: list[Row], span: range) -> dict[int, str]:
+    edges = {j: set(columns.column(rows, j)) for j in (span[0], span[-1])}
+    steady = {j: found.pop() for j, found in edges.items() if len(found) == 1 and cells.number(min(found)) % 1 == 0}
+    return steady if steady and len(span) > 2 and roles.are_real(columns.values(rows, span[1:-1])) else {}
+
+
+def _notes(layout: Layout, skipped: list[int], chosen: bool) -> list[str]:
     span, width, notes = layout.span, layout.width, []
     if skipped:
         place = f"line {skipped[0]}" if len(skipped) == 1 else f"lines {skipped[0]}-{skipped[-1]}"
@@ -102,9 +168,7 @@ def _notes(layout: Layout, skipped: list[int], names: list[str] | None, chosen: 
     if len(span) < width and not chosen:
         place = f"column {span.stop}" if len(span) == 1 else f"columns {span.start + 1}-{span.stop}"
         notes.append(f"read {place} of {width} as the vector and the rest as labels")
-    if names and columns.are_shuffled(names[span.start : span.stop]):
-        notes.append("read the columns from left to right, which is not the order of their names")
-    return notes
+    return notes + roles.order_notes((layout.names or [])[span.start : span.stop])
 
 
 def _digits_read(lines: list[str], delimiter: str) -> int:
@@ -114,7 +178,7 @@ def _digits_read(lines: list[str], delimiter: str) -> int:
         rows.extend(split_rows(lines, delimiter))
     except TextError:
         if len(rows) < 3:
-            rows = list(split_rows(lines, delimiter, quoted=False))
+            rows = list(split_rows(lines, delimiter, Quoting.NONE))
     total = 0
     for row in rows[-20:]:
         # A line that the delimiter does not split says nothing for it, unless quotes or brackets held it together.
@@ -126,13 +190,15 @@ def _digits_read(lines: list[str], delimiter: str) -> int:
     return total
 
 
-def _first_rows(lines: list[str], delimiter: str, whole: bool) -> tuple[list[Row], bool]:
+def _first_rows(lines: list[str], delimiter: str, whole: bool) -> tuple[list[Row], Quoting]:
     """The rows, and whether quotes group cells. TSV writers often leave a quote in a label as it is."""
-    plain = list(split_rows(lines, delimiter, quoted=False))
+    plain = list(split_rows(lines, delimiter, Quoting.NONE))
     if delimiter == "\t" and len({len(row.cells) for row in plain if holds_data(row)}) == 1:
         opened = [cell for row in plain for cell in row.cells if cell.startswith('"')]
-        if not any(len(cell) > 1 and cell.endswith('"') for cell in opened):
-            return plain, False
+        # A quoted label with a line break in it leaves a line with no values.
+        is_broken = any(row.cells[-1].startswith('"') and not holds_data(row) for row in plain)
+        if not is_broken and not any(len(cell) > 1 and cell.endswith('"') for cell in opened):
+            return plain, Quoting.NONE
     rows: list[Row] = []
     try:
         rows.extend(split_rows(lines, delimiter))
@@ -140,20 +206,25 @@ def _first_rows(lines: list[str], delimiter: str, whole: bool) -> tuple[list[Row
         # The sample may end inside a quoted cell. A real fault is met again in reading.
         if whole or not rows:
             raise
-    return rows, True
+    return rows, Quoting.LOOSE
 
 
-def _find_vector(rows: list[Row], width: int, names: list[str] | None, file: str) -> range:
-    lists = columns.list_columns(rows, width)
+def _find_vector(rows: list[Row], width: int, names: list[str] | None, id_column: int | None, file: str) -> range:
+    every_list = [j for j in columns.list_columns(rows, width) if j != id_column]
+    lists = [j for j in every_list if not columns.holds_tokens(rows, j, names[j] if names else "")]
     if len(lists) > 1:
         raise TextError(
             f"line {rows[0].line}: columns {' and '.join(str(j + 1) for j in lists)} each hold a list of "
             f"numbers; name one, as in {file}:{lists[0] + 1}"
         )
-    numeric = columns.value_columns(rows, width)
-    if lists and len(cells.unpack(columns.column(rows, lists[0])[0])) >= len(set(numeric) - set(lists)):
+    numeric = [j for j in columns.value_columns(rows, width) if j not in every_list and j != id_column]
+    if lists and len(cells.unpack(columns.column(rows, lists[0])[0])) >= len(numeric):
         return range(lists[0], lists[0] + 1)
-    numeric = [j for j in numeric if j not in lists]
+    if every_list and not lists and len(numeric) < roles.FEWEST_COLUMNS:
+        raise TextError(
+            f"line {rows[0].line}: column {every_list[0] + 1} seems to hold token ids, not vectors; embed them, or "
+            f"pass {file}:{every_list[0] + 1}"
+        )
     if not numeric:
         raise TextError(f"line {rows[0].line}: no column holds numbers; save one vector to a line")
     return columns.vector_columns(rows, numeric, names, file)

@@ -1,136 +1,155 @@
 """Stream a text file's vectors under the layout that its first lines show."""
 
 import re
-import zlib
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from itertools import islice
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..base import VectorFile
+from .. import roles
+from ..base import Request
+from ..errors import NoVectors
+from ..lines import read_lines
+from ..records import Cursor, RecordFile
+from ..sources import Source
 from . import cells
+from .blanks import BlankRows
 from .headings import holds_data
-from .layout import detect_layout
-from .rows import Row, TextError, read_lines, split_rows
-
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".vec")
+from .layout import NoRows, detect_layout
+from .rows import Blanks, Row, TextError, split_rows
 
 _SUMMARY = re.compile("total|sum|gesamt|mean|average", re.IGNORECASE)
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 400_000
+# Blank lines and comments included.
+_MOST_SAMPLE_LINES = 20_000
+_MOST_SAMPLE_CHARACTERS = 8_000_000
 
 
-class TextFile(VectorFile):
-    random_access = False
+class TextFile(RecordFile[Row]):
+    has_typed_ids = False
 
-    def __init__(self, path: Path, part: str | None = None) -> None:
-        super().__init__(path, part)
+    def __init__(self, source: Source, request: Request) -> None:
+        super().__init__(source, request)
         with self._explaining():
             lines, whole = self._first_lines()
-            self._layout, notes = detect_layout(lines, whole, part, str(path))
-            self.notes = tuple(notes)
-            first = list(islice(self._vector_rows(), len(lines)))
+            self._layout, notes = detect_layout(lines, whole, request, source.name)
+        self.notes, self.has_words = tuple(notes), request.ids is None and self._layout.id_column is not None
+        self.columns = tuple((self._layout.names or ())[self._layout.span.start : self._layout.span.stop])
+        self._missing_line: int | None = None
+        with self._cursor() as (rows, _):
+            first = [self._layout.values(row) for row in islice(rows, len(lines))]
             if not first:
-                raise TextError("it holds no vectors")
+                raise NoRows("it holds no vectors")
+            if self._layout.packed and not any(map(cells.is_value, first[0].cells)):
+                raise TextError(f"line {first[0].line} holds no list of values; repair or remove the line")
             self.d = len(first[0].cells)
             self._decimal_comma = cells.uses_decimal_comma(first, self._layout.delimiter)
 
-    @property
-    def count(self) -> int:
-        return self._counted
+    def place(self, row: int) -> str:
+        return f"line {self._record(row).line}"
 
-    @cached_property
-    def _counted(self) -> int:
-        with self._explaining():
-            ((count, last),) = deque(enumerate(self._rows(), 1), maxlen=1)
-            if self._layout.declared and self._layout.declared[1] != count:
-                line, declared = self._layout.declared
-                raise TextError(
-                    f"line {line} declares {declared} vectors, but {count} follow; if the file was cut on "
-                    "purpose, correct or remove that line"
-                )
-            self._refuse_summary(last, count)
-        return count
+    def require_row_numbers(self) -> None:
+        if self.count and self._missing_line is not None:
+            raise self._error(
+                f"line {self._missing_line} holds no vector, so the rows after it would get the wrong numbers; "
+                "remove or fill the line, or take the ids from a column"
+            )
 
-    def _refuse_summary(self, last: Row, count: int) -> None:
-        """A spreadsheet's last row may total the others. "total" is also a word, so the numbers decide."""
-        if count < 3 or not any(_SUMMARY.search(cell) or not cell.strip() for cell in last.cells):
-            return
-        summary = cells.parse(self._layout.values(last), self._decimal_comma)
-        total = sum(block.sum(axis=0, dtype=np.float64) for block in self._blocks(0, count - 1))
-        for figure in (total, total / (count - 1)):
-            if summary.any() and np.abs(summary - figure).max() <= 1e-3 * np.abs(summary).max():
-                raise TextError(f"line {last.line} is the total or the mean of the rows above it; remove it")
+    @contextmanager
+    def _cursor(self, place: Any = None) -> Iterator[Cursor[Row]]:
+        with self._explaining(), read_lines(self.source, self.request.encoding, place) as lines:
+            yield self._rows(iter(lines), lines.number + 1), lines.tell
 
-    def _blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        with self._explaining():
-            rows = islice(self._vector_rows(), start, stop)
-            for first, last in self._spans(start, stop):
-                yield self._parse(rows, last - first)
-
-    def _take(self, rows: np.ndarray) -> np.ndarray:
-        # Converting numbers is most of the cost, so only the wanted rows are converted.
-        wanted = set(rows.tolist())
-        with self._explaining():
-            return self._parse((row for i, row in enumerate(self._vector_rows()) if i in wanted), len(rows))
-
-    def _parse(self, rows: Iterator[Row], count: int) -> np.ndarray:
-        block = np.empty((count, self.d), np.float32)
-        for i in range(count):
-            row = next(rows, None)
-            if row is None:
-                raise TextError("it became shorter while it was being read")
-            block[i] = cells.parse(row, self._decimal_comma)
-        return block
-
-    def _rows(self) -> Iterator[Row]:
+    def _rows(self, lines: Iterator[str], first: int, blanks: Blanks | None = None) -> Iterator[Row]:
         """Yield each row that stands for a vector, labels and all."""
         layout = self._layout
-        for row in split_rows(read_lines(self.path), layout.delimiter, layout.quoted):
+        for row in split_rows(lines, layout.delimiter, layout.quoting, first, blanks):
             # Files that were joined repeat their header.
             if row.line >= layout.first_line and row.cells != layout.header and not self._is_comment(row):
                 layout.check_width(row)
                 yield row
 
-    def _vector_rows(self) -> Iterator[Row]:
-        """Yield the cells of each vector, all of one length."""
-        d = None
-        for row in self._rows():
-            values = self._layout.values(row)
-            if d is None and self._layout.packed and not any(map(cells.is_value, values.cells)):
-                raise TextError(f"line {row.line} holds no list of values; repair or remove the line")
-            d = d or len(values.cells)
-            if len(values.cells) != d:
-                raise TextError(
-                    f"line {row.line} holds a list of {len(values.cells)} values where the first has {d}; "
-                    "repair or remove the line"
-                )
-            yield values
-
     def _is_comment(self, row: Row) -> bool:
         # A label may start with "#" too; numbers after it tell the two apart.
         return row.is_comment and (self._layout.span.start == 0 or not holds_data(row))
 
+    def _vector(self, record: Row) -> np.ndarray:
+        values = self._layout.values(record)
+        if len(values.cells) != self.d:
+            raise TextError(
+                f"line {record.line} holds a list of {len(values.cells)} values where the first has {self.d}; "
+                "repair or remove the line"
+            )
+        return cells.parse(values, self._decimal_comma)
+
+    def _id(self, record: Row) -> str:
+        return self._layout.label(record)
+
+    @contextmanager
+    def _counting(self) -> Iterator[Cursor[Row]]:
+        blanks = BlankRows(self._layout)
+        with self._explaining(), read_lines(self.source, self.request.encoding) as lines:
+            yield self._inspected(self._rows(iter(lines), 1, blanks.add), blanks), lines.tell
+
+    def _inspected(self, rows: Iterator[Row], blanks: BlankRows) -> Iterator[Row]:
+        layout, count = self._layout, 0
+        steady, classes = dict(layout.steady_edges), set()
+        for row in rows:
+            count += 1
+            blanks.confirm()
+            for j in [j for j, usual in steady.items() if row.cells[j] != usual]:
+                if (value := cells.number(row.cells[j])) % 1:
+                    del steady[j]
+                elif value != cells.number(steady[j]):
+                    classes.add(j)
+            yield row
+        if layout.declared and layout.declared[1] != count:
+            line, declared = layout.declared
+            raise TextError(
+                f"line {line} declares {declared} vectors, but {count} follow; if the file was cut on "
+                "purpose, correct or remove that line"
+            )
+        if edges := classes.intersection(steady):
+            inner = range(layout.span.start + (layout.span[0] in edges), layout.span.stop - (layout.span[-1] in edges))
+            raise TextError(roles.ask_about_edge(self.source.name, layout.span, inner))
+        if count >= 3:
+            self._refuse_summary(row, count)
+        self._missing_line = blanks.first_missing(count)
+        self.notes += blanks.notes(count)
+
+    def _refuse_summary(self, last: Row, count: int) -> None:
+        """A spreadsheet's last row may total the others. "total" is also a word, so the numbers decide."""
+        if not any(_SUMMARY.search(cell) or not cell.strip() for cell in last.cells):
+            return
+        summary = self._vector(last)
+        with self._cursor() as (rows, _):
+            total = sum(map(self._vector, islice(rows, count - 1)))
+        for figure in (total, total / (count - 1)):
+            if summary.any() and np.abs(summary - figure).max() <= 1e-3 * np.abs(summary).max():
+                raise TextError(f"line {last.line} is the total or the mean of the rows above it; remove it")
+
     def _first_lines(self) -> tuple[list[str], bool]:
         """Enough lines to show the layout, and whether they are the whole file."""
-        lines: list[str] = []
+        sample: list[str] = []
         filled = characters = 0
-        for line in read_lines(self.path):
-            if filled >= _SAMPLE_LINES or (filled >= 30 and characters >= _SAMPLE_CHARACTERS):
-                return lines, False
-            lines.append(line)
-            filled += bool(line.strip(" \t\n,;")) and not line.startswith("#")
-            characters += len(line)
-        return lines, True
+        with read_lines(self.source, self.request.encoding) as lines:
+            for line in lines:
+                is_enough = filled >= _SAMPLE_LINES or (filled >= 30 and characters >= _SAMPLE_CHARACTERS)
+                if is_enough or len(sample) >= _MOST_SAMPLE_LINES or characters >= _MOST_SAMPLE_CHARACTERS:
+                    return sample, False
+                sample.append(line)
+                filled += bool(line.strip(" \t\r\n,;")) and not line.startswith("#")
+                characters += len(line)
+        return sample, True
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
-            with self._reading("a text file", OSError, EOFError, zlib.error):
-                yield
+            yield
+        except NoRows as error:
+            raise NoVectors(f"{self.name}: {error}") from None
         except TextError as error:
             raise self._error(str(error)) from None

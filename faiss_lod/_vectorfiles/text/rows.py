@@ -1,26 +1,17 @@
-"""From bytes to numbered rows of cells: compression, encoding, line ends and quoting."""
+"""From lines to numbered rows of cells: delimiters and quoting."""
 
-import codecs
 import csv
-import gzip
-import io
 import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from enum import Enum, auto
 from typing import NamedTuple
+
+from ..lines import LONGEST_LINE
 
 #: Stands for any run of spaces and tabs.
 SPACE = " "
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SPACES = re.compile(r"[ \t]+")
-_LONGEST_CELL = 1 << 24  # csv's own limit is less than a list of 8,192 values
 _LIST_START = re.compile(r"\[[-+\d.eE, ]*")
 _LIST_END = re.compile(r"[-+\d.eE, ]*\][, ]*")
 #: What a spreadsheet writes for a failed formula: #DIV/0!, #NAME?, #N/A and their translations.
@@ -41,40 +32,35 @@ class Row(NamedTuple):
         return first.startswith("#") and not FORMULA_ERROR.fullmatch(first)
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """Yield the file's lines, whatever its encoding and line ends."""
-    with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
-        encoding = _encoding(stream.read(4096))
-        stream.seek(0)
-        # Numbers are ASCII in every legacy code page, so a replaced byte is in a label, or is reported.
-        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            for number, line in enumerate(text, 1):
-                if "\0" in line:
-                    raise TextError(f"line {number} holds binary data; save the vectors as text or as .npy")
-                # Joined files have marks in the middle, and DOS programs end a file with Ctrl-Z.
-                yield line.lstrip("\ufeff").rstrip("\x1a")
+#: Is told the line and the number of cells of each blank row.
+Blanks = Callable[[int, int], None]
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # UTF-16 with no mark: every other byte of a digit is zero.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 4 and min(even, odd) <= len(head) // 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+class Quoting(Enum):
+    #: A quote is a character like any other.
+    NONE = auto()
+    #: Spaces around a cell, or its quotes, are padding.
+    LOOSE = auto()
+    #: Every character counts, as it must in an id.
+    EXACT = auto()
 
 
-def split_rows(lines: Iterable[str], delimiter: str, quoted: bool = True) -> Iterator[Row]:
-    """Yield the rows that are not blank, less any empty cells at their ends."""
-    for line, cells in _quoted(lines, delimiter) if quoted and delimiter != SPACE else _plain(lines, delimiter):
+def split_rows(
+    lines: Iterable[str], delimiter: str, quoting: Quoting = Quoting.LOOSE, first: int = 1, blanks: Blanks | None = None
+) -> Iterator[Row]:
+    """Yield the rows that are not blank, less any empty cells at their ends. `first` is the first line's number."""
+    is_plain = quoting is Quoting.NONE or delimiter == SPACE
+    for line, cells in _plain(lines, delimiter, first) if is_plain else _quoted(lines, delimiter, quoting, first):
+        # A line with nothing on it has no cell, and `""` has one.
+        width = len(cells) if len(cells) > 1 or (cells == [""] and not is_plain) else 0
         while cells and not cells[-1].strip():
             cells.pop()
         if delimiter in (",", SPACE) and "]" in "".join(cells):
             cells = _with_list_joined(cells, delimiter)
         if cells:
             yield Row(line, cells)
+        elif blanks is not None:
+            blanks(line, width)
 
 
 def _with_list_joined(cells: list[str], delimiter: str) -> list[str]:
@@ -88,9 +74,9 @@ def _with_list_joined(cells: list[str], delimiter: str) -> list[str]:
     return cells
 
 
-def _plain(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(lines, 1):
-        line = line.rstrip("\n")
+def _plain(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(lines, first):
+        line = line.rstrip("\r\n")
         if delimiter != SPACE:
             yield number, line.split(delimiter)
             continue
@@ -99,20 +85,26 @@ def _plain(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
         yield number, _SPACES.split(line) if "\t" in line or "  " in line else line.split(" ")
 
 
-def _quoted(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+def _quoted(lines: Iterable[str], delimiter: str, quoting: Quoting, first: int) -> Iterator[tuple[int, list[str]]]:
+    # csv's own limit is less than a list of 8,192 values.
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+    is_loose, number, length = quoting is Quoting.LOOSE, first, 0
+
+    def measured() -> Iterator[str]:
+        nonlocal length
+        for line in lines:
+            length += len(line)
+            if length > LONGEST_LINE:
+                raise csv.Error(f"its row runs on past the limit of {LONGEST_LINE:,} characters")
+            yield line.rstrip(" \r\n") + "\n" if is_loose else line
+
     # Strict, or a stray quote would swallow the rows up to the next one.
-    reader = csv.reader(map(_trim, lines), delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = 1
+    reader = csv.reader(measured(), delimiter=delimiter, skipinitialspace=is_loose, strict=True)
     try:
         for cells in reader:
             yield number, cells
-            number = reader.line_num + 1
+            number, length = first + reader.line_num, 0
     except csv.Error as error:
         raise TextError(
             f"line {number} is not valid CSV ({error}); close its quote, or double a quote inside a label"
         ) from error
-
-
-def _trim(line: str) -> str:
-    return line.rstrip(" \n") + "\n"

@@ -1,0 +1,174 @@
+"""A file's ids, checked: either all numbers or all text, none empty and no two alike."""
+
+import re
+import uuid
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from .base import ID_ROWS, VectorFile
+from .errors import VectorFileError
+from .lines import is_undecoded
+
+#: In bytes of UTF-8.
+LONGEST_ID = 1 << 16
+_PLAIN_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+# As numpy.savetxt writes whole numbers, and pandas once a column has held a gap.
+_SPELT_AS_FLOAT = re.compile(r"-?(0|[1-9][0-9]{0,15})\.0+|-?[0-9]\.[0-9]{1,30}[eE]\+[01][0-9]")
+
+
+class TextColumn(Sequence[str]):
+    """Strings in little more memory than their bytes."""
+
+    def __init__(self) -> None:
+        self._bytes, self._edges = bytearray(), array("q", [0])
+
+    def extend(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self._bytes += text.encode()
+            self._edges.append(len(self._bytes))
+
+    def __len__(self) -> int:
+        return len(self._edges) - 1
+
+    def __getitem__(self, rows: Any) -> Any:
+        if isinstance(rows, slice):
+            return [self[row] for row in range(*rows.indices(len(self)))]
+        return self._bytes[self._edges[rows] : self._edges[rows + 1]].decode()
+
+
+def read_ids(file: VectorFile, *, as_text: bool = False) -> tuple[np.ndarray | TextColumn, list[str]]:
+    """The ids of all rows, as int64 or as text, and notes on them. Words, which nobody asked for, are always text,
+    and no fault in them stops the reading."""
+    as_text = as_text or file.has_words
+    notes: list[str] = []
+    numbers, texts, is_typed_text = [np.empty(0, np.int64)], TextColumn(), False
+    for first, block in _numbered(file):
+        if not as_text and not len(texts) and file.has_typed_ids and (whole := as_numbers(block)) is not None:
+            numbers.append(whole)
+            continue
+        while numbers:
+            texts.extend(map(str, numbers.pop(0).tolist()))
+        values = _values(block)
+        is_typed_text |= file.has_typed_ids and not all(isinstance(value, (int, float, Decimal)) for value in values)
+        texts.extend(_text(file, row, value, notes) for row, value in enumerate(values, first))
+    ids: np.ndarray | TextColumn = texts if len(texts) else np.concatenate(numbers)
+    if len(texts) and not as_text and not file.has_typed_ids:
+        ids = _read_numbers(texts, notes)
+    elif len(texts) and not as_text and not is_typed_text:
+        notes.append("kept the ids as text, since FAISS has no id -1, and none beyond int64")
+    _check_repeats(file, ids, notes)
+    return ids, [f"{file.name}: {note}" for note in notes]
+
+
+def _numbered(file: VectorFile) -> Iterator[tuple[int, Sequence[Any] | np.ndarray]]:
+    first = 0
+    for block in file.ids(0, file.count):
+        yield first, block
+        first += len(block)
+    if first != file.count:
+        raise VectorFileError(f"{file.name}: its ids end after {first} rows, not {file.count}; it has changed")
+
+
+def _values(block: Sequence[Any] | np.ndarray) -> Sequence[Any]:
+    if not isinstance(block, np.ndarray):
+        return block
+    if block.dtype.kind != "f":
+        return block.tolist()
+    # One that is too large for its type to hold every whole number keeps that type, and is refused.
+    limit = 2 ** (np.finfo(block.dtype).nmant + 1)
+    return [float(value) if abs(float(value)) <= limit else value for value in block]
+
+
+def as_numbers(block: Sequence[Any] | np.ndarray) -> np.ndarray | None:
+    """As int64, if all are whole numbers that FAISS can take as ids."""
+    if not isinstance(block, np.ndarray) or block.dtype.kind == "O":
+        if not all(type(value) is int or _is_exact(value) for value in block):
+            return None
+        try:
+            block = np.array([int(value) for value in block], np.int64)
+        except OverflowError:
+            return None
+    if block.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            is_exact = (block % 1 == 0) & (np.abs(block, dtype=np.float64) <= 2 ** (np.finfo(block.dtype).nmant + 1))
+        return as_numbers(block.astype(np.int64)) if is_exact.all() else None
+    if block.dtype.kind not in "iu" or int(block.max()) >= 2**63 or (block.astype(np.int64) == -1).any():
+        return None
+    return block.astype(np.int64)
+
+
+def _is_exact(value: Any) -> bool:
+    if isinstance(value, float):
+        return value.is_integer() and abs(value) <= 2**53
+    return isinstance(value, Decimal) and value == value.to_integral_value()
+
+
+def _text(file: VectorFile, row: int, value: Any, notes: list[str]) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(file.request.encoding or "utf-8", "surrogateescape")
+    elif type(value) in (int, uuid.UUID):
+        value = str(value)
+    elif _is_exact(value):
+        value = str(int(value))
+    if isinstance(value, str) and is_undecoded(value) and file.has_words:
+        if not notes:
+            notes.append(f"the word at {file.place(row)} is not UTF-8, so its bytes are spelt out; pass --encoding")
+        value = value.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+    if (
+        value is None
+        or value != value
+        or (isinstance(value, str) and not value.strip(" \t\r\n") and not file.has_words)
+    ):
+        problem = "has no id; fill it in, or remove the row"
+    elif not isinstance(value, str):
+        problem = f"has the id {str(value)[:40]}; store ids as text or as integers, which keep every digit"
+    elif is_undecoded(value):
+        problem = f"has the id {value[:40]!a}, which is not UTF-8; save it so, or pass --encoding, such as cp1252"
+    elif len(value) > LONGEST_ID // 4 and len(value.encode()) > LONGEST_ID and not file.has_words:
+        problem = f"has an id of more than {LONGEST_ID:,} bytes, which is the limit; choose another column"
+    else:
+        return value
+    raise VectorFileError(f"{file.name}: {file.place(row)} {problem}")
+
+
+def _read_numbers(texts: TextColumn, notes: list[str]) -> np.ndarray | TextColumn:
+    """The numbers that the texts are, if nothing of them would be lost, as the zeros of `007` would."""
+    pattern = _PLAIN_NUMBER if _PLAIN_NUMBER.fullmatch(texts[0]) else _SPELT_AS_FLOAT
+    blocks = []
+    for first in range(0, len(texts), ID_ROWS):
+        block = texts[first : first + ID_ROWS]
+        convert = int if pattern is _PLAIN_NUMBER else float
+        if not all(map(pattern.fullmatch, block)) or (whole := as_numbers(list(map(convert, block)))) is None:
+            return texts
+        blocks.append(whole)
+    if pattern is _SPELT_AS_FLOAT:
+        notes.append(f"read ids such as {texts[0]} as whole numbers")
+    return np.concatenate(blocks)
+
+
+def first_repeat(ids: np.ndarray | TextColumn) -> tuple[int, int] | None:
+    """The first row whose id an earlier one has, and that one."""
+    keys = ids if isinstance(ids, np.ndarray) else np.fromiter(map(hash, ids), np.int64, len(ids))
+    ordered = np.sort(keys)
+    seen: dict[Any, int] = {}
+    for row in np.flatnonzero(np.isin(keys, ordered[1:][ordered[1:] == ordered[:-1]])):
+        if (earlier := seen.setdefault(ids[row], int(row))) != row:
+            return int(row), earlier
+    return None
+
+
+def _check_repeats(file: VectorFile, ids: np.ndarray | TextColumn, notes: list[str]) -> None:
+    if (repeat := first_repeat(ids)) is None:
+        return
+    row, earlier = repeat
+    shown = repr(ids[row][:60]) if isinstance(ids, TextColumn) else ids[row]
+    problem = f"{file.place(row)} repeats the id {shown} of {file.place(earlier)}"
+    if file.has_words:
+        notes.append(f"{problem}; both are kept, and a look-up finds the first")
+    else:
+        raise VectorFileError(f"{file.name}: {problem}; remove either row, or choose a column whose values differ")

@@ -1,0 +1,17 @@
+"""Where a file's bytes come from: a path, a URL, a compressed file or a member of an archive."""
+
+from .base import Source
+from .locations import Location, is_url, locate
+from .packed import COMPRESSION_SUFFIXES, ZipMember, compression_of, decompressed, zip_members
+
+__all__ = [
+    "COMPRESSION_SUFFIXES",
+    "Location",
+    "Source",
+    "ZipMember",
+    "compression_of",
+    "decompressed",
+    "is_url",
+    "locate",
+    "zip_members",
+]

@@ -1,0 +1,185 @@
+"""What a path or a URL stands for: a file, the files of a folder, or those that match a pattern."""
+
+import glob
+import io
+import os
+import re
+from contextlib import ExitStack
+from functools import cached_property
+from itertools import takewhile
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+from urllib.request import url2pathname
+
+from ..errors import VectorFileError, import_extra
+from .base import LocalFile, Source
+
+# fsspec chains file systems with "::".
+_URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")
+_WEB = re.compile(r"(.*::)?https?://", re.IGNORECASE)
+_PASSWORD = re.compile(r"(?<=://)[^/@\s]*:[^/@\s]*@")
+_QUERY = re.compile(r"\?[^\s'\"]*")
+_CONNECT_SECONDS, _SILENT_SECONDS = 30, 120
+
+
+class Location(NamedTuple):
+    name: str
+    #: The files, by their paths below the folder. A file that was named itself has the path "".
+    files: dict[str, Source]
+    is_pattern: bool = False
+    #: What followed the name after a colon.
+    part: str | None = None
+
+
+def is_url(text: str) -> bool:
+    return _URL.match(text) is not None
+
+
+def locate(text: str, *, with_part: bool) -> Location:
+    """`text`, or else the longest start of it that ends before a colon and exists."""
+    if text.lower().startswith("file://"):
+        plain = text[len("file://") :].removeprefix("localhost")
+        text = plain if os.path.exists(plain) else url2pathname(plain)
+    # A colon in a URL's host, or after a drive letter, starts no part.
+    first = (text + "/").index("/", text.rindex("://") + 3) if is_url(text) else len(os.path.splitdrive(text)[0])
+    colons = [i for i in range(len(text) - 2, first, -1) if text[i] == ":"] if with_part else []
+    find = _find_url if is_url(text) else _find_path
+    for end in (len(text), *colons):
+        if found := find(text[:end]):
+            return found._replace(part=text[end + 1 :] or None)
+    name = _shown(text[: colons[0]] if colons and "." in text[first : colons[0]] else text)
+    raise VectorFileError(f"{name}: {'no file matches' if '*' in name else 'no such file'}")
+
+
+def _shown(text: str) -> str:
+    """Less a URL's password and signature, which should not reach a log."""
+    return _without_secrets(text) if _WEB.match(text) else _PASSWORD.sub("", text)
+
+
+def _without_secrets(text: str) -> str:
+    return _QUERY.sub("", _PASSWORD.sub("", text))
+
+
+def _find_path(path: str) -> Location | None:
+    if os.path.isfile(path):
+        return Location(path, {"": LocalFile(path)})
+    if os.path.isdir(path):
+        return Location(
+            path, {os.path.relpath(file, path).replace(os.sep, "/"): LocalFile(file) for file in _below(path)}
+        )
+    if os.path.exists(path):
+        raise VectorFileError(f"{path}: this is a pipe or device, which cannot be read twice; save it to a file")
+    matches = glob.glob(path, recursive=True) if glob.has_magic(path) else []
+    files = [file for match in matches for file in (_below(match) if os.path.isdir(match) else [match])]
+    return _matched(path, {os.path.abspath(file).replace(os.sep, "/"): LocalFile(file) for file in files})
+
+
+def _below(folder: str) -> list[str]:
+    def fail(error: OSError) -> None:
+        raise error  # a folder that is passed over would take its vectors with it
+
+    files, seen = [], set()
+    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
+        if os.path.realpath(parent) in seen:
+            folders.clear()
+            continue
+        seen.add(os.path.realpath(parent))
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        files += [os.path.join(parent, name) for name in names]
+    return files
+
+
+def _matched(pattern: str, files: dict[str, Source]) -> Location | None:
+    """Paths start below the deepest folder that all files share."""
+    levels = zip(*(path.split("/")[:-1] for path in files), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+    below = {path.split("/", shared)[-1]: file for path, file in files.items()}
+    return Location(pattern, below, True) if files else None
+
+
+def _find_url(url: str) -> Location | None:
+    whole = _RemoteFile(url)
+    with whole.explaining():
+        system, path = whole.system()
+
+        def files(paths: list[str]) -> dict[str, Source]:
+            return {found: _RemoteFile(url, found) for found in paths}
+
+        is_web = _WEB.match(url) is not None
+        if "*" in path.partition("?")[0] if is_web else glob.has_magic(path) and not system.exists(path):
+            matches = system.glob(path, detail=True)
+            return _matched(whole.name, files([name for name, facts in matches.items() if facts["type"] == "file"]))
+        try:
+            is_folder = url.endswith("/") if is_web else whole.facts["type"] == "directory"
+            if not is_folder and whole.facts:
+                return Location(whole.name, {"": whole})
+        except FileNotFoundError as error:
+            # Over HTTP, fsspec calls every failure a missing file.
+            if is_web and error.__cause__ is not None and getattr(error.__cause__, "status", None) != 404:
+                raise error.__cause__ from None
+            return None
+        below = files(system.find(path))
+        return Location(whole.name, {name[len(path) :].lstrip("/"): file for name, file in below.items()})
+
+
+class _RemoteFile(Source):
+    """The file at `url`, or the one at `path` in the same file system."""
+
+    gap_bytes = 8 << 20
+    buffer_bytes = 1 << 20
+
+    def __init__(self, url: str, path: str | None = None) -> None:
+        self._url, self._path, self._is_web = url, path, _WEB.match(url) is not None
+        name = _shown(url if path is None else path if is_url(path) else f"{urlsplit(url).scheme}://{path}")
+        super().__init__(name, unquote(name.partition("::")[0].rpartition("/")[2]))
+
+    def system(self) -> tuple[Any, str]:
+        fsspec, options = import_extra("fsspec", "url", self.name), {}
+        if self._is_web and "::" not in self._url:
+            aiohttp = import_extra("aiohttp", "url", self.name)
+            # The default gives up on any download after five minutes.
+            limits = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=_SILENT_SECONDS)
+            options = {"client_kwargs": {"timeout": limits, "trust_env": True}}
+        system, path = fsspec.core.url_to_fs(self._url, **options)
+        return system, self._path or path
+
+    @cached_property
+    def facts(self) -> dict[str, Any]:
+        system, path = self.system()
+        found = system.info(path)
+        return {"type": found["type"], "size": found.get("size")}
+
+    @cached_property
+    def size(self) -> int:
+        with self.explaining():
+            return self.facts["size"] or super().size
+
+    @cached_property
+    def jumps(self) -> bool:  # type: ignore[override]
+        """Some web servers ignore a request for a range."""
+        if not self._is_web:
+            return True
+        with self.explaining(), ExitStack() as stack:
+            if not self.facts["size"]:
+                return False
+            file = self._connect(stack, ranges=True)
+            try:
+                file.seek(self.size - 1)
+                return len(file.read(1)) == 1
+            except ValueError:
+                return False
+
+    def connect(self, stack: ExitStack) -> Any:
+        return self._connect(stack, ranges=self.jumps)
+
+    def _connect(self, stack: ExitStack, *, ranges: bool) -> Any:
+        system, path = self.system()
+        options: dict[str, Any] = {"cache_type": "none"} if ranges else {"block_size": 0}
+        if self._is_web and ranges:
+            options["size"] = self.size
+        file = stack.enter_context(system.open(path, "rb", **options))
+        # All readers of a file in memory are handed one object, with one position.
+        return io.BytesIO(file.getvalue()) if isinstance(file, io.BytesIO) else file
+
+    def cause(self, error: Exception) -> str:
+        return _without_secrets(super().cause(error))
