@@ -15,7 +15,15 @@
 #define LOD_ARM 1
 #endif
 
-#ifdef _MSC_VER
+/* clang-cl defines _MSC_VER too, but needs target attributes as clang does, and would fuse products. */
+#if defined(_MSC_VER) && defined(__clang__)
+#define LOD_CLANG_CL 1
+#pragma STDC FP_CONTRACT OFF
+#elif defined(_MSC_VER)
+#define LOD_MSVC 1
+#endif
+
+#ifdef LOD_MSVC
 #include <intrin.h>
 #define LOD_INLINE static __forceinline
 #define LOD_TARGET(features)

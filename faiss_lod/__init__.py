@@ -14,6 +14,6 @@ from ._tools.merge_files import merge_files
 from ._tools.tune import tune
 
 __all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "merge_files", "read_index", "tune", "verify", "write_index"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _install_hooks()

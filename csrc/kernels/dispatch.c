@@ -2,14 +2,14 @@
 #include "kernel.h"
 
 #ifdef LOD_X86
-#ifndef _MSC_VER
+#ifndef LOD_MSVC
 #include <cpuid.h>
 #endif
 
 enum { EAX, EBX, ECX, EDX };
 
 static uint32_t cpu_word(unsigned leaf, int which) {
-#ifdef _MSC_VER
+#ifdef LOD_MSVC
     int words[4];
     __cpuidex(words, (int)leaf, 0);
 #else
@@ -21,7 +21,7 @@ static uint32_t cpu_word(unsigned leaf, int which) {
 
 /* The register files that the operating system saves on a task switch. */
 static uint32_t saved_registers(void) {
-#ifdef _MSC_VER
+#ifdef LOD_MSVC
     return (uint32_t)_xgetbv(0);
 #else
     uint32_t low, high;

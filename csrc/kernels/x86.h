@@ -13,6 +13,20 @@
 #include <immintrin.h>
 #endif
 
+/* clang-cl's immintrin.h leaves out what the command line does not enable. Each of these needs those above it. */
+#ifdef LOD_CLANG_CL
+#include <smmintrin.h>
+
+#include <avxintrin.h>
+
+#include <avx2intrin.h>
+#include <avx512fintrin.h>
+#include <bmiintrin.h>
+#include <f16cintrin.h>
+
+#include <avx512bwintrin.h>
+#endif
+
 #define AVX2 LOD_TARGET("avx2,f16c,bmi,popcnt")
 
 AVX2 LOD_INLINE __m256i load_bytes(const void *address) {
