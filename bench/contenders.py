@@ -62,17 +62,24 @@ def refined(data: DataSet, nlists: list[int], asks: bool = False, release: Any =
     return ours(data, REFINED + ", xq_train" * asks, code, nlists, asks=asks, release=release)
 
 
+def _is_second_faster(pair: tuple[Peer, Peer]) -> bool:
+    for target in CHOICE_RECALLS:
+        old, new = tuning_times(pair, target)
+        if old or new:
+            return not old or bool(new and math.prod(new) < math.prod(old))
+    return False
+
+
 def _best_options(make: Callable[..., Peer], options: dict[str, Any], changes: list[dict[str, Any]]) -> dict[str, Any]:
     """Tries one change at a time, and keeps each that is faster on the tuning queries."""
-    best = make(**options)
     for change in changes:
-        other = make(**options | change)
-        for target in CHOICE_RECALLS:
-            old, new = tuning_times([best, other], target)
-            if new and (not old or new[0] * new[1] < old[0] * old[1]):
-                best, options = other, options | change
-            if old or new:
-                break
+        pair = make(**options), make(**options | change)
+        if (
+            pair[0]
+            .data.cache.within("choices")
+            .json(tuple(peer.key for peer in pair), partial(_is_second_faster, pair))
+        ):
+            options = options | change
     return options
 
 

@@ -29,6 +29,7 @@ Mixture = list[tuple[Setting, float]]  # settings, and their weights in the loga
 class Contender(NamedTuple):
     name: str
     variants: list[Callable[..., Peer]]  # each takes a seed
+    builds: int = 1
 
 
 @dataclass
@@ -68,6 +69,10 @@ class Lead(NamedTuple):
         return f"{self.median:.2f}× ({self.low:.2f} to {self.high:.2f})"
 
 
+def repeated(contenders: Iterable[Contender], builds: int) -> Iterator[Contender]:
+    return (contender._replace(builds=builds) for contender in contenders)
+
+
 def fastest(results: Iterable[Result]) -> Result | None:
     return min(results, key=lambda result: result.median, default=None)
 
@@ -78,23 +83,16 @@ def tuning_times(peers: Sequence[Peer], target: float) -> list[list[float] | Non
     if sum(setting is not None for setting in settings) < 2:
         return [setting and [1.0, 1.0] for setting in settings]
 
-    def measure() -> list[list[float] | None]:
-        xq = peers[0].data.tuning.xq
-        runs = {
-            (peer, singly): (peer.timer(setting, singly, time.process_time), xq[:count], count)
-            for peer, setting in zip(peers, settings, strict=True)
-            for singly, count in ((False, len(xq)), (True, 100))
-            if setting
-        }
-        with threads(1):
-            times = in_turns(runs, 3)
-        return [
-            [min(times[peer, singly]) for singly in (False, True)] if (peer, True) in times else None for peer in peers
-        ]
-
-    return (
-        peers[0].data.cache.within("tuned", "choices").json((target, [peer.key for peer in peers], settings), measure)
-    )
+    xq = peers[0].data.tuning.xq
+    runs = {
+        (peer, singly): (peer.timer(setting, singly, time.process_time), xq[:count], count)
+        for peer, setting in zip(peers, settings, strict=True)
+        for singly, count in ((False, len(xq)), (True, 100))
+        if setting
+    }
+    with threads(1):
+        times = in_turns(runs, 3)
+    return [[min(times[peer, singly]) for singly in (False, True)] if (peer, True) in times else None for peer in peers]
 
 
 def _neighbours(peer: Peer, setting: Setting, target: float, recall: float) -> Iterator[Setting]:
@@ -127,11 +125,11 @@ def _mixture(peer: Peer, setting: Setting, target: float) -> Mixture | None:
 Entries = dict[tuple[str, float, str], list[tuple[Peer, Mixture]]]  # for a name, a recall and a mode: each build
 
 
-def entries(contenders: Iterable[Contender], recalls: Sequence[float], builds: int) -> Entries:
+def entries(contenders: Iterable[Contender], recalls: Sequence[float]) -> Entries:
     """Builds and tunes whatever the cache lacks. Only an index that wins somewhere is built with further seeds, and
     those start from the first one's settings."""
     chosen: Entries = {}
-    for name, variants in contenders:
+    for name, variants, builds in contenders:
         start, built = time.perf_counter(), [[make(seed=seed) for seed in range(builds)] for make in variants]
         for recall in sorted(recalls):
             times = tuning_times([peers[0] for peers in built], recall)

@@ -16,7 +16,7 @@ from typing import Any
 
 from . import contenders, report, sets
 from .peers.ours import THIS_RELEASE, OurPeer, identity, other_release
-from .race import Lead, entries, fastest, race
+from .race import Lead, entries, fastest, race, repeated
 from .timing import threads
 
 THEIRS = "the other"
@@ -55,7 +55,7 @@ def short(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iter
             .run({"nprobe": max(data.nlist // 10, 1)}, data.tuning.xq, False, time.perf_counter)[0]
         )
         recall = math.floor(100 * data.tuning.recall(found)) / 100
-        results = race(entries(field, [recall], arguments.builds), arguments.runs)
+        results = race(entries(repeated(field, arguments.builds), [recall]), arguments.runs)
         if not any(result.name == THEIRS for result in results):
             print(f"{data.name} at {bits:g} bits is left out: {THEIRS} misses {recall} on the reported queries")
         for theirs in (result for result in results if result.name == THEIRS):
@@ -68,7 +68,7 @@ def refine(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Ite
     field = [
         contenders.codes_alone(data, bits, contenders.list_counts(data, arguments.lists)) for bits in arguments.bits
     ]
-    results = race(entries([refined, *field], arguments.recalls, arguments.builds), arguments.runs)
+    results = race(entries(repeated([refined, *field], arguments.builds), arguments.recalls), arguments.runs)
     for theirs in (result for result in results if result.name == refined.name):
         cell = (result for result in results if (result.recall, result.mode) == (theirs.recall, theirs.mode))
         ours = fastest(result for result in cell if result.saved_bytes <= MOST_REFINE_BYTES * theirs.saved_bytes)

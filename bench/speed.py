@@ -19,7 +19,7 @@ import numpy as np
 from . import contenders, report, sets
 from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SYMPHONY
 from .peers.ours import THIS_RELEASE, identity
-from .race import MODES, Contender, Lead, Result, entries, fastest, race
+from .race import MODES, Contender, Lead, Result, entries, fastest, race, repeated
 
 # For each set: how many times as fast in a batch and singly.
 OVER_SCANN = {"glove": (2, 1.3), "glove-raw": (2, 1.3), "minilm": (2, 1.3), "gpt2": (1, 1)}
@@ -40,13 +40,14 @@ STYLES = {
 
 
 def field(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[Contender]:
-    nlists = contenders.list_counts(data, arguments.lists)
+    nlists, peer_nlists = (contenders.list_counts(data, factors) for factors in (arguments.lists, arguments.peer_lists))
     for asks in (False, True)[: 1 + arguments.xq_train]:
-        yield from (contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits)
-        if not arguments.no_refine:
-            yield contenders.refined(data, nlists, asks)
+        ours = [contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits]
+        yield from repeated(
+            ours + [contenders.refined(data, nlists, asks)] * (not arguments.no_refine), arguments.builds
+        )
     for name in arguments.peers:
-        yield from contenders.peers(data, name, contenders.list_counts(data, arguments.peer_lists))
+        yield from repeated(contenders.peers(data, name, peer_nlists), arguments.peer_builds or arguments.builds)
 
 
 def time_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
@@ -127,6 +128,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--xq-train", action="store_true", help="add our indexes as trained with queries")
     parser.add_argument("--peers", choices=contenders.PEERS, nargs="*", default=contenders.PEERS[:-1])
     parser.add_argument("--peer-lists", type=float, nargs="+", default=contenders.LIST_FACTORS, help="as --lists")
+    parser.add_argument("--peer-builds", type=int, help="by default as --builds")
     parser.add_argument("--threads", type=int, default=1, help="for searching; the targets are for one")
     parser.add_argument("--plot-recall", type=float, help="by default 0.95, or else the first of --recalls")
     stages = parser.add_mutually_exclusive_group()
@@ -146,7 +148,7 @@ def main() -> None:
     for name in arguments.sets:
         stem = Path(name).name.removesuffix(".npz").removesuffix(".hdf5")
         if not arguments.saved:
-            chosen = entries(field(sets.load(name, arguments), arguments), arguments.recalls, arguments.builds)
+            chosen = entries(field(sets.load(name, arguments), arguments), arguments.recalls)
             if arguments.prepare:
                 continue
             measured = [asdict(result) for result in race(chosen, arguments.runs, arguments.threads)]
