@@ -74,11 +74,8 @@ def _best_options(make: Callable[..., Peer], options: dict[str, Any], changes: l
     """Tries one change at a time, and keeps each that is faster on the tuning queries."""
     for change in changes:
         pair = make(**options), make(**options | change)
-        if (
-            pair[0]
-            .data.cache.within("choices")
-            .json(tuple(peer.key for peer in pair), partial(_is_second_faster, pair))
-        ):
+        choices = pair[0].data.cache.within("choices")
+        if choices.json(tuple(peer.key for peer in pair), partial(_is_second_faster, pair)):
             options = options | change
     return options
 
@@ -104,19 +101,20 @@ def _faiss_rabitq(data: DataSet, nlist: int, bits: int, reranks: bool, seed: int
     return FaissPeer(data, f"RR{data.d},IVF{nlist},RaBitQfs{bits}", seed, reranks, shares_lists=True)
 
 
-def peers(data: DataSet, name: str, nlists: list[int]) -> Iterator[Contender]:
-    """Options are chosen at the fewest lists, where building is cheapest, and then tried with each number."""
+def peers(data: DataSet, name: str, factors: Sequence[float]) -> Iterator[Contender]:
+    """Options are chosen where building is cheapest: with few lists, and for a blended set on its origin. They are then
+    tried with each number of lists."""
+    pilot = data.origin or data
+    [few] = list_counts(pilot, [min(LIST_FACTORS)])
 
     def contender(label: str, make: Callable[..., Peer], **options: Any) -> Contender:
-        return Contender(label, [partial(make, data, nlist, **options) for nlist in nlists])
+        return Contender(label, [partial(make, data, nlist, **options) for nlist in list_counts(data, factors)])
 
     def chosen(label: str, make: Callable[..., Peer], first: dict[str, Any], *changes: dict[str, Any]) -> Contender:
-        return contender(label, make, **_best_options(partial(make, data, min(nlists)), first, list(changes)))
+        return contender(label, make, **_best_options(partial(make, pilot, few), first, list(changes)))
 
     if name in ("scann", "soar"):
-        yield contender(
-            SOAR if name == "soar" else SCANN, ScannPeer, soar=name == "soar", **_scann_options(data, min(nlists))
-        )
+        yield contender(SOAR if name == "soar" else SCANN, ScannPeer, soar=name == "soar", **_scann_options(pilot, few))
     elif name == "fastscan":
         yield chosen("FastScan", _fast_scan, {"width": 2, "kind": "fs"}, {"kind": "fsr"}, {"width": 4})
     elif name == "faiss-rabitq":

@@ -50,6 +50,7 @@ class DataSet:
     xq: np.ndarray
     cache_folder: Path
     metric: int = IP
+    origin: DataSet | None = None  # the smaller set that this one was blended from
 
     def under(self, metric: int) -> DataSet:
         return replace(self, metric=metric)
@@ -116,7 +117,8 @@ def load(name: str, arguments: argparse.Namespace) -> DataSet:
         raise SystemExit(f"there is no set {name}; make it with: python -m bench.data {arguments.data} {name}")
     real, size = load(derived[1], arguments), int(derived[3])
     if derived[2] == "x":
-        return replace(real, name=name, xb=real.cache.array((name,), lambda: generated.blends(real.xb, size)))
+        xb = real.cache.array((name,), lambda: generated.blends(real.xb, size))
+        return replace(real, name=name, xb=xb, origin=real)
     xb, xq = generated.lifted(real.xb[:: -(-len(real.xb) // generated.MOST_LIFTED)], real.xq, size)
     return replace(real, name=name, xb=xb, xq=xq)
 

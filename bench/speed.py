@@ -40,14 +40,15 @@ STYLES = {
 
 
 def field(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[Contender]:
-    nlists, peer_nlists = (contenders.list_counts(data, factors) for factors in (arguments.lists, arguments.peer_lists))
+    nlists = contenders.list_counts(data, arguments.lists)
     for asks in (False, True)[: 1 + arguments.xq_train]:
         ours = [contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits]
         yield from repeated(
             ours + [contenders.refined(data, nlists, asks)] * (not arguments.no_refine), arguments.builds
         )
     for name in arguments.peers:
-        yield from repeated(contenders.peers(data, name, peer_nlists), arguments.peer_builds or arguments.builds)
+        peers = contenders.peers(data, name, arguments.peer_lists)
+        yield from repeated(peers, arguments.peer_builds or arguments.builds)
 
 
 def time_rows(results: list[Result]) -> Iterator[dict[str, Any]]:
