@@ -387,6 +387,7 @@ class Engine(Layer):
     def reset(self) -> None:
         if self.model:
             self.install(self.model)
+        self._is_mapped = False
 
     def require_same_training(self, other: Engine) -> None:
         if other.model is None or other.model.fingerprint() != self.trained_model("merge_from").fingerprint():

@@ -33,6 +33,7 @@ class Layer(ABC):
     kind: ClassVar[str]  # its name in files
     lock: ReadWriteLock
     d: int
+    is_mapped_by_faiss = False
 
     @property
     def name(self) -> str:
@@ -73,6 +74,12 @@ class Layer(ABC):
                 f"{action} cannot change an index that was opened with IO_FLAG_MMAP; open it without the flag, "
                 "or work on faiss.clone_index(index)"
             )
+
+    def require_resettable(self) -> None:
+        """We can let go of a file that we mapped, but not of one that FAISS did."""
+        for part in self.parts():
+            if isinstance(part, Layer) and part.is_mapped_by_faiss:
+                part.require_writable("reset")
 
     def train(self, x: Rows, queries: Rows | None = None) -> None:
         """Trains every part, or on failure none."""

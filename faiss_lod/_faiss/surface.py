@@ -235,8 +235,8 @@ class Surface(StandIn):
         return self._layer.lock.writing(self._layer.remove, doomed)
 
     def reset(self) -> None:
-        """Removes every vector and keeps the training."""
-        self._layer.require_writable("reset")
+        """Removes every vector and keeps the training. A mapped index lets go of its file, which stays as it is."""
+        self._layer.require_resettable()
         self._layer.lock.writing(self._layer.reset)
 
     def check_compatible_for_merge(self, otherIndex: Any) -> None:

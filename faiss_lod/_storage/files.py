@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import mmap
 import os
 import secrets
 import shutil
+import stat
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
@@ -17,6 +21,8 @@ from .._support.errors import BadFile, FileAccessError
 from .container import HEADER_SIZE, MAGIC, Source, read_header
 
 Path = str | os.PathLike[str]
+
+_WINDOWS_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6)  # seconds
 
 
 class MemorySource:
@@ -84,6 +90,34 @@ def is_ours(path: Path) -> bool:
     return False
 
 
+def _flush_to_disk(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):  # network file systems lack it
+                raise
+    os.fsync(descriptor)
+
+
+def _rename_over(temporary: str, target: str) -> None:
+    """Windows refuses while anyone has the target open, which a reader or a virus scanner does for a moment."""
+    if sys.platform != "win32":
+        return os.replace(temporary, target)
+    for pause in _WINDOWS_PAUSES:
+        with suppress(PermissionError):
+            return os.replace(temporary, target)
+        time.sleep(pause)
+    raise PermissionError(
+        errno.EACCES,
+        "Windows replaces no file that is read-only, open or mapped; call reset() on any index that has it mapped, "
+        "or save under another name",
+    )
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on the disk. Whoever has the
@@ -103,14 +137,16 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                     shutil.copymode(target, temporary)
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, target)
+                _flush_to_disk(file.fileno())
+            _rename_over(temporary, target)
         finally:
+            with suppress(OSError):  # Windows deletes no read-only file
+                os.chmod(temporary, stat.S_IWRITE)
             with suppress(OSError):
                 os.remove(temporary)
     with suppress(OSError):  # not every system can open or flush a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _flush_to_disk(descriptor)
         finally:
             os.close(descriptor)

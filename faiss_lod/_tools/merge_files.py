@@ -218,14 +218,8 @@ def _checked_paths(paths: Any, output: Any) -> list[files.Path]:
     return paths
 
 
-def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
-    """Writes to `output` the index that `merge_from` would make of these saved ones, without loading them.
-
-    They must share one training and the same wrappers, and are all checked first. Indexes that were filled by
-    `add` continue the numbering, in the order of `paths`; from the first with given ids on, all ids are kept.
-    Settings such as `nprobe` are the first file's. `output` is replaced in one step, and may be one of `paths`.
-    """
-    inputs = [_Input(path) for path in _checked_paths(paths, output)]
+def _checked_layers(inputs: list[_Input]) -> tuple[list[_Layer], CodeShape]:
+    """No file stays mapped after this, since Windows could not then replace it with the output."""
     first: Any = None
     layers = []
     for source in inputs:
@@ -240,7 +234,18 @@ def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
                 first.require_mergeable(index)
         except BadArgument as error:
             raise BadArgument(f"{source.name} does not merge into {inputs[0].name}: {error}") from None
+    return layers, wrapped_layers(first)[-1].lists.shape
+
+
+def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
+    """Writes to `output` the index that `merge_from` would make of these saved ones, without loading them.
+
+    They must share one training and the same wrappers, and are all checked first. Indexes that were filled by
+    `add` continue the numbering, in the order of `paths`; from the first with given ids on, all ids are kept.
+    Settings such as `nprobe` are the first file's. `output` is replaced in one step, and may be one of `paths`.
+    """
+    layers, shape = _checked_layers([_Input(path) for path in _checked_paths(paths, output)])
     writer = Writer()
-    entry = _merge(writer, layers, wrapped_layers(first)[-1].lists.shape)
+    entry = _merge(writer, layers, shape)
     with files.replacing(output) as file:
         writer.write(entry, file.write)

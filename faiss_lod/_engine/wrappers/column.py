@@ -49,6 +49,9 @@ class Column:
         return self._vector
 
     def resize(self, count: int) -> None:
+        if count:
+            self.vector()
+        self.mapped = None
         before, size = self._vector.size(), count * self.width
         self._vector.resize(size)
         if (size - before) * self._dtype.itemsize >= _LARGE_GROWTH:  # re-ranking reads rows at random

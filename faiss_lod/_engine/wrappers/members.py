@@ -68,7 +68,6 @@ class OwnMember:
         self.index.lock.writing(self.index.remove_and_renumber, ids)
 
     def reset(self) -> None:
-        self.index.require_writable("reset")
         self.index.lock.writing(self.index.reset)
 
     def save(self, writer: Writer) -> Entry:

@@ -33,6 +33,7 @@ class Refine(Labelled):
         """`rows` is a stock index of flat codes. `is_flat` only decides the name."""
         super().__init__(inner)
         self.store, self._is_flat = RowStore(rows), is_flat
+        self.is_mapped_by_faiss = self.store.is_mapped
         self._check_alike("d", "metric_type", "ntotal")
         *between, _ = layers(inner)
         if any(isinstance(layer, IdMap) for layer in between):
@@ -91,6 +92,7 @@ class Refine(Labelled):
 
     def reset(self) -> None:
         super().reset()
+        self.store.forget_rows()
         self.label_column = None
 
     def _depth(self, plan: Plan, k: int) -> int:

@@ -57,6 +57,10 @@ class RowStore:
             known = self._native = rows, RerankRows(rows.ctypes.data, len(rows), self.index.d, self.form, grid)
         return known[1]
 
+    def forget_rows(self) -> None:
+        """What `native` keeps would hold a mapped file open."""
+        self._native = None
+
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         lowest, highest = self.index.sa_decode(np.repeat(np.array([[0], [255]], np.uint8), self.index.d, axis=1))
         return lowest, (highest - lowest) / np.float32(255)
