@@ -1,8 +1,6 @@
 # Windows builds of Python and the dependencies, under Wine. They are set up once, and kept in $WORK/wine.
 WINE_HOME=$WORK/wine
 WINDOWS_PYTHON=3.11
-# colorama and tzdata are needed on Windows alone, which pip overlooks when it runs elsewhere.
-WINDOWS_PACKAGES=(faiss-cpu numpy cffi tqdm pytest hypothesis h5py pyarrow matplotlib pandas fsspec colorama tzdata)
 
 export WINEPREFIX=$WINE_HOME/prefix WINEDEBUG=-all WINEARCH=win64 LC_ALL=C.UTF-8
 # No Mono, Gecko or menu entries, and Microsoft's own C runtime rather than Wine's.
@@ -15,18 +13,13 @@ windows_python() {
 }
 
 set_up_wine() {
-    local wanted site=$WINE_HOME/python/Lib/site-packages
-    wanted="$(wine --version 2>/dev/null) $WINDOWS_PYTHON ${WINDOWS_PACKAGES[*]}"
+    local wanted
+    wanted="$(wine --version 2>/dev/null) $WINDOWS_PYTHON $(sha256sum <pyproject.toml)"
     [[ $(cat "$WINE_HOME/ready" 2>/dev/null) == "$wanted" ]] && return
-    if ! command -v micromamba >/dev/null; then
-        echo "the Windows build of Python comes from conda-forge; put micromamba on the PATH"
-        return 1
-    fi
     rm -rf "$WINE_HOME" && mkdir -p "$WINE_HOME"
-    micromamba create -q -y --platform win-64 -c conda-forge --override-channels --no-pyc -p "$WINE_HOME/python" \
-        "python=$WINDOWS_PYTHON" >"$WINE_HOME/micromamba.log" 2>&1 || { cat "$WINE_HOME/micromamba.log" && return 1; }
-    pip install --no-compile --upgrade --target "$site" --platform win_amd64 --python-version $WINDOWS_PYTHON \
-        --only-binary :all: "${WINDOWS_PACKAGES[@]}"
+    from_conda_forge "$WINE_HOME/python" --platform win-64 "python=$WINDOWS_PYTHON"
+    add_packages --target "$WINE_HOME/python/Lib/site-packages" --python-platform windows \
+        --python-version $WINDOWS_PYTHON --only-binary :all: -r pyproject.toml --extra test
     WINEDLLOVERRIDES=${WINEDLLOVERRIDES%;*} winecfg -v win10 2>&1 | cat >"$WINE_HOME/winecfg.log"
     echo "$wanted" >"$WINE_HOME/ready"
 }

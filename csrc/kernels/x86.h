@@ -13,7 +13,7 @@
 #include <immintrin.h>
 #endif
 
-/* clang-cl's immintrin.h leaves out what the command line does not enable. Each of these needs those above it. */
+/* clang-cl omits from immintrin.h what no flag enables. Each of these needs those above it. */
 #ifdef LOD_CLANG_CL
 #include <smmintrin.h>
 

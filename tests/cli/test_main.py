@@ -7,7 +7,7 @@ import warnings
 
 import pytest
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX pipes, terminals and signals")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no pseudo-terminals of this kind")
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,6 @@ def test_a_bad_kernel_name_is_one_line(spawn):
     assert "turbo" in err
 
 
-@posix
 def test_a_closed_pipe_is_one_line(spawn, npy, tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

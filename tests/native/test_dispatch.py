@@ -21,7 +21,7 @@ def choose(monkeypatch):
 
 def cpu_flags():
     if sys.platform != "linux":
-        pytest.skip("needs /proc/cpuinfo")
+        pytest.skip("Windows and macOS have no /proc/cpuinfo")
     return set(Path("/proc/cpuinfo").read_text().split())
 
 

@@ -13,7 +13,7 @@ import pytest
 import faiss_lod
 from faiss_lod._support.lock import ReadWriteLock
 
-needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows has no fork")
 
 
 def used_index(factory="IVF8,LODMSQ8x4,RFlat"):

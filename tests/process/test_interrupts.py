@@ -12,15 +12,28 @@ import pytest
 import faiss_lod
 from faiss_lod._support import threads as _threads
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 THREADS = 2
+
+
+def press_ctrl_c():
+    """On Windows, os.kill would end the process."""
+    signal.raise_signal(signal.SIGINT) if os.name == "nt" else os.kill(os.getpid(), signal.SIGINT)
+
+
+def press_ctrl_c_at(moment):
+    while time.process_time() < moment:
+        time.sleep(0.01)
+    press_ctrl_c()
 
 
 def interrupt(call, *arguments, after=0.2):
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGPROF, lambda *arguments: signal.raise_signal(signal.SIGINT))
     start = time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, after)  # unlike a thread, it fires while the GIL is held
+    if hasattr(signal, "setitimer"):
+        signal.signal(signal.SIGPROF, lambda *arguments: signal.raise_signal(signal.SIGINT))
+        signal.setitimer(signal.ITIMER_PROF, after)  # unlike a thread, it fires while the GIL is held
+    else:
+        threading.Thread(target=press_ctrl_c_at, args=(start + after,), daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         call(*arguments)
     assert time.process_time() - start < after + 1.5 * THREADS
@@ -72,7 +85,7 @@ def interrupt_at_many_moments():
     index.nprobe, ids = 4, np.arange(200, 300)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for delay in rng.uniform(0, 0.003, 150):
-        timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT))
+        timer = threading.Timer(delay, press_ctrl_c)
         try:
             timer.start()
             while True:
@@ -115,5 +128,6 @@ def exit_by_a_signal_amid_pieces():
     assert finished
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows sends no signal to a thread")
 def test_whatever_a_signal_raises_waits_for_the_running_pieces(isolated):
     isolated(exit_by_a_signal_amid_pieces)

@@ -12,7 +12,9 @@ import pytest
 import faiss_lod
 from faiss_lod._support.checks import MAX_D, MAX_K, MAX_NLIST
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux", reason="Windows and macOS have no /proc, and enforce no RLIMIT_AS"
+)
 MB = 1 << 20
 # Freed memory goes back to the system, so that a cap leaves only the room that it names.
 LEAN = {"MALLOC_MMAP_THRESHOLD_": "65536", "MALLOC_ARENA_MAX": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

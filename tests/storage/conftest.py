@@ -91,7 +91,10 @@ def load(tmp_path):
         if way == "memory":
             return faiss.deserialize_index(np.frombuffer(data, np.uint8))
         path = tmp_path / "loaded.index"
-        path.unlink(missing_ok=True)  # an earlier index may still have it mapped
+        try:
+            path.unlink(missing_ok=True)  # an earlier index may still have it mapped
+        except PermissionError:  # and then Windows keeps it
+            (path := tmp_path / "spare.index").unlink(missing_ok=True)
         path.write_bytes(data)
         return faiss.read_index(str(path), faiss.IO_FLAG_MMAP if way == "mapped" else 0)
 

@@ -12,7 +12,6 @@ import pytest
 
 import faiss_lod
 
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and signals")
 OLD = b"the old contents"
 
 # The file-size limit stops the save at an exact byte, by a signal that kills as SIGKILL does.
@@ -30,6 +29,10 @@ for limit in map(int, sys.argv[3:]):
 """
 
 
+def not_on_windows(rule):
+    return pytest.mark.skipif(os.name == "nt", reason=f"Windows {rule}")
+
+
 @pytest.fixture(scope="module")
 def index(x):
     index = faiss_lod.index_factory(x.shape[1], "IVF3,LODMSQ5x4,RFlat", faiss.METRIC_INNER_PRODUCT)
@@ -45,7 +48,7 @@ def path(tmp_path):
     return path
 
 
-@posix_only
+@not_on_windows("has no limit on a process's file size")
 def test_a_save_killed_at_any_byte_leaves_the_old_file(index, path, tmp_path):
     faiss.write_index(index, path)
     size = path.stat().st_size
@@ -57,7 +60,7 @@ def test_a_save_killed_at_any_byte_leaves_the_old_file(index, path, tmp_path):
     assert [(tmp_path / limit).read_bytes() for limit in limits] == [OLD] * 5 + [path.read_bytes()]
 
 
-@posix_only
+@not_on_windows("has no limit on a process's file size")
 def test_a_disk_that_takes_no_more_leaves_the_old_file_and_no_litter(index, path):
     import resource
 
@@ -84,7 +87,7 @@ def test_a_late_failure_leaves_the_old_file_and_no_litter(index, path, monkeypat
     assert path.read_bytes() == OLD and list(path.parent.iterdir()) == [path]
 
 
-@posix_only
+@not_on_windows("replaces no mapped file")
 @pytest.mark.parametrize("successor", ["itself", "another", "stock"])
 def test_saving_over_a_mapped_file_leaves_its_readers_their_answers(index, x, path, successor):
     faiss.write_index(index, path)
@@ -96,7 +99,7 @@ def test_saving_over_a_mapped_file_leaves_its_readers_their_answers(index, x, pa
     assert faiss_lod.read_index(path).ntotal == others.get(successor, mapped).ntotal
 
 
-@posix_only
+@not_on_windows("has no mode bits, and its links need a privilege")
 def test_a_save_keeps_permissions_and_follows_links(index, path, tmp_path):
     path.chmod(0o640)
     (link := tmp_path / "link").symlink_to(path)
@@ -105,7 +108,7 @@ def test_a_save_keeps_permissions_and_follows_links(index, path, tmp_path):
     assert faiss.read_index(path).ntotal == index.ntotal
 
 
-@posix_only
+@not_on_windows("has no FIFOs")
 def test_a_pipe_is_written_to_and_not_replaced(index, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     received = []
@@ -116,8 +119,15 @@ def test_a_pipe_is_written_to_and_not_replaced(index, tmp_path):
     assert pipe.is_fifo() and received == [faiss.serialize_index(index).tobytes()]
 
 
-@posix_only
-@pytest.mark.parametrize("name", ["n" * 255, "\N{GRINNING FACE}" * 63, "with space, é.index"], ids=len)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("n" * 255, marks=not_on_windows("limits a whole path to 260 characters")),
+        "\N{GRINNING FACE}" * 63,
+        "with space, é.index",
+    ],
+    ids=len,
+)
 def test_any_name_that_the_file_system_takes_can_be_saved(index, tmp_path, name):
     faiss.write_index(index, tmp_path / name)
     assert os.listdir(tmp_path) == [name]

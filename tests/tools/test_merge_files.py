@@ -25,7 +25,7 @@ FILLS = {
     "wide": lambda index, x: index.add_with_ids(x, np.r_[-5, 2**40, np.arange(len(x) - 2)]),
     "empty": lambda index, x: None,
 }
-on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="Windows and macOS have no /proc")
 
 
 @cache
