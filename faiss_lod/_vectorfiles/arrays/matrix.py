@@ -42,7 +42,8 @@ class MatrixFile(VectorFile):
         self._array = arrays[chosen]
         self._set_shape(self._array.shape, self._array.dtype)
         self._span = range(self.d)
-        self._queries = (usual_queries, arrays[usual_queries]) if chosen == usual and usual_queries in arrays else None
+        has_queries = chosen == usual != usual_queries and usual_queries in arrays
+        self._queries = (usual_queries, arrays[usual_queries]) if has_queries else None
         self._ids = self._find_ids(arrays)
         if columns is not None:
             self._span = self._named_columns(columns)
