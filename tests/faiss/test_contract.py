@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import os
 import pickle
 
 import faiss
@@ -366,7 +367,9 @@ def test_copies_keep_nprobe_and_stand_alone(index, xq, duplicate):
     assert_same(twin.search(xq, 5), expected)
 
 
-def test_a_mapped_index_searches_and_refuses_add(index, xq, tmp_path):
+def test_a_mapped_index_searches_and_refuses_add(index, kind, xq, tmp_path):
+    if kind is faiss.IndexIVFPQ and os.name == "nt":
+        pytest.skip("stock FAISS maps no inverted lists on Windows")
     faiss.write_index(index, str(tmp_path / "index"))
     mapped = faiss.read_index(str(tmp_path / "index"), faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY)
     assert_same(mapped.search(xq, 5), index.search(xq, 5))
