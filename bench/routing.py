@@ -41,7 +41,7 @@ def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray
     for _ in range(40):
         lists = near[rows, (distances + prices[near]).argmin(1)]
         prices += step * np.clip(np.log((np.bincount(lists, minlength=nlist) + 1) * nlist / len(x)), -1, 1)
-    return _routing._means(partition, x, lists, partition.centres), lists
+    return _routing.with_means(partition, x, lists, partition.centres), lists
 
 
 def second_lists(partition: Partition, x: np.ndarray) -> np.ndarray:

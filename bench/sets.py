@@ -88,6 +88,11 @@ class DataSet:
         """About 1,000 vectors a list, as in the paper."""
         return max(round(len(self.xb) / 1000), 1)
 
+    @property
+    def nprobe(self) -> int:
+        """A tenth of those lists."""
+        return max(round(self.nlist / 10), 1)
+
     @cached_property
     def is_unit(self) -> bool:
         return bool(np.ptp(np.linalg.norm(self.xb[:: len(self.xb) // 10_000 + 1], axis=1)) < 0.01)

@@ -40,7 +40,7 @@ def filled(x: np.ndarray, factory: str) -> Any:
 
 def stages(data: sets.DataSet) -> dict[str, Any]:
     index = filled(data.xb, f"IVF{data.nlist},LODMSQ{data.d // 4}x4")
-    nprobe = index.nprobe = round(data.nlist / 10)
+    nprobe = index.nprobe = data.nprobe
     refined = faiss.IndexRefineFlat(index, data.xb)
     refined.k_factor = DEPTH / sets.K
     tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._layer.model.partition

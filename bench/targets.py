@@ -35,7 +35,7 @@ def built(peer: Any) -> tuple[float, int]:
 
 def race(peers: dict[str, Any], rounds: int, **options: Any) -> Iterator[dict[str, Any]]:
     data = peers["faiss-lod"].data
-    xq, work = data.reported.xq, peers["faiss-lod"].scanned(data.set_aside, round(data.nlist / 10))
+    xq, work = data.reported.xq, peers["faiss-lod"].scanned(data.set_aside, data.nprobe)
     searches = {
         name: peer.searches(nprobe_scanning(peer, data.set_aside, work), **options) for name, peer in peers.items()
     }
@@ -56,7 +56,7 @@ def thread_gain(data: sets.DataSet, peers: dict[str, Any], rounds: int) -> dict[
     def on(count: int, peer: Any) -> Callable[[np.ndarray], None]:
         def search(xq: np.ndarray) -> None:
             faiss.omp_set_num_threads(count)
-            peer.searches(round(data.nlist / 10))[0](xq)
+            peer.searches(data.nprobe)[0](xq)
 
         return search
 
