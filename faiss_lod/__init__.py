@@ -9,11 +9,22 @@ from ._faiss.hooks.factory import index_factory
 from ._faiss.hooks.install import install as _install_hooks
 from ._faiss.hooks.serialization import read_index, write_index
 from ._faiss.index import IndexIVFLODMSQ
+from ._faiss.textids import IndexTextIds
 from ._native.binding import kernel
 from ._tools.merge_files import merge_files
 from ._tools.tune import tune
 
-__all__ = ["IndexIVFLODMSQ", "index_factory", "kernel", "merge_files", "read_index", "tune", "verify", "write_index"]
+__all__ = [
+    "IndexIVFLODMSQ",
+    "IndexTextIds",
+    "index_factory",
+    "kernel",
+    "merge_files",
+    "read_index",
+    "tune",
+    "verify",
+    "write_index",
+]
 __version__ = "0.2.0"
 
 _install_hooks()

@@ -18,8 +18,9 @@ from .wrappers.pretransform import PreTransform
 from .wrappers.refine import Refine
 from .wrappers.replicas import Replicas
 from .wrappers.shards import Shards
+from .wrappers.textids import TextIds
 
-_KINDS = {layer.kind: layer for layer in (Engine, IdMap, IdMap2, PreTransform, Refine, Replicas, Shards)}
+_KINDS = {layer.kind: layer for layer in (Engine, IdMap, IdMap2, PreTransform, Refine, Replicas, Shards, TextIds)}
 
 
 def _write_holding(locks: list[ReadWriteLock], layer: Layer, sink: Callable[[memoryview], object]) -> None:

@@ -136,6 +136,6 @@ class IndexPreTransform(Wrapper, faiss.IndexPreTransform):
 
 def innermost(index: Any) -> Any:
     """The index inside all wrappers."""
-    while isinstance(index, (IndexIDMap, IndexRefine, IndexPreTransform)):
-        index = index.base_index if isinstance(index, IndexRefine) else index.index
+    while isinstance(index, Wrapper):
+        index = getattr(index, "base_index" if isinstance(index, IndexRefine) else "index")
     return index

@@ -54,6 +54,8 @@ class _Layer:
         self.reader, self.entry, self.name = reader, entry, reader.source.name
         self.inner = _Layer(reader, entry["index"]) if "index" in entry else None
         self.offset = 0  # what the merge adds to its ids
+        if entry["kind"] == "IndexTextIds":
+            raise Unsupported(f"{self.name} has text ids, which do not merge file to file; read it, and use merge_from")
         if self.inner:
             self.count: int = self.inner.count
         elif entry["kind"] == "IndexIVFLODMSQ":

@@ -5,7 +5,7 @@ from .errors import VectorFileError
 from .formats import open_vectors
 from .ids import TextColumn, read_ids
 from .names import FORMAT_OF, FORMATS, is_vector_file_name
-from .sources import is_url
+from .sources import as_path, is_url, locate, remote_system, shown
 
 __all__ = [
     "FORMATS",
@@ -13,9 +13,13 @@ __all__ = [
     "TextColumn",
     "VectorFile",
     "VectorFileError",
+    "as_path",
     "is_url",
     "is_vector_file_name",
+    "locate",
     "open_vectors",
     "read_ids",
     "reading_notes",
+    "remote_system",
+    "shown",
 ]

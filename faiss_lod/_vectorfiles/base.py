@@ -27,6 +27,8 @@ class Request:
     ids: str | None = None
     format: str | None = None
     encoding: str | None = None
+    #: Whether a flat array is one vector, as a query may be.
+    may_be_one: bool = False
 
 
 class VectorFile(ABC):

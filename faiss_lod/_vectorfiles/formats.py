@@ -64,17 +64,19 @@ def open_vectors(
     ids: str | None = None,
     format: str | None = None,
     encoding: str | None = None,
+    may_be_one: bool = False,
 ) -> VectorFile:
     """Open a file, a folder, a pattern or a URL of vectors, one to a row. Only headers or first lines are read here.
 
     `part`, which may also be written into the path as `FILE:PART`, names an array, a column, columns (`2-101`, `2-`)
-    or an archive's member. `ids` names the array or the column with the ids.
+    or an archive's member. `ids` names the array or the column with the ids. With `may_be_one`, a flat .npy array is
+    one vector.
     """
     if format is not None and format.lower().lstrip(".") not in FORMAT_OF:
         raise ValueError(f"format is {format!r}; choose from {', '.join(FORMATS)}")
     kind = format and FORMAT_OF[format.lower().lstrip(".")]
     location = locate(os.fspath(path), with_part=part is None)
-    request = Request(part or location.part, ids, kind, encoding and codecs.lookup(encoding).name)
+    request = Request(part or location.part, ids, kind, encoding and codecs.lookup(encoding).name, may_be_one)
     if "" in location.files:
         return _open_file(location.files[""], request)
     pattern = "narrow the pattern" if location.is_pattern else f"pass a pattern, such as {location.name}/part*.parquet"

@@ -2,13 +2,13 @@
 
 import re
 import uuid
-from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from .._support.texts import TextColumn
 from .base import ID_ROWS, VectorFile
 from .errors import VectorFileError
 from .lines import is_undecoded
@@ -18,26 +18,6 @@ LONGEST_ID = 1 << 16
 _PLAIN_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 # As numpy.savetxt writes whole numbers, and pandas once a column has held a gap.
 _SPELT_AS_FLOAT = re.compile(r"-?(0|[1-9][0-9]{0,15})\.0+|-?[0-9]\.[0-9]{1,30}[eE]\+[01][0-9]")
-
-
-class TextColumn(Sequence[str]):
-    """Strings in little more memory than their bytes."""
-
-    def __init__(self) -> None:
-        self._bytes, self._edges = bytearray(), array("q", [0])
-
-    def extend(self, texts: Iterable[str]) -> None:
-        for text in texts:
-            self._bytes += text.encode()
-            self._edges.append(len(self._bytes))
-
-    def __len__(self) -> int:
-        return len(self._edges) - 1
-
-    def __getitem__(self, rows: Any) -> Any:
-        if isinstance(rows, slice):
-            return [self[row] for row in range(*rows.indices(len(self)))]
-        return self._bytes[self._edges[rows] : self._edges[rows + 1]].decode()
 
 
 def read_ids(file: VectorFile, *, as_text: bool = False) -> tuple[np.ndarray | TextColumn, list[str]]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from .arguments import parse_arguments
 from .errors import UsageError, describe
+from .output import printable
 
 __all__ = ["main"]
 
@@ -56,11 +57,11 @@ def _replace_absent_streams() -> None:
 
 
 def _show_warning(message: Warning | str, *_where: object, **_how: object) -> None:
-    print(f"faiss-lod: warning: {message}", file=sys.stderr)
+    print(f"faiss-lod: warning: {printable(str(message))}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
-    line = " ".join(part.strip() for part in message.splitlines())
+    line = printable(" ".join(part.strip() for part in message.splitlines()))
     for stream, text in ((sys.stdout, ""), (sys.stderr, f"faiss-lod: error: {line}\n")):
         try:
             stream.write(text)

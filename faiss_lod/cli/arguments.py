@@ -1,18 +1,22 @@
 """Every command and flag."""
 
 import argparse
+import io
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import faiss_lod
 
-from . import build, compare, info
+from .._vectorfiles import FORMAT_OF, FORMATS
+from . import add, build, compare, info, search
 from .errors import UsageError
 from .metrics import METRICS
+from .plan import DEFAULT_K
 
 _VECTORS = (
-    "a file of vectors: .npy, .npz, .fvecs, .bvecs, .fbin, HDF5, Parquet, GloVe or word2vec text, CSV or "
-    "TSV; FILE:NAME picks an array or a column, and FILE:2-101 columns of text"
+    "a file, folder, pattern or URL of vectors: NumPy, Parquet, Arrow, JSON lines, CSV, HDF5, safetensors, word "
+    "vectors and more; FILE:NAME picks an array or a column, and FILE:2-101 columns"
 )
 
 
@@ -26,7 +30,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     # Abbreviations are off: each would be a promise that a later flag could break.
     parser = _Parser(
         prog="faiss-lod",
-        description="Try, build and inspect LOD-MSQ, a compressed vector index for FAISS.",
+        description="Try, build, search and inspect LOD-MSQ, a compressed vector index for FAISS.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"faiss-lod {faiss_lod.__version__}")
@@ -37,8 +41,16 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
     _compare(command("compare", "Measure LOD-MSQ beside FAISS's own indexes of the same size."))
     _build(command("build", "Stream a file of vectors into an index file."))
+    _add(command("add", "Append a file of vectors to an index file."))
+    _search(command("search", "Find the nearest vectors in an index file."))
     _info(command("info", "Verify an index file and describe it."))
-    return parser.parse_args(argv)
+    arguments, rest = parser.parse_known_args(argv)
+    # Before Python 3.12, argparse gives up on an optional file once a flag has come between it and the first.
+    if arguments.run is search.run and arguments.queries is None and rest and not rest[0].startswith("-"):
+        arguments.queries = rest.pop(0)
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
@@ -50,8 +62,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help="the queries, of which the first 1,000 are used (default: those stored with the vectors, else "
         "vectors held out of the database)",
     )
+    _reading_flags(parser, "VECTORS", "to leave out of the vectors")
     _index_flags(parser)
-    parser.add_argument("-k", "--k", type=_positive, default=10, help="neighbours to find (default: 10)")
+    _k_flag(parser)
     parser.add_argument(
         "--max-vectors",
         type=_positive,
@@ -67,18 +80,66 @@ def _build(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("vectors", metavar="VECTORS", help=_VECTORS)
     parser.add_argument("index", metavar="INDEX", help="the index file to write or replace")
     parser.add_argument("--queries", metavar="FILE", help="typical queries, for training to tune the index to")
+    _reading_flags(parser, "VECTORS", "to keep in the index (default: row numbers, or a word-vector file's words)")
     _index_flags(parser)
     parser.add_argument(
         "--factory",
         metavar="STRING",
         help="a factory string, such as IVF1024,LODMSQ32x4,RFlat, in place of --bits and --nlist",
     )
+    _recall_flag(parser, "choose the size and the search settings that reach this recall on held-out vectors")
+    parser.add_argument("-k", "--k", type=_positive, help=f"neighbours that --recall counts (default: {DEFAULT_K})")
+
+
+def _add(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=add.run)
+    parser.add_argument("index", metavar="INDEX", help="the index file to change")
+    parser.add_argument("vectors", metavar="VECTORS", help=_VECTORS)
+    _reading_flags(parser, "VECTORS", "to keep in the index, which needs them if it was built with any")
+
+
+def _search(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=search.run)
+    parser.add_argument("index", metavar="INDEX", help="an index file")
+    parser.add_argument("queries", metavar="QUERIES", nargs="?", help=_VECTORS)
+    parser.add_argument(
+        "--like", metavar="ID", action="append", help="search by a stored vector, in place of QUERIES; may be repeated"
+    )
+    _k_flag(parser)
+    parser.add_argument("--nprobe", type=_positive, metavar="N", help="lists that a query scans (default: as saved)")
+    forms = parser.add_mutually_exclusive_group()
+    forms.add_argument("--json", action="store_true", help="print one JSON object for each query instead of a table")
+    forms.add_argument("--output", metavar="FILE", help="write the results into a .npz, .parquet or .csv file")
+    _reading_flags(parser, "QUERIES", "to name the queries by (default: row numbers)")
 
 
 def _info(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=info.run)
     parser.add_argument("index", metavar="INDEX", help="an index file")
     _json_flag(parser)
+
+
+def _reading_flags(parser: argparse.ArgumentParser, file: str, use_of_ids: str) -> None:
+    parser.add_argument(
+        "--ids", metavar="COLUMN", help=f"the name or number of the column or array of {file} with ids, {use_of_ids}"
+    )
+    parser.add_argument(
+        "--format",
+        type=_format,
+        metavar="NAME",
+        help=f"the format of {file}, where its name does not tell: {', '.join(FORMATS)}",
+    )
+    parser.add_argument("--encoding", type=_encoding, metavar="NAME", help="of ids in text (default: UTF-8)")
+
+
+def _recall_flag(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--recall", type=_share, metavar="SHARE", help=f"such as 0.95: {meaning}")
+
+
+def _k_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-k", "--k", type=_positive, default=DEFAULT_K, help=f"neighbours to find (default: {DEFAULT_K})"
+    )
 
 
 def _index_flags(parser: argparse.ArgumentParser) -> None:
@@ -116,3 +177,24 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"needs a whole number of at least 1, got {text!r}")
     return int(text)
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"needs a number above 0 and at most 1, such as 0.95, got {text!r}")
+
+
+def _format(text: str) -> str:
+    if text.lower().lstrip(".") not in FORMAT_OF:
+        raise argparse.ArgumentTypeError(f"needs one of {', '.join(FORMATS)}, got {text!r}")
+    return text
+
+
+def _encoding(text: str) -> str:
+    try:
+        io.TextIOWrapper(io.BytesIO(), text)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"needs the name of an encoding, such as cp1252, got {text!r}") from None
+    return text

@@ -1,7 +1,6 @@
 """`faiss-lod info`: verify an index file and describe it."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import faiss
@@ -13,43 +12,44 @@ from .._engine.engine import Engine
 from .._engine.layer import Layer
 from .._faiss.invlists import imbalance
 from .._faiss.surface import layer_of
+from .._vectorfiles import shown
 from .errors import CommandError
 from .metrics import METRICS
 from .output import byte_size, show, show_json, stage, table
+from .places import index_to_read
 
 
 def run(arguments: argparse.Namespace) -> None:
     kernel = faiss_lod.kernel()
-    path = Path(arguments.index)
-    if not path.is_file():
-        raise CommandError(f"{path}: {'not a file' if path.exists() else 'no such file'}; pass an index file")
-    with stage(f"Verifying {path}"):
-        faiss_lod.verify(str(path))
-    # Mapped, so that an index larger than memory can be described.
-    facts = _facts(faiss_lod.read_index(str(path), faiss.IO_FLAG_MMAP), path, kernel)
+    with index_to_read(arguments.index) as path:
+        name = shown(arguments.index)
+        with stage(f"Verifying {name}"):
+            faiss_lod.verify(path)
+        # Mapped, so that an index larger than memory can be described.
+        facts = _facts(faiss_lod.read_index(path, faiss.IO_FLAG_MMAP), name, path.stat().st_size, kernel)
     if arguments.json:
         show_json(facts)
     else:
         show(_lines(facts))
 
 
-def _facts(index: faiss.Index, path: Path, kernel: str) -> dict[str, Any]:
+def _facts(index: faiss.Index, name: str, file_bytes: int, kernel: str) -> dict[str, Any]:
     """Shards and replicas show the lists of all their faiss-lod members, and the settings of the first."""
     parts = list(layer_of(index).parts())
     cores = [part for part in parts if isinstance(part, Engine)]
     if not cores:
-        raise CommandError(f"{path} has correct checksums, but no LODMSQ member to describe")
+        raise CommandError(f"{name} has correct checksums, but no LODMSQ member to describe")
     inverted = cores[0]
     sizes = np.concatenate([core.list_sizes() for core in cores])
-    file_bytes = path.stat().st_size
     return {
-        "file": str(path),
+        "file": name,
         "file_bytes": file_bytes,
         "checksums": "ok",
         "layers": [part.name for part in parts[: parts.index(inverted) + 1] if isinstance(part, Layer)],
         "metric": "l2" if index.metric_type == faiss.METRIC_L2 else "ip",
         "d": index.d,
         "vectors": index.ntotal,
+        "ids": "text" if isinstance(index, faiss_lod.IndexTextIds) else "numbers",
         "trained": bool(index.is_trained),
         "code_bytes": inverted.code_size,
         "total_bytes": file_bytes / index.ntotal if index.ntotal else None,
@@ -74,7 +74,7 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         ("Checksums", "all correct"),
         ("Index", " > ".join(facts["layers"]) + ("" if facts["trained"] else ", not trained")),
         ("Metric", METRICS[facts["metric"]].title),
-        ("Vectors", f"{facts['vectors']:,} of d={facts['d']}"),
+        ("Vectors", f"{facts['vectors']:,} of d={facts['d']}" + ", with text ids" * (facts["ids"] == "text")),
         ("Lists", f"nlist={facts['nlist']}, nprobe={facts['nprobe']}"),
     ]
     size = f"{facts['code_bytes']} of code"

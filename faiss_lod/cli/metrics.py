@@ -32,7 +32,12 @@ METRICS = {
     "l2": Metric("l2", "L2", "METRIC_L2", 8),
     "cosine": Metric("cosine", "cosine", "METRIC_INNER_PRODUCT", 4, normalized=True),
 }
-_DECLARED = {"angular": "cosine", "euclidean": "l2", "dot": "ip", **{name: name for name in METRICS}}
+# "normalized" promises unit vectors, whose inner product is their cosine.
+_DECLARED = {
+    **dict.fromkeys(("ip", "dot", "dot_product", "inner_product", "innerproduct", "normalized"), "ip"),
+    **dict.fromkeys(("l2", "euclidean", "sqeuclidean", "squared_l2"), "l2"),
+    **dict.fromkeys(("cosine", "cos", "angular"), "cosine"),
+}
 
 
 def choose_metric(flag: str | None, file: VectorFile | None) -> Metric:

@@ -1,18 +1,42 @@
 """Results on standard output, and progress on standard error where that is a terminal."""
 
 import json
+import re
 import sys
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
+# Control codes, line breaks, the marks that reorder text, and what stands for bytes that did not decode.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """With escapes for whatever could command a terminal. Ids and the names of columns come from anywhere."""
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def width(text: str) -> int:
+    """The columns that it takes on a terminal."""
+    if text.isascii():
+        return len(text)
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
 
 def show(lines: Sequence[str]) -> None:
     # A file's name may hold characters that the console's encoding lacks.
     encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    sys.stdout.write(
+        "".join(f"{printable(line)}\n" for line in lines).encode(encoding, "backslashreplace").decode(encoding)
+    )
+
+
+def note(text: str) -> None:
+    """For a command whose standard output is data."""
+    print(f"faiss-lod: note: {printable(text)}", file=sys.stderr)
 
 
 def show_json(result: dict[str, Any]) -> None:
@@ -40,6 +64,10 @@ def byte_size(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
+def saved_line(name: str, size: int, count: int) -> str:
+    return f"Wrote {name}: {byte_size(size)}, {size / count:,.1f} bytes a vector"
+
+
 def on_terminal() -> bool:
     return sys.stderr.isatty()
 
@@ -52,5 +80,5 @@ def progress(title: str, total: int, unit: str) -> tqdm:
 @contextmanager
 def stage(title: str) -> Iterator[None]:
     """Name a step whose length is unknown."""
-    with tqdm(desc=title, bar_format="{desc}...", leave=False, disable=not on_terminal()):
+    with tqdm(desc=printable(title), bar_format="{desc}...", leave=False, disable=not on_terminal()):
         yield

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from .errors import CommandError
 from .metrics import Metric
 
+DEFAULT_K = 10
 # FAISS's k-means wants from 39 to 256 vectors a centre.
 _FEWEST_PER_LIST = 39
 _MOST_PER_LIST = 256
@@ -23,11 +24,15 @@ class Plan:
     @property
     def description(self) -> str:
         """The factory string for vectors that are already normalized, if the metric wants that."""
-        return f"IVF{self.nlist},LODMSQ{self.bits // 4}x4"
+        return describe_index(self.nlist, self.bits)
 
     @property
     def factory(self) -> str:
         return self.metric.factory_prefix + self.description
+
+
+def describe_index(nlist: int, bits: int) -> str:
+    return f"IVF{nlist},LODMSQ{bits // 4}x4"
 
 
 def make_plan(count: int, d: int, metric: Metric, bits: int | None, nlist: int | None, nprobe: int | None) -> Plan:
@@ -39,8 +44,12 @@ def make_plan(count: int, d: int, metric: Metric, bits: int | None, nlist: int |
     return Plan(metric, bits, nlist, choose_nprobe(nprobe, nlist))
 
 
+def bit_range(d: int, metric: Metric) -> tuple[int, int]:
+    return 4 + metric.side_bits, 4 * d + metric.side_bits
+
+
 def choose_bits(bits: int | None, d: int, metric: Metric) -> int:
-    fewest, most = 4 + metric.side_bits, 4 * d + metric.side_bits
+    fewest, most = bit_range(d, metric)
     if bits is None:
         # Beyond 256 codebooks FastScan's sums can wrap, and it would be no fair peer.
         return min(max(4 * math.ceil(d / 4), 32), 1024, max(4 * d, fewest))

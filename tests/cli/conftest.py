@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -86,3 +87,17 @@ def x():
 def npy(tmp_path, x):
     np.save(tmp_path / "x.npy", x)
     return tmp_path / "x.npy"
+
+
+@pytest.fixture
+def write_rows(tmp_path):
+    """Saves vectors as JSON lines, with their ids under `key`."""
+
+    def write_rows(name, vectors, ids=None):
+        rows = vectors.tolist()
+        if ids is not None:
+            rows = [{"key": key, "vector": vector} for key, vector in zip(ids, rows, strict=True)]
+        (tmp_path / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
+        return tmp_path / name
+
+    return write_rows

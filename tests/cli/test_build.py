@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._faiss.surface import layer_of
 
 
 @pytest.fixture
@@ -18,7 +19,7 @@ def found_share(index, x, metric):
 
 @pytest.mark.parametrize(("name", "metric"), [("ip", faiss.METRIC_INNER_PRODUCT), ("l2", faiss.METRIC_L2)])
 def test_chunks_are_added_with_row_numbers_as_ids(succeed, npy, x, target, monkeypatch, name, metric):
-    monkeypatch.setattr("faiss_lod.cli.build._CHUNK_BYTES", 48 * 70)
+    monkeypatch.setattr("faiss_lod.cli.filling._CHUNK_BYTES", 48 * 70)
     out = succeed("build", npy, target, "--metric", name, "--bits", 40, "--nlist", 6, "--nprobe", 5)
     index = faiss.read_index(str(target))
     assert (index.ntotal, index.nlist, index.nprobe, index.code_size) == (600, 6, 5, 5)
@@ -46,6 +47,8 @@ def test_a_cosine_index_re_ranks_by_cosine(succeed, npy, x, target, factory):
     scores, ids = index.search(x[:50] * 100, 1)
     np.testing.assert_array_equal(ids[:, 0], np.arange(50))
     np.testing.assert_allclose(scores, 1, atol=1e-3)
+    steps = [step for layer in layer_of(index).parts() for step in getattr(layer, "transforms", ())]
+    assert sum(isinstance(step, faiss.NormalizationTransform) for step in steps) == 1
 
 
 def test_a_name_that_ends_in_a_slash_is_refused(fail, npy, tmp_path):
@@ -55,7 +58,7 @@ def test_a_name_that_ends_in_a_slash_is_refused(fail, npy, tmp_path):
 
 @pytest.mark.parametrize("factory", ["IVF4,LODMSQ8x4,RFlat", "IDMap,IVF4,LODMSQ8x4"])
 def test_a_factory_string_may_wrap_the_index(succeed, npy, x, target, monkeypatch, factory):
-    monkeypatch.setattr("faiss_lod.cli.build._CHUNK_BYTES", 48 * 30)
+    monkeypatch.setattr("faiss_lod.cli.filling._CHUNK_BYTES", 48 * 30)
     succeed("build", npy, target, "--factory", factory, "--nprobe", 4)
     assert found_share(faiss.read_index(str(target)), x, faiss.METRIC_INNER_PRODUCT) > 0.9
 
@@ -86,6 +89,31 @@ def test_a_bad_row_leaves_the_old_index_in_place(fail, x, npy, target):
     np.save(npy, x)
     assert "row 599" in fail("build", npy, target)
     assert target.read_bytes() == b"old"
+
+
+def test_a_missing_vector_needs_ids_from_the_file(succeed, fail, x, tmp_path, target):
+    lines = [f"doc{row},{','.join(map(str, vector))}" for row, vector in enumerate(x)]
+    (tmp_path / "x.csv").write_text("\n".join([*lines[:5], "," * 12, *lines[5:]]))
+    assert "line 6 holds no vector" in fail("build", tmp_path / "x.csv", target)
+    assert "skipped line 6" in succeed("build", tmp_path / "x.csv", target, "--ids", 1)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"), [("doc3", "line 500 repeats the id 'doc3' of line 4"), ("", "line 500 has no")]
+)
+def test_a_bad_id_is_named_with_its_line(fail, write_rows, x, target, key, message):
+    ids = [key if row == 499 else f"doc{row}" for row in range(600)]
+    assert message in fail("build", write_rows("x.jsonl", x, ids), target, "--ids", "key")
+
+
+def test_a_format_and_an_encoding_may_be_named(succeed, fail, x, tmp_path, target):
+    lines = [f"é{row};{';'.join(map(str, vector))}\n" for row, vector in enumerate(x)]
+    (export := tmp_path / "export").write_text("".join(lines), encoding="cp1252")
+    assert "--format" in fail("build", export, target)
+    assert "themselves" in fail("build", export, export, "--format", "csv")
+    assert "--encoding" in fail("build", export, target, "--format", "csv", "--ids", 1)
+    succeed("build", export, target, "--format", "csv", "--ids", 1, "--encoding", "cp1252")
+    assert faiss.read_index(str(target)).texts_of(3) == "é3"
 
 
 def test_a_file_of_vectors_is_never_overwritten(fail, npy):

@@ -5,11 +5,12 @@ import faiss
 import numpy as np
 import pytest
 
+from faiss_lod._vectorfiles import open_vectors
 from faiss_lod.cli.compare.contenders import build_contenders
-from faiss_lod.cli.compare.truth import Truth
 from faiss_lod.cli.compare.workload import load_workload
 from faiss_lod.cli.metrics import METRICS
 from faiss_lod.cli.plan import Plan
+from faiss_lod.cli.truth import Truth
 
 NAMES = ["LOD-MSQ", "IVFPQ", "OPQ+IVFPQ", "FastScan"]
 
@@ -57,7 +58,7 @@ def test_the_scanned_count_is_what_an_unlimited_search_returns(x):
 
 
 def test_held_out_queries_and_the_database_partition_the_file(npy, x):
-    work = load_workload(str(npy), None, None, None)
+    work = load_workload(open_vectors(npy), None, None, None)
     assert len(work.queries) == 60
     assert sorted(np.vstack([work.database, work.queries]).tolist()) == sorted(x.tolist())
 
@@ -65,8 +66,8 @@ def test_held_out_queries_and_the_database_partition_the_file(npy, x):
 def test_stored_queries_are_used_unless_others_are_given(tmp_path, x):
     np.savez(tmp_path / "a.npz", xb=x, xq=x[:7] + 1)
     np.savetxt(tmp_path / "q.csv", x[:3] + 2, delimiter=",", header="a title", comments="")
-    stored = load_workload(str(tmp_path / "a.npz"), None, None, None)
-    given = load_workload(str(tmp_path / "a.npz"), str(tmp_path / "q.csv"), None, None)
+    stored = load_workload(open_vectors(tmp_path / "a.npz"), None, None, None)
+    given = load_workload(open_vectors(tmp_path / "a.npz"), str(tmp_path / "q.csv"), None, None)
     np.testing.assert_array_equal(stored.queries, x[:7] + 1)
     np.testing.assert_array_equal(given.queries, x[:3] + 2)
     np.testing.assert_array_equal(given.database, x)
@@ -84,16 +85,16 @@ def test_a_declared_distance_is_the_default_metric(tmp_path, x, fail):
     for distance in ("angular", "euclidean", "jaccard"):
         with h5py.File(tmp_path / f"{distance}.hdf5", "w") as file:
             file["train"], file.attrs["distance"] = x, distance
-    cosine = load_workload(str(tmp_path / "angular.hdf5"), None, None, None)
+    cosine = load_workload(open_vectors(tmp_path / "angular.hdf5"), None, None, None)
     np.testing.assert_allclose(np.linalg.norm(cosine.database, axis=1), 1, rtol=1e-5)
-    assert load_workload(str(tmp_path / "euclidean.hdf5"), None, None, None).metric.name == "l2"
-    assert load_workload(str(tmp_path / "jaccard.hdf5"), None, "ip", None).metric.name == "ip"
+    assert load_workload(open_vectors(tmp_path / "euclidean.hdf5"), None, None, None).metric.name == "l2"
+    assert load_workload(open_vectors(tmp_path / "jaccard.hdf5"), None, "ip", None).metric.name == "ip"
     assert "pass --metric" in fail("compare", tmp_path / "jaccard.hdf5")
 
 
 @pytest.mark.parametrize("metric", ["ip", "l2"])
 def test_recall_is_the_share_of_the_exact_results(x, metric, monkeypatch):
-    monkeypatch.setattr("faiss_lod.cli.compare.truth._BLOCK_BYTES", 48 * 199)
+    monkeypatch.setattr("faiss_lod.cli.truth._BLOCK_BYTES", 48 * 199)
     exact = faiss.knn(x[:30], x[30:], 20, METRICS[metric].faiss_type)[1]
     truth = Truth(x[30:], x[:30], 10, METRICS[metric])
     assert truth.recall(exact) == truth.recall(exact[:, :10]) == 1

@@ -13,8 +13,20 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no pseud
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("", "compare,build,info"),
-        ("search", "invalid choice"),
+        ("", "compare,build,add,search,info"),
+        ("serve", "invalid choice"),
+        ("search x.index", "either QUERIES or --like"),
+        ("search x.index q.npy --like 3", "either QUERIES or --like"),
+        ("search x.index --like 3 --ids key", "--ids describes QUERIES"),
+        ("search x.index q.npy --json --output r.csv", "not allowed with"),
+        ("search x.index -k 3 q.npy r.npy", "unrecognized arguments: r.npy"),
+        ("add x.index v --format excel", "--format: needs one of npy"),
+        ("add x.index v --encoding hex", "--encoding: needs the name of an encoding"),
+        ("compare --format csv", "pass VECTORS"),
+        ("build v x.index --recall 95", "such as 0.95, got '95'"),
+        ("build v x.index --recall nan", "got 'nan'"),
+        ("build v x.index --recall 0.9 --nprobe 2", "leave out --nprobe"),
+        ("build v x.index -k 5", "pass --recall too"),
         ("compare --bits many", "--bits: needs a whole number of at least 1, got 'many'"),
         ("compare -k 0", "got '0'"),
         ("compare --metric hamming", "'hamming'"),
@@ -29,7 +41,7 @@ def test_a_usage_error_is_one_line_with_status_2(run, fail, line, message):
 
 def test_help_and_version_succeed(succeed):
     assert succeed("--version").startswith("faiss-lod ")
-    for command in ("compare", "build", "info"):
+    for command in ("compare", "build", "add", "search", "info"):
         assert command in succeed("--help")
         assert succeed(command, "--help").startswith(f"usage: faiss-lod {command}")
 

@@ -14,6 +14,7 @@ KINDS = {
     "inner product": ("IVF3,LODMSQ5x4", faiss.METRIC_INNER_PRODUCT),
     "l2": ("IVF3,LODMSQ6x4", faiss.METRIC_L2),
     "shards": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
+    "texts": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
     "wrapped": ("IDMap2,L2norm,IVF3,LODMSQ5x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 
@@ -32,7 +33,11 @@ def saved(request, x):
         members, index = (index, faiss.clone_index(index)), faiss.IndexShards(x.shape[1], False, False)
         for member in members:
             index.add_shard(member)
-    index.add_with_ids(x, np.arange(len(x)))
+    if request.param == "texts":
+        index = faiss_lod.IndexTextIds(index)
+        index.add_with_texts(x, [f"é{row}" for row in range(len(x))])
+    else:
+        index.add_with_ids(x, np.arange(len(x)))
     index.add_with_ids(30 * x[:6], np.arange(6) + 2**40)
     index.nprobe = 3
     return faiss.serialize_index(index).tobytes()

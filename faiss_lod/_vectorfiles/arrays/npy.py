@@ -40,7 +40,10 @@ class _NpyArray(StoredArray):
 
 
 def open_npy(source: Source, request: Request) -> VectorFile:
-    return MatrixFile(source, request, {"": _NpyArray(source)})
+    array = _NpyArray(source)
+    if request.may_be_one and len(array.shape) == 1:
+        array.shape = (1, *array.shape)
+    return MatrixFile(source, request, {"": array})
 
 
 def open_npz(source: Source, request: Request) -> VectorFile:

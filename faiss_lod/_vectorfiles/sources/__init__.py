@@ -1,7 +1,7 @@
 """Where a file's bytes come from: a path, a URL, a compressed file or a member of an archive."""
 
 from .base import Source
-from .locations import Location, is_url, locate
+from .locations import Location, as_path, is_url, locate, remote_system, shown
 from .packed import COMPRESSION_SUFFIXES, ZipMember, compression_of, decompressed, zip_members
 
 __all__ = [
@@ -9,9 +9,12 @@ __all__ = [
     "Location",
     "Source",
     "ZipMember",
+    "as_path",
     "compression_of",
     "decompressed",
     "is_url",
     "locate",
+    "remote_system",
+    "shown",
     "zip_members",
 ]

@@ -35,11 +35,24 @@ def is_url(text: str) -> bool:
     return _URL.match(text) is not None
 
 
+def as_path(text: str) -> str:
+    """The path that a `file://` URL stands for. Anything else comes back as it is."""
+    if not text.lower().startswith("file://"):
+        return text
+    plain = text[len("file://") :].removeprefix("localhost")
+    return plain if os.path.exists(plain) else url2pathname(plain)
+
+
+def remote_system(url: str) -> tuple[Any, str]:
+    """fsspec's file system for a URL, and the path in it."""
+    file = _RemoteFile(url)
+    with file.explaining():
+        return file.system()
+
+
 def locate(text: str, *, with_part: bool) -> Location:
     """`text`, or else the longest start of it that ends before a colon and exists."""
-    if text.lower().startswith("file://"):
-        plain = text[len("file://") :].removeprefix("localhost")
-        text = plain if os.path.exists(plain) else url2pathname(plain)
+    text = as_path(text)
     # A colon in a URL's host, or after a drive letter, starts no part.
     first = (text + "/").index("/", text.rindex("://") + 3) if is_url(text) else len(os.path.splitdrive(text)[0])
     colons = [i for i in range(len(text) - 2, first, -1) if text[i] == ":"] if with_part else []
@@ -47,11 +60,11 @@ def locate(text: str, *, with_part: bool) -> Location:
     for end in (len(text), *colons):
         if found := find(text[:end]):
             return found._replace(part=text[end + 1 :] or None)
-    name = _shown(text[: colons[0]] if colons and "." in text[first : colons[0]] else text)
+    name = shown(text[: colons[0]] if colons and "." in text[first : colons[0]] else text)
     raise VectorFileError(f"{name}: {'no file matches' if '*' in name else 'no such file'}")
 
 
-def _shown(text: str) -> str:
+def shown(text: str) -> str:
     """Less a URL's password and signature, which should not reach a log."""
     return _without_secrets(text) if _WEB.match(text) else _PASSWORD.sub("", text)
 
@@ -130,7 +143,7 @@ class _RemoteFile(Source):
 
     def __init__(self, url: str, path: str | None = None) -> None:
         self._url, self._path, self._is_web = url, path, _WEB.match(url) is not None
-        name = _shown(url if path is None else path if is_url(path) else f"{urlsplit(url).scheme}://{path}")
+        name = shown(url if path is None else path if is_url(path) else f"{urlsplit(url).scheme}://{path}")
         super().__init__(name, unquote(name.partition("::")[0].rpartition("/")[2]))
 
     def system(self) -> tuple[Any, str]:

@@ -8,14 +8,16 @@ import faiss
 
 import faiss_lod
 
-from ..errors import CommandError
+from ..._vectorfiles import VectorFile
+from ..errors import CommandError, UsageError
+from ..files import READING_FLAGS, open_named
 from ..output import progress, show, show_json, stage
 from ..plan import Plan, make_plan, training_size
+from ..truth import Truth
 from . import plot
 from .contenders import build_contenders
 from .measure import measure
 from .report import Comparison, Entry, as_json, as_lines
-from .truth import Truth
 from .workload import load_workload
 
 # How many times k the second recall figure looks at: a usual depth for re-ranking.
@@ -27,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         plot.check(Path(arguments.plot))
     with stage("Reading the vectors"):
-        work = load_workload(arguments.vectors, arguments.queries, arguments.metric, arguments.max_vectors)
+        work = load_workload(_open(arguments), arguments.queries, arguments.metric, arguments.max_vectors)
     count, d = work.database.shape
     plan = make_plan(count, d, work.metric, arguments.bits, arguments.nlist, arguments.nprobe)
     k = arguments.k
@@ -58,6 +60,15 @@ def run(arguments: argparse.Namespace) -> None:
         show(as_lines(comparison))
     if arguments.plot is not None:
         plot.draw(comparison, Path(arguments.plot))
+
+
+def _open(arguments: argparse.Namespace) -> VectorFile | None:
+    if arguments.vectors is not None:
+        return open_named(arguments.vectors, arguments)
+    for flag in READING_FLAGS:
+        if getattr(arguments, flag) is not None:
+            raise UsageError(f"--{flag} describes a file; pass VECTORS too")
+    return None
 
 
 def _sweep(plan: Plan) -> list[int]:

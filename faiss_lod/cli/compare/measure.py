@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import faiss
 import numpy as np
 
+from ..truth import Truth
 from .contenders import Contender
-from .truth import Truth
 
 _ROUNDS = 5
 _BRIEF_ROUNDS = 1

@@ -42,11 +42,11 @@ class Workload:
         return self.database[np.sort(np.random.default_rng(0).choice(len(self.database), n, replace=False))]
 
 
-def load_workload(vectors: str | None, queries: str | None, metric: str | None, most: int | None) -> Workload:
+def load_workload(vectors: VectorFile | None, queries: str | None, metric: str | None, most: int | None) -> Workload:
     if most is not None and most < _FEWEST_VECTORS:
         raise UsageError(f"--max-vectors must be at least {_FEWEST_VECTORS}, got {most}")
     if vectors is not None:
-        return _from_files(open_vectors(vectors), None if queries is None else open_vectors(queries), metric, most)
+        return _from_files(vectors, None if queries is None else open_vectors(queries), metric, most)
     if queries is not None:
         raise UsageError(f"--queries {queries} needs vectors to search; pass VECTORS too")
     items, users = synthetic.items_and_users(min(most or synthetic.ITEMS, synthetic.ITEMS))

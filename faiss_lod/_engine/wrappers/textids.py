@@ -1,0 +1,176 @@
+"""A text for each id, such as a word or a document's key. Searches still give the ids, which are rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
+
+import numpy as np
+
+from ..._native.search import Reranking
+from ..._native.selectors import Filter
+from ..._storage.container import Reader, Writer
+from ..._support.checks import Rows
+from ..._support.errors import BadArgument, BadState
+from ..._support.texts import TextColumn, TextFinder
+from ..._support.threads import uninterrupted
+from ..layer import Entry, Layer, LoadInner, Matches
+from ..plan import Plan
+from .base import Wrapper, layers
+from .idmap import IdMap
+
+
+class TextIds(Wrapper):
+    """An empty row stands for no text. Rows are never used again, so a removal changes no other id."""
+
+    kind = "IndexTextIds"
+
+    def __init__(self, inner: Layer) -> None:
+        super().__init__(inner)
+        self._take(TextColumn())
+
+    def _take(self, column: TextColumn) -> None:
+        self.column, self._finder = column, TextFinder(column)
+        self._removed: set[int] = set()
+        self._has_gaps = False  # the inner index would no longer number a new vector by its row
+        self._has_given_ids = False
+
+    def texts(self, ids: np.ndarray) -> list[str | None]:
+        """None for an id that has no text."""
+        is_row = (ids >= 0) & (ids < len(self.column))
+        found = iter(self.column.take(ids[is_row]))
+        texts = (next(found) if row else None for row in is_row.tolist())
+        return [
+            text if text and number not in self._removed else None
+            for number, text in zip(ids.tolist(), texts, strict=True)
+        ]
+
+    def find(self, texts: Sequence[str]) -> np.ndarray:
+        """The first id of each text, or -1."""
+        firsts = (
+            next((row for row in rows if text and row not in self._removed), -1)
+            for text, rows in zip(texts, self._finder.find(texts), strict=True)
+        )
+        return np.fromiter(firsts, np.int64, len(texts))
+
+    def require_new(self, name: str, texts: Sequence[str]) -> None:
+        for row in np.flatnonzero(self.find(texts) >= 0)[:1]:
+            raise BadArgument(f"{name} holds {texts[row]!r}, which the index has already; remove its vector first")
+
+    def add_with_texts(self, x: Rows, texts: Iterable[str]) -> None:
+        self._grow(len(x), texts, lambda ids: self.inner.add(x, ids))
+
+    def _grow(self, count: int, texts: Iterable[str], add_inside: Callable[[np.ndarray | None], None]) -> None:
+        """The inner index grows last and all at once. Whatever happens, the column then follows it."""
+        first, before = len(self.column), self.ntotal
+        ids = np.arange(first, first + count, dtype=np.int64)
+        if self._has_given_ids and count and self.inner.holds(ids).any():
+            raise BadState(f"add_with_ids has taken ids from {first} on, which new vectors need; remove those first")
+        needs_ids = self._has_gaps or before != first or any(isinstance(each, IdMap) for each in layers(self.inner))
+        try:
+            self.column.extend(texts)
+            add_inside(ids if needs_ids else None)
+        except BaseException:
+            if self.ntotal == before:
+                self.column.truncate(first)
+            raise
+
+    def _grow_without_texts(
+        self, count: int, ids: np.ndarray | None, add_inside: Callable[[np.ndarray | None], None]
+    ) -> None:
+        if ids is None:
+            self._grow(count, repeat("", count), add_inside)
+        else:
+            self._has_gaps = self._has_given_ids = True
+            add_inside(ids)
+
+    def add(self, x: Rows, ids: np.ndarray | None) -> None:
+        self._grow_without_texts(len(x), ids, lambda numbers: self.inner.add(x, numbers))
+
+    def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
+        self._grow_without_texts(len(codes), ids, lambda numbers: self.inner.add_codes(codes, numbers))
+
+    def fit(self, x: Rows, queries: Rows | None) -> None:
+        self.inner.fit(x, queries)
+
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        self.inner.search(x, plan, D, I, R)
+
+    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+        self.inner.search_one(x, D, I, reranking)
+
+    def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        return self.inner.range_search(x, radius, plan)
+
+    def holds(self, ids: np.ndarray) -> np.ndarray:
+        return self.inner.holds(ids)
+
+    def reconstruct(self, ids: np.ndarray) -> np.ndarray:
+        return self.inner.reconstruct(ids)
+
+    def remove(self, doomed: np.ndarray | Filter) -> int:
+        if isinstance(doomed, Filter):
+            rows = np.flatnonzero(doomed(np.arange(len(self.column), dtype=np.int64)))
+        else:
+            rows = doomed[(doomed >= 0) & (doomed < len(self.column))]
+        with uninterrupted():
+            count = self.inner.remove(doomed)
+            self._removed.update(rows.tolist())
+            self._has_gaps |= count > 0
+        return count
+
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        raise BadState("the IndexTextIds inside would lose track of its texts; put it outside the other wrappers")
+
+    def reset(self) -> None:
+        with uninterrupted():
+            self.inner.reset()
+            self._take(TextColumn())
+
+    def merge(self, other: TextIds, add_id: int | None) -> None:
+        first, theirs = len(self.column), other.current()
+        if add_id not in (None, first):
+            raise BadArgument(f"add_id={add_id} would part the ids from their texts; leave it out")
+        self.require_new("otherIndex", theirs)
+        with uninterrupted():
+            self._grow(len(theirs), theirs, lambda _: self.inner.merge(other.inner, first))
+            self._has_gaps |= other._has_gaps
+            self._has_given_ids |= other._has_given_ids
+            other.reset()
+
+    def encode(self, x: Rows) -> np.ndarray:
+        return self.inner.encode(x)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return self.inner.decode(codes)
+
+    def current(self) -> TextColumn:
+        """The column, less the texts of removed vectors."""
+        if not self._removed:
+            return self.column
+        kept = TextColumn()
+        kept.extend("" if row in self._removed else text for row, text in enumerate(self.column))
+        return kept
+
+    def save(self, writer: Writer) -> Entry:
+        column = self.current()
+        is_short = len(column.data) < 2**32
+        return super().save(writer) | {
+            "text": writer.add("text", column.data),
+            "edges": writer.add("edges", column.edges.astype(np.uint32 if is_short else np.int64)),
+            "has_gaps": self._has_gaps,
+            "has_given_ids": self._has_given_ids,
+        }
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> TextIds:
+        layer, text = cls(load_inner(entry["index"])), reader.bulk(entry["text"], np.uint8, (None,))
+        edges = reader.bulk(entry["edges"], np.uint32 if text.size < 2**32 else np.int64, (None,)).view()
+        reader.require(len(edges) and edges[0] == 0 and edges[-1] == text.size, "its texts do not fit their section")
+        if reader.source.is_mapped:
+            layer._take(TextColumn(text.view(), edges))
+        else:
+            reader.require((edges[:-1] <= edges[1:]).all(), "its texts overlap")
+            layer._take(TextColumn(text.copy_to(np.empty(text.size, np.uint8)), edges.astype(np.int64)))
+        layer._has_gaps, layer._has_given_ids = bool(entry["has_gaps"]), bool(entry["has_given_ids"])
+        return layer

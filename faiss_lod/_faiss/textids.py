@@ -1,0 +1,79 @@
+"""The index that keeps a text for each id. FAISS has none like it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._engine.wrappers.textids import TextIds
+from .._support import checks
+from .._support.errors import BadArgument, BadType
+from .standin import forwarded
+from .wrappers import Wrapper
+
+
+def _strings(texts: Any) -> list[str]:
+    if isinstance(texts, (str, bytes, set, frozenset)) or not isinstance(texts, Iterable):
+        raise BadType(f"texts is a {type(texts).__name__}; pass a list of strings")
+    strings = list(texts)
+    for row, text in enumerate(strings):
+        if not isinstance(text, str):
+            raise BadType(f"texts[{row}] is {text!r}; pass strings")
+        if text != text.encode(errors="replace").decode():
+            raise BadArgument(f"texts[{row}] is {text!a}, which UTF-8 cannot hold; decode it from its own encoding")
+    return list(map(str, strings))
+
+
+class IndexTextIds(Wrapper, faiss.Index):
+    """Searches give numbers, as everywhere in FAISS. `texts_of` and `ids_of` translate them."""
+
+    _layer: TextIds
+
+    k_factor = forwarded("_inner", "k_factor")
+
+    def __init__(self, index: Any) -> None:
+        self._layer = TextIds(self._wrap(index))
+        if index.ntotal:
+            raise BadArgument(f"index must be empty on input, but holds {index.ntotal} vectors; wrap it before adding")
+
+    @property
+    def index(self) -> Any:
+        return self._inner
+
+    def __getattr__(self, name: str) -> Any:
+        """`nlist`, `settings` and the like are the inner index's, so a program need not know that there are texts."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._inner, name)
+
+    def add_with_texts(self, x: np.ndarray, texts: Iterable[str]) -> None:
+        """Stores x, (n, d), under new ids, with a text for each that is neither empty nor in use."""
+        rows, strings, layer = self._rows(x), _strings(texts), self._layer
+        if len(strings) != len(rows):
+            raise BadArgument(f"texts has {len(strings)} strings for {len(rows)} vectors; pass one for each")
+        seen: dict[str, int] = {}
+        for row, text in enumerate(strings):
+            if not text or seen.setdefault(text, row) != row:
+                problem = f"repeats {text!r} of texts[{seen[text]}]" if text else "is empty"
+                raise BadArgument(f"texts[{row}] {problem}; give each vector a text of its own")
+        layer.require_trained("add_with_texts")
+        layer.require_writable("add_with_texts")
+
+        def add() -> None:
+            layer.require_new("texts", strings)
+            layer.add_with_texts(rows, strings)
+
+        layer.lock.writing(add)
+
+    def texts_of(self, ids: Any) -> Any:
+        """The texts of ids of any shape, such as a search's, as lists nested alike. An id with none gives None."""
+        numbers = checks.int64("ids", ids, np.shape(ids)).reshape(-1)
+        texts = self._layer.lock.reading(self._layer.texts, numbers)
+        return np.array(texts, object).reshape(np.shape(ids)).tolist()
+
+    def ids_of(self, texts: Iterable[str]) -> np.ndarray:
+        """The id of each text, int64, and -1 for one that the index lacks."""
+        return self._layer.lock.reading(self._layer.find, _strings(texts))

@@ -1,0 +1,76 @@
+"""`faiss-lod add`: append a file's vectors to an index file, all or none."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import faiss_lod
+
+from .._faiss.surface import layer_of
+from .._vectorfiles import VectorFile, as_path, is_url, shown
+from .errors import CommandError
+from .files import check_fits_index, check_writable, open_named
+from .filling import Input, fill, read_input
+from .output import saved_line, show, stage
+from .places import index_to_read, taking_turns
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if is_url(as_path(arguments.index)):
+        raise CommandError(
+            f"INDEX {shown(arguments.index)} cannot be changed in one step; add to a copy on this machine"
+        )
+    with index_to_read(arguments.index) as path, taking_turns(path):
+        check_writable(path, "INDEX")
+        vectors, stamp = open_named(arguments.vectors, arguments), _stamp(path)
+        with stage(f"Reading {path}"):
+            index = faiss_lod.read_index(path)
+        check_fits_index(vectors, index, str(path))
+        source, first = _new_input(index, vectors, path), index.ntotal
+        fill(index, source)
+        if _stamp(path) != stamp:
+            raise CommandError(f"{path} was changed by another program meanwhile, so nothing was added; add again")
+        with stage(f"Writing {path}"):
+            faiss_lod.write_index(index, path)
+        size = path.stat().st_size
+    ids = f"numbered from {first:,}" if source.ids is None else "with their ids"
+    show(
+        [
+            *(f"Note: {note}" for note in source.notes),
+            f"Added {vectors.count:,} vectors, {ids}; the index now holds {index.ntotal:,}",
+            saved_line(str(path), size, index.ntotal),
+        ]
+    )
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = os.stat(path)
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _new_input(index: Any, vectors: VectorFile, path: Path) -> Input:
+    """The file with ids of the index's own kind, none of which it has yet."""
+    has_texts, layer = isinstance(index, faiss_lod.IndexTextIds), layer_of(index)
+    source = read_input(vectors, words=has_texts, as_text=has_texts)
+    if source.ids is None:
+        if has_texts or not layer.holds(np.arange(index.ntotal)).all():
+            raise CommandError(
+                f"the ids in {path} are not row numbers, so new vectors need ids too; pass --ids with their column"
+            )
+        return source
+    if source.has_texts and not has_texts:
+        raise CommandError(
+            f"the ids in {path} are numbers, and those in {vectors.name} are text; choose another column, or build "
+            "the index again from all files"
+        )
+    is_taken = layer.find(source.ids) >= 0 if has_texts else layer.holds(source.ids)
+    for row in np.flatnonzero(is_taken)[:1].tolist():
+        taken = repr(source.ids[row][:60]) if has_texts else source.ids[row]
+        raise CommandError(
+            f"{vectors.name}: {vectors.place(row)} has the id {taken}, which {path} holds already "
+            f"({is_taken.sum():,} of its {vectors.count:,} ids are there); remove those rows"
+        )
+    return source

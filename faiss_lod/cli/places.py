@@ -1,0 +1,96 @@
+"""The index and result files that a command reads and writes, by path or by URL."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from .._storage.files import is_ours
+from .._vectorfiles import as_path, is_url, locate, remote_system, shown
+from .errors import CommandError
+from .files import check_writable
+from .output import stage
+
+
+@contextmanager
+def index_to_read(name: str) -> Iterator[Path]:
+    """A file of this machine, which can be mapped: the index itself, or a temporary copy."""
+    if not is_url(as_path(name)):
+        path = Path(as_path(name))
+        if not path.is_file():
+            raise CommandError(f"{path}: {'not a file' if path.exists() else 'no such file'}; pass an index file")
+        yield _checked_index(path, name)
+        return
+    source = locate(name, with_part=False).files.get("")
+    if source is None:
+        raise CommandError(f"{shown(name)}: not a file; pass an index file")
+    # Windows cannot remove a file that is still mapped.
+    with tempfile.TemporaryDirectory(prefix="faiss-lod-", ignore_cleanup_errors=True) as folder:
+        path = Path(folder, "downloaded.index")
+        with stage(f"Downloading {source.name}"), source.open() as stream, open(path, "wb") as copy:
+            shutil.copyfileobj(stream, copy, source.buffer_bytes)
+        yield _checked_index(path, name)
+
+
+def _checked_index(path: Path, name: str) -> Path:
+    with open(path, "rb") as file:  # which reports a file that may not be read
+        if not is_ours(path):
+            raise CommandError(
+                f"{shown(name)} is not a faiss-lod index: it starts with {file.read(8)!r}; check the order of the "
+                "arguments"
+            )
+    return path
+
+
+class Destination:
+    """A file to write, checked before the long work starts."""
+
+    def __init__(self, name: str, argument: str) -> None:
+        self._name = as_path(name)
+        self.name = shown(self._name)
+        if not os.path.basename(self._name):
+            raise CommandError(f"{argument} {self.name!r} names a directory; name a file")
+        self._remote = remote_system(self._name) if is_url(self._name) else None
+        if self._remote is None:
+            check_writable(Path(self._name), argument)
+        elif self._name.lower().startswith("http"):
+            raise CommandError(f"{argument} {self.name} cannot be written over HTTP; name a file or an object store")
+
+    def is_file(self, path: str | Path | None) -> bool:
+        return path is not None and os.path.exists(self._name) and os.path.samefile(self._name, path)
+
+    @contextmanager
+    def local(self) -> Iterator[Path]:
+        """Where to write. For a URL that is a temporary file, which is sent once it is whole."""
+        if self._remote is None:
+            yield Path(self._name)
+            return
+        system, remote = self._remote
+        with tempfile.TemporaryDirectory(prefix="faiss-lod-") as folder:
+            yield (path := Path(folder, "upload"))
+            try:
+                with stage(f"Uploading {self.name}"):
+                    system.put_file(str(path), remote)
+            except Exception as error:  # every file system has errors of its own
+                raise CommandError(f"could not write {self.name}: {error!r}") from error
+
+
+@contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """Makes commands that change one file wait for each other. Windows has no such lock on a file to be replaced."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    while True:
+        with open(path, "rb") as file:
+            with stage(f"Waiting for {path}"), suppress(OSError):  # some network file systems have no locks
+                fcntl.flock(file, fcntl.LOCK_EX)
+            # Whoever went first has put a new file in its place.
+            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                yield
+                return
