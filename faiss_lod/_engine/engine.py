@@ -30,12 +30,15 @@ from .._support.lock import ReadWriteLock
 from .._support.progress import progress
 from .._support.threads import uninterrupted
 from .._training import trainer as training
+from . import trainings
 from .layer import Entry, Layer, LoadInner, Matches, Step, check_id_offset, missing_id
 from .plan import Plan
 from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
+from .trainings import Training
 
 _NO_PLACE = np.iinfo(np.uint64).max
+_TRAINED = ("model", "lists", "searcher", "router", "choices", "_trained_on")
 
 
 class Engine(Layer):
@@ -54,7 +57,9 @@ class Engine(Layer):
     clustering_index: Any = None
     quantizer_trains_alone = 0
     is_numbered = True  # every id came from `add`
+    is_on_disk = False  # the lists were merged there, and stay there until a change moves what they hold
     _is_mapped = False
+    _trained_on: tuple[str | None, ...] = (None, None)  # digests of the vectors and the queries
 
     def __init__(
         self, quantizer: Any, d: int, nlist: int, M: int, nbits: int, metric: int, options: Options, seed: int = 1234
@@ -126,23 +131,48 @@ class Engine(Layer):
     def install(self, model: Model, lists: Lists | None = None) -> None:
         """Takes a model, with lists of its codes or else new ones, in one step."""
         lists = lists or Lists(self.nlist, model.shape)
-        vars(self).update(model=model, lists=lists, searcher=model.searcher(lists), is_numbered=True)
+        vars(self).update(model=model, lists=lists, searcher=model.searcher(lists), is_numbered=True, is_on_disk=False)
 
     # Training
 
     def checkpoint(self) -> Step:
-        state = {name: getattr(self, name, None) for name in ("model", "lists", "searcher", "router", "choices")}
+        state = {name: getattr(self, name, None) for name in _TRAINED}
         quantizer, was_empty = self.router.quantizer, not self.router.quantizer.ntotal
 
         def restore() -> None:
             vars(self).update(state)
             if was_empty and quantizer.ntotal:
-                quantizer.reset()
+                routing.forget(quantizer)
 
         return restore
 
+    def was_trained_on(self, x: Rows, queries: Rows | None) -> bool:
+        vectors, asked = self._trained_on
+        return vectors is not None and trainings.digest(x) == vectors and trainings.digest(queries) in (None, asked)
+
+    def _recipe(self, trained_on: tuple[str | None, ...]) -> tuple[Any, ...]:
+        return trained_on, self.nlist, self.M, self.nbits, self._metric, self.options, clustering_settings(self.cp)
+
     def fit(self, x: Rows, queries: Rows | None) -> None:
         check_clustering(self.cp)
+        trained_on, quantizer = (trainings.digest(x), trainings.digest(queries)), self.router.quantizer
+        recipe = self._recipe(trained_on)
+        if known := None if self.model else trainings.recall(quantizer, recipe):
+            router = Router.over(quantizer, self._metric, assigns=False, is_foreign=False)
+        else:
+            known, router = self._learn(x, queries, recipe)
+        with uninterrupted():
+            self._take_training(known, router)
+            self._trained_on = trained_on
+
+    def _take_training(self, training: Training, router: Router, lists: Lists | None = None) -> None:
+        self.install(training.model, lists)
+        self._route_by(router)
+        self.choices = training.choices
+        if not router.is_foreign:
+            trainings.remember(router.quantizer, training)
+
+    def _learn(self, x: Rows, queries: Rows | None, recipe: tuple[Any, ...]) -> tuple[Training, Router]:
         if self.clustering_index is not None:
             check_stock("clustering_index", self.clustering_index, self.d)
         with progress(self.verbose, "training", 3, "steps") as advance:
@@ -159,11 +189,8 @@ class Engine(Layer):
             model, choices = training.train_model(sample, self.options, self.budget, asked, router)
             if not is_filled:
                 routing.fill(quantizer, model.partition, retrain=self.is_trained)
-            with uninterrupted():
-                self.install(model)
-                self._route_by(router)
-                self.choices = choices
             advance(1)
+        return Training(recipe, model, choices), router
 
     def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
         """The quantizer for a new training, and whether it already defines the lists."""
@@ -173,7 +200,7 @@ class Engine(Layer):
             return faiss.clone_index(quantizer), False  # another index may share the one that we filled
         is_filled = quantizer.is_trained and quantizer.ntotal == self.nlist
         if not is_filled and self.quantizer_trains_alone == 1:
-            quantizer.train(x)
+            routing.train_alone(quantizer, x)
             if quantizer.ntotal != self.nlist:
                 raise BadArgument(f"the quantizer trained itself to {quantizer.ntotal} lists; set nlist to that")
             return quantizer, True
@@ -364,7 +391,26 @@ class Engine(Layer):
 
     # Changing
 
+    def _leave_disk(self) -> None:
+        """A mapping is read-only. Only an addition copies the lists that it touches by itself."""
+        if self.is_on_disk:
+            lists = Lists(self.nlist, self.lists.shape)
+            with uninterrupted():
+                lists.absorb(self.lists)
+                self.take_lists(lists, is_numbered=self.is_numbered)
+
+    def take_lists(self, lists: Lists, *, is_numbered: bool = False, is_on_disk: bool = False) -> None:
+        searcher = self.trained_model("replace_invlists").searcher(lists)
+        vars(self).update(lists=lists, searcher=searcher, is_numbered=is_numbered, is_on_disk=is_on_disk)
+
+    def add_records(self, batches: Iterable[Records]) -> int:
+        """Those of an index with the same training. Returns their number."""
+        before = self.ntotal
+        self._store(batches, 0, False)
+        return self.ntotal - before
+
     def update(self, ids: np.ndarray, x: Rows) -> None:
+        self._leave_disk()
         holders, places = self._find_all(ids)
         distinct, repeats = np.unique(ids, return_counts=True)
         for shared in (*ids[holders > 1][:1], *distinct[repeats > 1][:1]):
@@ -375,12 +421,14 @@ class Engine(Layer):
     def remove(self, doomed: np.ndarray | Filter) -> int:
         if not self.model:
             return 0
+        self._leave_disk()
         places = self.lists.where(doomed) if isinstance(doomed, Filter) else self.lists.find(np.unique(doomed))[1]
         self.lists.apply(removing=places)
         return len(places)
 
     def remove_and_renumber(self, ids: np.ndarray) -> None:
         if self.model:
+            self._leave_disk()
             self.lists.apply(removing=self.lists.where(lambda stored: np.isin(stored, ids)))
             self.lists.close_gaps(ids)
 
@@ -426,6 +474,7 @@ class Engine(Layer):
             "quantizer": save_quantizer(writer, self.router, self.is_trained),
         }
         if self.model:
+            entry |= {"trained_on": list(self._trained_on)} | ({"on_disk": True} if self.is_on_disk else {})
             entry["model"] = self.model.save(writer)
             entry["lists"] = write_lists(writer, self.lists.shapes(), self.model.shape, self.lists.image())
         return entry
@@ -443,6 +492,8 @@ class Engine(Layer):
         self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
         self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
         self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
+        if "by_residual" in entry:
+            self.hints["by_residual"] = checks.one_of("by_residual", entry["by_residual"], (True, False))
         for name in clustering_settings(self.cp).keys() & entry["clustering"].keys():  # FAISS versions differ
             setattr(self.cp, name, entry["clustering"][name])
         if "model" in entry:
@@ -451,10 +502,16 @@ class Engine(Layer):
             quantizer, held = self.router.quantizer, entry["quantizer"]
             if "flat" in held:
                 routing.fill(quantizer, model.partition)
-            self.install(model, read_lists(reader, entry["lists"], self.nlist, model.shape))
-            self.router = Router.over(
-                quantizer, self._metric, assigns=bool(held["assigns"]), is_foreign=bool(held["is_foreign"])
+            vectors, queries = entry.get("trained_on", self._trained_on)
+            self._trained_on, choices = (vectors, queries), Options(**entry["choices"]).checked(self.is_l2)
+            mapping = reader.source.mapping() if reader.source.is_mapped or entry.get("on_disk") else None
+            self._take_training(
+                Training(self._recipe(self._trained_on), model, choices),
+                Router.over(
+                    quantizer, self._metric, assigns=bool(held["assigns"]), is_foreign=bool(held["is_foreign"])
+                ),
+                read_lists(reader, entry["lists"], self.nlist, model.shape, mapping),
             )
-            self.choices = Options(**entry["choices"]).checked(self.is_l2)
+            self.is_on_disk = mapping is not None and bool(entry.get("on_disk"))
             self.is_numbered = bool(entry["is_numbered"])
         self._is_mapped = reader.source.is_mapped

@@ -18,7 +18,7 @@ from .._native.selectors import Filter
 from .._storage.container import Reader, Writer
 from .._support.checks import MAX_INT64, Rows
 from .._support.errors import BadArgument, BadState, BadType
-from .._support.lock import ReadWriteLock
+from .._support.lock import ReadWriteLock, writing_both
 from .._support.threads import uninterrupted
 from .plan import Plan
 
@@ -84,7 +84,12 @@ class Layer(ABC):
     def train(self, x: Rows, queries: Rows | None = None) -> None:
         """Trains every part, or on failure none."""
         if self.ntotal:
-            raise BadState(f"train would outdate the {self.ntotal} vectors that the index holds; call reset() first")
+            if self.is_trained and self.was_trained_on(x, queries):
+                return
+            raise BadState(
+                f"train on another sample would outdate the {self.ntotal} vectors that the index holds; call reset() "
+                "first"
+            )
         restore = self.checkpoint()
         try:
             self.fit(x, queries)
@@ -96,6 +101,9 @@ class Layer(ABC):
     @abstractmethod
     def fit(self, x: Rows, queries: Rows | None) -> None:
         """The work of `train`."""
+
+    @abstractmethod
+    def was_trained_on(self, x: Rows, queries: Rows | None) -> bool: ...
 
     @abstractmethod
     def checkpoint(self) -> Step:
@@ -174,6 +182,19 @@ class Layer(ABC):
     @classmethod
     @abstractmethod
     def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Layer: ...
+
+
+def merge(layer: Layer, other: Any, add_id: int | None) -> None:
+    """`Layer.merge`, with its checks and both locks."""
+    layer.require_mergeable(other)
+    layer.require_writable("merge_from")
+    other.require_writable("merge_from")
+
+    def move() -> None:
+        layer.require_same_training(other)  # again, now that no one can retrain either
+        layer.merge(other, add_id)
+
+    writing_both(layer.lock, other.lock, move)
 
 
 def check_id_offset(low: int, high: int, offset: int) -> None:

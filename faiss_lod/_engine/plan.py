@@ -22,6 +22,7 @@ class Plan:
     labels: np.ndarray | None = None  # the selector speaks of labels[id]
     shift = 0  # plus this
     reranking: Reranking | None = None
+    most_empty_lists = 0  # a range search ends after so many lists in a row without a match; 0 for never
 
     def filter(self) -> Filter | None:
         return None if self.selector is None else Filter(self.selector, self.labels, self.shift)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from .._native.binding import kernel
 from .._storage import files
 from .._storage.container import Reader, Source, Writer, damaged
 from .._support.errors import BadFile
-from .._support.lock import ReadWriteLock
+from .._support.lock import reading_all
+from . import ondisk
 from .engine import Engine
 from .layer import Entry, Layer
 from .wrappers.idmap import IdMap, IdMap2
@@ -23,18 +25,15 @@ from .wrappers.textids import TextIds
 _KINDS = {layer.kind: layer for layer in (Engine, IdMap, IdMap2, PreTransform, Refine, Replicas, Shards, TextIds)}
 
 
-def _write_holding(locks: list[ReadWriteLock], layer: Layer, sink: Callable[[memoryview], object]) -> None:
-    if locks:
-        locks[0].reading(_write_holding, locks[1:], layer, sink)
-    else:
+def write(layer: Layer, sink: Callable[[memoryview], object], carried: dict[str, Any] | None = None) -> None:
+    def write_all() -> None:
         writer = Writer()
+        writer.carried = carried
         writer.write(layer.save(writer), sink)
 
-
-def write(layer: Layer, sink: Callable[[memoryview], object]) -> None:
     def hold_members() -> None:  # shards and replicas have locks of their own
         locks = dict.fromkeys(part.lock for part in layer.parts() if isinstance(part, Layer))
-        _write_holding(list(locks)[1:], layer, sink)
+        reading_all(list(locks)[1:], write_all)
 
     layer.lock.reading(hold_members)
 
@@ -51,6 +50,8 @@ def _as_damage(source: Source) -> Iterator[None]:
 
 
 def _load_entry(reader: Reader, entry: Entry) -> Layer:
+    if entry["kind"] == ondisk.KIND:
+        raise BadFile(f"{reader.source.name} holds only merged lists; read the index that was saved after the merge")
     if entry["kind"] not in _KINDS:
         raise BadFile(
             f"{reader.source.name} holds an index of kind {entry['kind']!r}, which this release does not know; "
@@ -59,10 +60,11 @@ def _load_entry(reader: Reader, entry: Entry) -> Layer:
     return _KINDS[entry["kind"]].load(reader, entry, lambda inner: _load_entry(reader, inner))
 
 
-def read(source: Source) -> Layer:
+def read(source: Source, carried: dict[str, Any] | None = None) -> Layer:
     kernel()
     with _as_damage(source):
         reader = Reader(source)
+        reader.carried = carried or {}
         return _load_entry(reader, reader.index)
 
 
@@ -94,7 +96,10 @@ def from_bytes(data: bytes) -> Layer:
 
 
 def clone(layer: Layer) -> Layer:
-    copy = from_bytes(to_bytes(layer))
+    buffer = io.BytesIO()
+    carried: dict[str, Any] = {}
+    write(layer, buffer.write, carried)
+    copy = read(files.MemorySource(buffer.getvalue(), "the copied index"), carried)
     for original, copied in zip(layer.parts(), copy.parts(), strict=True):
         if isinstance(original, Engine):  # what a file does not keep
             copied.options, copied.verbose = original.options, original.verbose

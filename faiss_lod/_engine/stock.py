@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import faiss
@@ -33,11 +34,15 @@ def check_stock(name: str, index: Any, d: int) -> None:
 
 
 def save_stock(writer: Writer, label: str, index: Any) -> str:
+    if writer.carried is not None and not index.ntotal:  # FAISS cannot read back every empty index
+        with suppress(RuntimeError):  # nor clone every one
+            writer.carried[name := f"carried {len(writer.carried)}"] = faiss.clone_index(index)
+            return name
     return writer.add(label, faiss.serialize_index(index))
 
 
 def load_stock(reader: Reader, name: str) -> Any:
-    return faiss.deserialize_index(reader.array(name, np.uint8, (None,)))
+    return reader.carried.get(name) or faiss.deserialize_index(reader.array(name, np.uint8, (None,)))
 
 
 def save_quantizer(writer: Writer, router: Router, is_trained: bool) -> Entry:

@@ -17,21 +17,25 @@ from .._engine.plan import Plan
 from .._routing.clustering import clustering_settings
 from .._support import checks
 from .._support.checks import FLOAT32, INT64
-from .._support.errors import BadArgument, BadType, Unsupported
+from .._support.errors import BadArgument, BadType, callers_level
 from . import tensors
 from .invlists import DirectMap, InvertedLists
+from .ondisk import replace_lists
 from .parameters import read_plan
 from .pointers import borrowed, fill_range_result
 from .pq import BitBudget
-from .standin import absent, fixed, forwarded, refusal
+from .standin import fixed, forwarded, hint, refusal
 from .surface import Results, Surface
 
 _TRAINING_STEP = "the lists and the codes are trained together; call train"
 _CPP_SCAN = "the scan runs in faiss-lod's own kernels; call search or search_preassigned"
 _NEEDS_SCALE = "a code alone lacks its scale; use sa_encode and sa_decode"
 _NO_HAMMING = "the codes are not polysemous, and the scan needs no Hamming filter"
-_NO_TABLE = "one small table for each query serves every list, so nothing is precomputed"
 _USE_CODEC = "use sa_encode and sa_decode"
+
+
+def _whole_hint(name: str, default: int, low: int = 0, high: int = checks.MAX_INT64) -> Any:
+    return hint(name, default, partial(checks.integer, name, low=low, high=high))
 
 
 def _copy_of_cp(value: Any) -> Any:
@@ -44,7 +48,7 @@ def _copy_of_cp(value: Any) -> Any:
 
 
 @tensors.with_tensors
-class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
+class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     """An inverted-file index coded by local orthogonal decomposition and multiscale quantization.
 
     The positional arguments are those of `faiss.IndexIVFPQ`: a vector takes `M * nbits` bits, and the
@@ -75,9 +79,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
         **dict.fromkeys(("encode_vectors", "decode_vectors", "search_and_return_codes"), _NEEDS_SCALE),
         **dict.fromkeys(("encode_listno", "decode_listno"), _NEEDS_SCALE),
         **dict.fromkeys(("compute_residual", "compute_residual_n"), "subtract reconstruct(key) from the vector"),
-        "replace_invlists": "the lists have their own layout; on disk, use IO_FLAG_MMAP and faiss_lod.merge_files",
         "check_ids_sorted": "a list is ordered by scale, not by id",
-        "copy_subset_to": "use faiss.clone_index, then remove_ids",
     }
 
     def __init__(
@@ -88,6 +90,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
         M: int,
         nbits: int,
         metric: int | None = None,
+        own_invlists: bool = True,
         *,
         uq_bits: int | None = None,
         sq_bits: int = 4,
@@ -106,6 +109,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed
         )
+        self.own_invlists = own_invlists
         if metric is None and quantizer.metric_type == faiss.METRIC_INNER_PRODUCT:
             warnings.warn(
                 "the quantizer is for inner product, but with no metric given the index searches by L2, as FAISS "
@@ -170,13 +174,18 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
     # What tunes FAISS's own codes and scan
 
     own_fields = False  # Python keeps the quantizer alive, whatever this says
-    own_invlists = fixed("own_invlists", True, "the lists are part of the index (faiss_lod.merge_files merges on disk)")
-    by_residual = fixed("by_residual", True, "the method always codes residuals")
-    do_polysemous_training = fixed("do_polysemous_training", False, _NO_HAMMING)
+    own_invlists = hint("own_invlists", True, partial(checks.one_of, "own_invlists", allowed=(True, False)))
+    do_polysemous_training = hint("do_polysemous_training", False, bool)
+    polysemous_training = hint("polysemous_training", None)
     polysemous_ht = fixed("polysemous_ht", 0, _NO_HAMMING)
-    polysemous_training = absent("polysemous_training", _NO_HAMMING)
-    scan_table_threshold = fixed("scan_table_threshold", 0, "lists of every size are scanned with tables")
-    _parallel_mode = _table_mode = 0
+    scan_table_threshold = _whole_hint("scan_table_threshold", 0)
+    use_precomputed_table = _whole_hint("use_precomputed_table", 0, -1, 2)
+    parallel_mode = _whole_hint("parallel_mode", 0, 0, 3)
+    # These are IndexIVFPQFastScan's.
+    implem = _whole_hint("implem", 0)
+    bbs = _whole_hint("bbs", 32, 1)
+    qbs = _whole_hint("qbs", 0)
+    qbs2 = _whole_hint("qbs2", 0)
 
     encode = refusal("encode", _USE_CODEC)
     encode_multiple = refusal("encode_multiple", _USE_CODEC)
@@ -184,29 +193,34 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
     add_core_o = refusal("add_core_o", "call add_core")
     find_duplicates = refusal("find_duplicates", "compare the rows that sa_encode returns")
 
+    @cached_property
+    def _budget(self) -> BitBudget:
+        return BitBudget(self.d, self._layer.M, self._layer.nbits, self.code_size)
+
     @property
     def pq(self) -> BitBudget:
-        return BitBudget(d=self.d, M=self._layer.M, nbits=self._layer.nbits, code_size=self.code_size)
+        return self._budget
+
+    M = property(lambda self: self.pq.M)
+    nbits = property(lambda self: self.pq.nbits)
+    ksub = property(lambda self: self.pq.ksub)
 
     @property
-    def parallel_mode(self) -> int:
-        """All of FAISS's modes give the same results. The work is always shared out by query."""
-        return self._parallel_mode
+    def by_residual(self) -> bool:
+        """It reads back as set, and changes nothing."""
+        return self._layer.hints.get("by_residual", True)
 
-    @parallel_mode.setter
-    def parallel_mode(self, value: int) -> None:
-        self._parallel_mode = checks.integer("parallel_mode", value, 0, 3)
-
-    @property
-    def use_precomputed_table(self) -> int:
-        """0 leaves the choice to the index and -1 forbids the table; both are true of this one."""
-        return self._table_mode
-
-    @use_precomputed_table.setter
-    def use_precomputed_table(self, value: int) -> None:
-        if (mode := checks.integer("use_precomputed_table", value, -1, 2)) > 0:
-            raise Unsupported(f"use_precomputed_table={value} does not apply: {_NO_TABLE}; leave it at 0")
-        self._table_mode = mode
+    @by_residual.setter
+    def by_residual(self, value: bool) -> None:
+        hints, wanted = self._layer.hints, checks.one_of("by_residual", value, (True, False))
+        if not wanted and "by_residual" not in hints:
+            warnings.warn(
+                "by_residual=False does nothing: this index always codes residuals, at no cost in speed; the line "
+                "can go",
+                stacklevel=callers_level(),
+            )
+        if not wanted or "by_residual" in hints:
+            hints["by_residual"] = wanted
 
     @property
     def precomputed_table(self) -> Any:
@@ -224,6 +238,18 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVF):
     @property
     def invlists(self) -> InvertedLists:
         return self._invlists
+
+    def replace_invlists(self, il: Any, own: bool = False) -> None:
+        """Takes lists that were merged on disk, a copy of another faiss-lod index's, or empty ones."""
+        self._layer.require_writable("replace_invlists")
+        if il is not self._invlists:
+            replace_lists(self._invlists, il)
+        self.own_invlists = own
+
+    def copy_subset_to(self, other: Any, subset_type: int, a1: int, a2: int) -> None:
+        """Adds some of the vectors to `other`, chosen as by `faiss.InvertedLists.copy_subset_to`."""
+        self.check_compatible_for_merge(other)
+        self._invlists.copy_subset_to(other.invlists, subset_type, a1, a2)
 
     def get_list_size(self, list_no: int) -> int:
         return self._invlists.list_size(list_no)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import faiss
 import numpy as np
 
 from .._engine.engine import Engine
-from .._native.lists import Records
+from .._engine.layer import merge
+from .._engine.subsets import LIST_RANGE, subset
+from .._native.lists import Lists, Records
 from .._support import checks
-from .._support.errors import Unsupported
+from .._support.errors import BadType
+from .._support.lock import writing_both
 from .standin import StandIn
 
 _CHANGES = "a list is kept ordered by scale; change it through the index's add, remove_ids and merge_from"
@@ -25,37 +27,37 @@ def imbalance(sizes: np.ndarray) -> float:
 
 class InvertedLists(StandIn, faiss.InvertedLists):
     _reasons: ClassVar[dict[str, str]] = dict.fromkeys(
-        ("add_entry", "add_entries", "update_entry", "update_entries", "resize", "reset", "merge_from"),
+        ("add_entry", "add_entries", "update_entry", "update_entries", "resize"),
         _CHANGES,
     )
     use_iterator = False
 
     def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+        self.engine = engine
         self._lent: dict[int, np.ndarray] = {}
 
     def __repr__(self) -> str:
-        return f"<faiss_lod inverted lists nlist={self.nlist} ntotal={self._engine.ntotal}>"
+        return f"<faiss_lod inverted lists nlist={self.nlist} ntotal={self.engine.ntotal}>"
 
     @property
     def nlist(self) -> int:
-        return self._engine.nlist
+        return self.engine.nlist
 
     @property
     def code_size(self) -> int:
-        return self._engine.code_size
+        return self.engine.code_size
 
     def list_size(self, list_no: int) -> int:
-        return self._engine.lock.reading(self._engine.list_size, list_no)
+        return self.engine.lock.reading(self.engine.list_size, list_no)
 
     def is_empty(self, list_no: int) -> bool:
         return not self.list_size(list_no)
 
     def compute_ntotal(self) -> int:
-        return self._engine.ntotal
+        return self.engine.ntotal
 
     def _sizes(self) -> np.ndarray:
-        return self._engine.lock.reading(self._engine.list_sizes)
+        return self.engine.lock.reading(self.engine.list_sizes)
 
     def imbalance_factor(self) -> float:
         return imbalance(self._sizes())
@@ -65,15 +67,48 @@ class InvertedLists(StandIn, faiss.InvertedLists):
             if count:
                 print(f"list size in < {1 << bits}: {count} instances")
 
-    def permute_invlists(self, map: Any) -> NoReturn:
-        caller = inspect.stack(0)[1].frame.f_globals.get("__name__")
-        if caller == "faiss.contrib.ivf_tools":  # it has permuted the quantizer
-            order = np.argsort(faiss.rev_swig_ptr(map, self.nlist))
-            faiss.downcast_index(self._engine.router.quantizer).permute_entries(order)
-        raise Unsupported("permute_invlists does not apply to faiss-lod's lists: each has its own trained quantizers")
+    def prefetch_lists(self, list_nos: Any, nlist: int) -> None:
+        """A hint."""
+
+    def reset(self) -> None:
+        self.engine.require_writable("reset")
+        self.engine.lock.writing(self.engine.reset)
+
+    def _partner(self, other: Any, action: str) -> Engine:
+        if not isinstance(other, InvertedLists):
+            raise BadType(f"{action} got {other!r}, whose codes are not faiss-lod's; pass another index's invlists")
+        self.engine.require_mergeable(other.engine)
+        return other.engine
+
+    def merge_from(self, oivf: Any, add_id: int) -> None:
+        merge(self.engine, self._partner(oivf, "merge_from"), checks.integer("add_id", add_id, -checks.MAX_INT64 - 1))
+
+    def copy_subset_to(self, other: Any, subset_type: int, a1: int, a2: int) -> int:
+        """Returns the number of vectors that `other` gained."""
+        source, target = self.engine, self._partner(other, "copy_subset_to")
+        target.require_writable("copy_subset_to")
+
+        def copy() -> int:
+            source.require_same_training(target)
+            return target.add_records(subset(source.lists, subset_type, a1, a2))
+
+        return writing_both(source.lock, target.lock, copy)
+
+    def copy_from(self, other: InvertedLists) -> None:
+        """All of them, in place of these."""
+        source, target = self._partner(other, "replace_invlists"), self.engine
+
+        def copy() -> None:
+            source.require_same_training(target)
+            lists = Lists(source.nlist, source.lists.shape)
+            for records in subset(source.lists, LIST_RANGE, 0, source.nlist):
+                lists.apply(records)
+            target.take_lists(lists, is_numbered=source.is_numbered)
+
+        writing_both(source.lock, target.lock, copy)
 
     def _records(self, list_no: int, offset: int | None = None) -> Records:
-        return self._engine.lock.reading(self._engine.read_list, list_no, offset)
+        return self.engine.lock.reading(self.engine.read_list, list_no, offset)
 
     def _lend(self, array: np.ndarray) -> Any:
         """A pointer to a copy, which lasts until it is released or the index goes."""

@@ -9,12 +9,7 @@ import faiss
 from .._engine.plan import Plan
 from .._support.errors import BadArgument, BadType, Unsupported
 
-_NEUTRAL_FIELDS = (
-    "polysemous_ht",
-    "scan_table_threshold",
-    "max_empty_result_buckets",
-    "inverted_list_context",
-)
+_NEUTRAL_FIELDS = ("polysemous_ht", "inverted_list_context")
 _NESTED_FIELDS = {
     "IndexRefineSearchParameters": "base_index_params",
     "SearchParametersPreTransform": "index_params",
@@ -52,6 +47,7 @@ def _read_probing(plan: Plan, params: Any, k: int) -> None:
     for name in _NEUTRAL_FIELDS:
         if getattr(params, name, None):
             raise Unsupported(f"params.{name}={getattr(params, name)} tunes a scan of FAISS's own; leave it unset")
+    plan.most_empty_lists = getattr(params, "max_empty_result_buckets", 0)
     most_lists = getattr(params, "max_lists_num", 0)
     if getattr(params, "ensure_topk_full", False):
         most_lists = most_lists and max(most_lists, k)

@@ -1,31 +1,42 @@
-"""`index.pq`, for programs that read IndexIVFPQ's sizes there."""
+"""`index.pq`, for programs that read IndexIVFPQ's sizes there, or steer its training."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any
+
+import faiss
 
 from .standin import UnsupportedAttribute
 
+_HINTS = ("verbose", "cp", "train_type", "assign_index")
 
-@dataclass
+
 class BitBudget:
-    """`index.pq`: the sizes that the index was made with, under FAISS's names."""
+    """`index.pq`: the sizes that the index was made with, under FAISS's names, and hints that do nothing."""
 
-    d: int
-    M: int
-    nbits: int
-    code_size: int
+    verbose = False
+    train_type = faiss.ProductQuantizer.Train_default
+    assign_index = None
+
+    def __init__(self, d: int, M: int, nbits: int, code_size: int) -> None:
+        vars(self).update(d=d, M=M, nbits=nbits, code_size=code_size, ksub=1 << nbits, dsub=-(-d // M))
+
+    @cached_property
+    def cp(self) -> Any:
+        return faiss.ClusteringParameters()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self) or name not in BitBudget.__annotations__:
+        if name not in _HINTS and (name not in vars(self) or vars(self)[name] != value):
             raise UnsupportedAttribute(
                 f"pq.{name} cannot be set to {value!r}: pq only tells the sizes; remove the line"
             )
         super().__setattr__(name, value)
 
-    def __getattr__(self, name: str) -> NoReturn:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("Train_") and hasattr(faiss.ProductQuantizer, name):
+            return getattr(faiss.ProductQuantizer, name)
         raise UnsupportedAttribute(
-            f"pq.{name} does not apply to faiss-lod's index, whose M * nbits bits go to 4-bit codebooks and a side "
-            "value; pq has only d, M, nbits and code_size, and index.settings tells the rest"
+            f"pq.{name} does not apply to faiss-lod's index, which spends its M * nbits bits in its own way; pq has "
+            "only the sizes, and index.settings tells the rest"
         )

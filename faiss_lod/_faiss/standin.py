@@ -47,6 +47,15 @@ def forwarded(holder: str, name: str, check: Callable[[Any], Any] | None = None,
     return property(lambda self: getattr(getattr(self, holder), name), set_, doc=doc)
 
 
+def hint(name: str, default: Any, check: Callable[[Any], Any] | None = None) -> Any:
+    """An attribute that reads back as set and does nothing, since no answer depends on it."""
+
+    def set_(self: Any, value: Any) -> None:
+        vars(self)[name] = value if check is None else check(value)
+
+    return property(lambda self: vars(self).get(name, default), set_)
+
+
 def refusal(name: str, reason: str, error: type[Exception] = Unsupported) -> Callable[..., NoReturn]:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise error(f"{name} does not apply to faiss-lod's {type(self).__name__}: {reason}")
@@ -87,14 +96,17 @@ class StandIn:
             elif callable(member):
                 setattr(cls, name, refusal(name, reason))
 
+    def _require_unchanged(self, name: str, value: Any) -> None:
+        """FAISS's fields are all writable, and programs set some by hand to what they should be."""
+        if value is not (present := getattr(self, name)) and value != present:
+            raise UnsupportedAttribute(
+                f"{name} cannot be set to {value!r}: it follows from how the index was made, trained and filled"
+            )
+
     def __setattr__(self, name: str, value: Any) -> None:
         member = getattr(type(self), name, None)
         if isinstance(member, property) and member.fset is None:
-            # FAISS's fields are all writable, and programs set some by hand to what they should be.
-            if value is not (present := getattr(self, name)) and value != present:
-                raise UnsupportedAttribute(
-                    f"{name} cannot be set to {value!r}: it follows from how the index was made, trained and filled"
-                )
+            self._require_unchanged(name, value)
         elif name.startswith("_") or hasattr(type(self), name):
             object.__setattr__(self, name, value)
         else:  # newer FAISS refuses attributes that a class does not declare, which catches typos

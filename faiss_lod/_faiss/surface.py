@@ -9,13 +9,12 @@ import faiss
 import numpy as np
 
 from .._engine import saving
-from .._engine.layer import Layer, Matches
+from .._engine.layer import Layer, Matches, merge
 from .._native.selectors import Filter
 from .._support import checks
 from .._support.checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
 from .._support.errors import BadArgument, BadType
-from .._support.lock import writing_both
-from . import tensors
+from . import ondisk, tensors
 from .parameters import read_plan
 from .standin import StandIn
 
@@ -72,6 +71,11 @@ class Surface(StandIn):
     @property
     def ntotal(self) -> int:
         return self._layer.ntotal
+
+    @ntotal.setter
+    def ntotal(self, value: int) -> None:
+        if not ondisk.awaits(value):
+            self._require_unchanged("ntotal", value)
 
     @property
     def is_trained(self) -> bool:
@@ -246,16 +250,7 @@ class Surface(StandIn):
         """Moves all of `otherIndex` here, adding `add_id` to its ids. Without `add_id`, two indexes that
         were filled by `add` continue the numbering, and given ids are kept."""
         offset = None if add_id is None else checks.integer("add_id", add_id, -MAX_INT64 - 1)
-        layer, other = self._layer, layer_of(otherIndex)
-        layer.require_mergeable(other)
-        layer.require_writable("merge_from")
-        other.require_writable("merge_from")
-
-        def merge() -> None:
-            layer.require_same_training(other)  # again, now that no one can retrain either
-            layer.merge(other, offset)
-
-        writing_both(layer.lock, other.lock, merge)
+        merge(self._layer, layer_of(otherIndex), offset)
 
     def sa_code_size(self) -> int:
         return self._layer.standalone_size

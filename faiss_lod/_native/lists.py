@@ -159,9 +159,13 @@ class Lists:
         """The lists as a file holds them, in chunks."""
         sizes = image_sizes(self.shapes(), self.shape)
         for first, end in list_groups(sizes):
-            chunk = np.empty(sizes[first:end].sum(), np.uint8)
-            lib.lod_export(self.store, first, end, pointer(chunk))
-            yield chunk
+            yield self.export(first, end, sizes[first:end].sum())
+
+    def export(self, first: int, end: int, size: int) -> np.ndarray:
+        """The image of a range of lists, which takes `size` bytes."""
+        chunk = np.empty(size, np.uint8)
+        lib.lod_export(self.store, first, end, pointer(chunk))
+        return chunk
 
     def attach(self, first: int, end: int, shapes: np.ndarray, image: np.ndarray, *, copy: bool) -> None:
         """Fills a range of empty lists from their image. `shapes` covers all lists, and has been checked."""

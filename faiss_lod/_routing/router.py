@@ -19,6 +19,7 @@ import numpy as np
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
 from .._support.groups import list_means
+from .clustering import LARGEST_SQUARE
 from .partition import FARTHEST, ROUTINGS, Partition
 
 DEVIATIONS = 3  # about where the largest of a thousand normal values lies
@@ -159,6 +160,20 @@ def routed_by_spread(partition: Partition, x: np.ndarray, lists: np.ndarray) -> 
         squares[rows] = np.square(partition.internal(x[rows]) - partition.centres[lists[rows]]).mean(1)
     spreads = DEVIATIONS * np.sqrt(list_means(squares, lists, len(partition.centres)))
     return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
+
+
+def forget(quantizer: Any) -> None:
+    try:
+        quantizer.reset()
+    except RuntimeError:  # a multi-index has no vectors to lose, only its training
+        quantizer.ntotal, quantizer.is_trained = 0, False
+
+
+def train_alone(quantizer: Any, x: np.ndarray) -> None:
+    if np.einsum("ij,ij->", x, x, dtype=np.float64) > LARGEST_SQUARE:  # FAISS would end the process
+        raise BadArgument(f"x holds {np.abs(x).max():g}, too large for the quantizer; scale the vectors down")
+    with faiss_interrupts():
+        quantizer.train(x)
 
 
 def fill(quantizer: Any, partition: Partition, *, retrain: bool = False) -> None:

@@ -50,6 +50,7 @@ class Stream(NamedTuple):
 class Writer:
     def __init__(self) -> None:
         self._sections: dict[str, Stream] = {}
+        self.carried: dict[str, Any] | None = None  # in a copy within the process, objects that need no bytes
 
     def add(self, label: str, contents: np.ndarray | Stream) -> str:
         """Returns the section's name, for the manifest."""
@@ -97,6 +98,9 @@ class Source(Protocol):
 
     def read(self, offset: int, size: int) -> np.ndarray:
         """These bytes, as uint8: a view where the source is in memory."""
+
+    def mapping(self) -> Source | None:
+        """The same bytes in place on the disk, if they are there."""
 
 
 def read_header(header: bytes, name: str) -> tuple[int, int, int]:
@@ -171,6 +175,7 @@ class Reader:
             raise damaged(name, "its manifest fails its checksum")
         contents = json.loads(manifest)
         self.index: dict[str, Any] = contents["index"]
+        self.carried: dict[str, Any] = {}  # the writer's, in a copy within the process
         self.sections = self._lay_out(contents["sections"], HEADER_SIZE + manifest_size)
 
     def _lay_out(self, entries: list[dict[str, Any]], offset: int) -> dict[str, Section]:

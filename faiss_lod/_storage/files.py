@@ -5,8 +5,8 @@ from __future__ import annotations
 import errno
 import mmap
 import os
+import re
 import secrets
-import shutil
 import stat
 import sys
 import time
@@ -23,6 +23,7 @@ from .container import HEADER_SIZE, MAGIC, Source, read_header
 Path = str | os.PathLike[str]
 
 _WINDOWS_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6)  # seconds
+_DESCRIPTOR_FOLDER = re.compile(r"/dev/fd|/proc/[^/]+(/task/[^/]+)?/fd")
 
 
 class MemorySource:
@@ -32,6 +33,9 @@ class MemorySource:
 
     def read(self, offset: int, size: int) -> np.ndarray:
         return self._data[offset : offset + size]
+
+    def mapping(self) -> Source | None:
+        return self if self.is_mapped else None
 
 
 class FileSource:
@@ -47,19 +51,23 @@ class FileSource:
             raise BadFile(f"{self.name} was truncated while it was being read; read it again")
         return np.frombuffer(data, np.uint8)
 
+    def mapping(self) -> Source:
+        """It lasts as long as any array that was read from it."""
+        return MemorySource(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ), self.name)
+
+
+def read_up_to(read: Callable[[int], bytes], size: int, data: bytearray) -> bytearray:
+    """Lengthens `data`, which stays shorter only if the stream ends."""
+    while len(data) < size and (chunk := read(min(size - len(data), CHUNK_BYTES))):
+        data.extend(chunk)
+    return data
+
 
 def stream_source(read: Callable[[int], bytes], start: bytes, name: str) -> Source:
     """Reads one index, of which `start` is already read, and nothing after it. Memory grows only with
     the bytes that really arrive."""
-    data = bytearray(start)
-
-    def read_up_to(size: int) -> None:
-        while len(data) < size and (chunk := read(min(size - len(data), CHUNK_BYTES))):
-            data.extend(chunk)
-
-    read_up_to(HEADER_SIZE)
-    read_up_to(read_header(bytes(data), name)[2])
-    return MemorySource(data, name)
+    data = read_up_to(read, HEADER_SIZE, bytearray(start))
+    return MemorySource(read_up_to(read, read_header(bytes(data), name)[2], data), name)
 
 
 @contextmanager
@@ -71,15 +79,31 @@ def _access(verb: str, path: Path) -> Iterator[None]:
         raise FileAccessError(error.errno, message) from None
 
 
+def is_stream(path: Path) -> bool:
+    """A pipe or a device: it can be read only once, and in order."""
+    try:
+        mode = os.stat(path).st_mode
+    except (OSError, ValueError):
+        return False
+    return not stat.S_ISREG(mode) and not stat.S_ISDIR(mode)
+
+
+@contextmanager
+def streaming(path: Path) -> Iterator[Callable[[int], bytes]]:
+    """Unbuffered, so that what follows the index stays in the pipe."""
+    with _access("read", path), open(path, "rb", buffering=0) as file:
+        yield file.read
+
+
 @contextmanager
 def opened(path: Path, *, mapped: bool = False) -> Iterator[Source]:
-    """A mapping lasts as long as any array that was read from it."""
+    if is_stream(path):
+        with streaming(path) as read:
+            yield stream_source(read, b"", os.fspath(path))
+        return
     with _access("read", path), open(path, "rb") as file:
         source = FileSource(file, os.fspath(path))
-        if mapped and source.size:
-            yield MemorySource(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), source.name)
-        else:
-            yield source
+        yield source.mapping() if mapped and source.size else source
 
 
 def is_ours(path: Path) -> bool:
@@ -118,15 +142,57 @@ def _rename_over(temporary: str, target: str) -> None:
     )
 
 
+def _names_a_descriptor(path: Path) -> bool:
+    """As /dev/stdout does. Its holder would never see a new file."""
+    name = os.path.abspath(path)
+    while not _DESCRIPTOR_FOLDER.fullmatch(folder := os.path.realpath(os.path.dirname(name))):
+        if not os.path.islink(name):
+            return False
+        name = os.path.join(folder, os.readlink(name))
+    return True
+
+
+def _is_written_in_place(path: Path) -> bool:
+    """An empty file has nothing to protect, and whoever made it may hold it open."""
+    if not os.path.exists(path):
+        return not os.path.basename(path)  # opening a folder's name gives the system's own error
+    return not os.path.isfile(path) or not os.path.getsize(path) or _names_a_descriptor(path)
+
+
+@contextmanager
+def _in_place(path: Path) -> Iterator[BinaryIO]:
+    """A file is left empty on failure."""
+    is_file = os.path.isfile(path)
+    try:
+        with open(path, "wb") as file:
+            yield file
+            file.flush()
+            if is_file:
+                _flush_to_disk(file.fileno())
+    except BaseException:
+        if is_file:
+            with suppress(OSError):
+                os.truncate(path, 0)
+        raise
+
+
+def _copy_permissions(old: str, new: str) -> None:
+    """Only root may give a file away, but others may keep its group."""
+    status = os.stat(old)
+    for owner in ((status.st_uid, -1), (-1, status.st_gid)) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(new, *owner)
+    os.chmod(new, stat.S_IMODE(status.st_mode))
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on the disk. Whoever has the
     old one open or mapped keeps it."""
     target = os.path.realpath(path)
     with _access("write", path):
-        # A pipe or a device cannot be replaced. Opening a folder's name gives the system's own error.
-        if not os.path.basename(path) or (os.path.exists(path) and not os.path.isfile(path)):
-            with open(path, "wb") as file:
+        if _is_written_in_place(path):
+            with _in_place(path) as file:
                 yield file
             return
         folder, name = os.path.split(target)
@@ -134,7 +200,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         try:
             with open(temporary, "xb") as file:
                 with suppress(FileNotFoundError):
-                    shutil.copymode(target, temporary)
+                    _copy_permissions(target, temporary)
                 yield file
                 file.flush()
                 _flush_to_disk(file.fileno())

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._native.lists import RUNS, CodeShape, Lists, image_sizes, list_groups
-from .container import Reader, Stream, Writer
+from .container import Reader, Source, Stream, Writer
 
 LONGEST_LIST = 2**31 - 1 - 4096
 
@@ -18,9 +19,9 @@ def write_lists(writer: Writer, shapes: np.ndarray, shape: CodeShape, image: Any
     return {"shapes": writer.add("shapes", shapes), "image": writer.add("lists", contents)}
 
 
-def read_lists(reader: Reader, entry: dict[str, Any], nlist: int, shape: CodeShape) -> Lists:
+def read_lists(reader: Reader, entry: dict[str, Any], nlist: int, shape: CodeShape, mapping: Source | None) -> Lists:
     """The shapes alone decide what the kernels read, so once they fit the image, no byte of it can
-    send a kernel out of bounds."""
+    send a kernel out of bounds. With a mapping of the file, the lists stay there."""
     shapes = reader.array(entry["shapes"], np.uint32, (nlist, RUNS + 1))
     ends = shapes[:, :RUNS].astype(np.int64)
     is_sound = (np.diff(ends) >= 0).all() and ends.max() <= LONGEST_LIST and shapes[:, RUNS].max() <= 1
@@ -28,7 +29,8 @@ def read_lists(reader: Reader, entry: dict[str, Any], nlist: int, shape: CodeSha
     sizes = image_sizes(shapes, shape)
     section = reader.bulk(entry["image"], np.uint8, (sum(sizes.tolist()),))
     offsets = np.concatenate([[0], np.cumsum(sizes)]).tolist()
-    lists, is_mapped = Lists(nlist, shape), reader.source.is_mapped
+    lists, is_mapped = Lists(nlist, shape), mapping is not None
+    section = replace(section, source=mapping or section.source)
     for first, end in [(0, nlist)] if is_mapped else list_groups(sizes):
         image = np.require(section.read(offsets[first], offsets[end]), requirements="A")
         lists.attach(first, end, shapes, image, copy=not is_mapped)

@@ -77,6 +77,10 @@ class ReadWriteLock:
             self.gate.acquire()
 
 
+def reading_all(locks: list[ReadWriteLock], work: Callable[..., T], *args: Any) -> T:
+    return locks[0].reading(reading_all, locks[1:], work, *args) if locks else work(*args)
+
+
 def writing_both(first: ReadWriteLock, second: ReadWriteLock, work: Callable[..., T], *args: Any) -> T:
     """Takes two locks in a fixed order, so that opposite merges cannot deadlock."""
     outer, inner = sorted((first, second), key=id)

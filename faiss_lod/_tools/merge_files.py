@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ import numpy as np
 from .._engine import saving
 from .._engine.layer import Entry
 from .._engine.wrappers.base import layers as wrapped_layers
-from .._native.lists import RUNS, CodeShape, Lists, image_sizes, list_groups
+from .._native.lists import RUNS, CodeShape
 from .._storage import files
 from .._storage.container import Reader, Section, Stream, Writer
-from .._storage.lists import LONGEST_LIST, write_lists
+from .._storage.merging import Merger, Share
 from .._support import checks
 from .._support.errors import BadArgument, BadFile, BadType, Unsupported, callers_level
 
@@ -29,6 +30,8 @@ class _Input:
 
     def __init__(self, path: files.Path) -> None:
         self.name = os.fspath(path)
+        if files.is_stream(path):
+            raise BadArgument(f"{self.name} is a pipe or a device, but a merge reads it twice; save it as a file first")
         with files.opened(path) as source:
             self.size, self._stamp = source.size, self._current_stamp()
 
@@ -41,6 +44,9 @@ class _Input:
             if self._current_stamp() != self._stamp:
                 raise BadFile(f"{self.name} changed during the merge; merge again once nothing writes to it")
             return source.read(offset, size)
+
+    def mapping(self) -> None:
+        return None
 
 
 def _chunks(section: Section) -> Iterator[np.ndarray]:
@@ -71,44 +77,20 @@ class _Layer:
         rows = self.section(self.entry["lists"]["shapes"]).read(first * row_bytes, end * row_bytes)
         return rows.view(np.uint32).reshape(-1, RUNS + 1)
 
-    def list_ranges(self, ranges: list[tuple[int, int]], shape: CodeShape) -> Iterator[Lists]:
-        """These consecutive ranges of lists, each as lists of its own."""
-        start = 0
-
-        def take(first: int, end: int) -> Lists:  # a call, so that nothing stays here between ranges
-            nonlocal start
-            shapes, lists = self.shapes(first, end), Lists(end - first, shape)
-            stop = start + int(image_sizes(shapes, shape).sum())
-            lists.attach(
-                0, end - first, shapes, self.section(self.entry["lists"]["image"]).read(start, stop), copy=False
-            )
-            start = stop
-            return lists
-
-        return (take(first, end) for first, end in ranges)
-
-    def id_bounds(self, shape: CodeShape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The lists that hold anything, and the smallest and the largest id in each."""
-        shapes = self.shapes(0, self.entry["nlist"])
-        lows, highs = [], []
-        for lists in self.list_ranges(list(list_groups(image_sizes(shapes, shape))), shape):
-            all_sizes = lists.sizes()
-            for first, end, ids in lists.id_groups():
-                sizes = all_sizes[first:end]
-                starts = (np.cumsum(sizes) - sizes)[sizes > 0]
-                lows.append(np.minimum.reduceat(ids, starts))
-                highs.append(np.maximum.reduceat(ids, starts))
-        return np.flatnonzero(shapes[:, RUNS - 1]), np.concatenate(lows), np.concatenate(highs)
+    def share(self, shape: CodeShape) -> Share:
+        image = self.section(self.entry["lists"]["image"])
+        return Share(self.entry["nlist"], shape, self.shapes, lambda _, place: image.read(place.start, place.stop))
 
     def labels(self) -> Iterator[np.ndarray]:
         if "labels" in self.entry:
             return _chunks(self.section(self.entry["labels"]))
         return (np.arange(rows.start, rows.stop, dtype=np.int64) for rows in checks.spans(self.count, 8))
 
-    def shift(self, offset: int, highest: int) -> None:
+    def shift(self, offset: int, highest: int) -> int:
         if highest + offset > checks.MAX_INT64:
             raise BadArgument(f"numbering on from {offset} takes the ids of {self.name} beyond int64; pass it first")
         self.offset = offset
+        return offset
 
 
 def _copied(writer: Writer, layer: _Layer, value: Any) -> Any:
@@ -125,30 +107,14 @@ def _copied(writer: Writer, layer: _Layer, value: Any) -> Any:
 
 def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool) -> Entry:
     """The ids follow Engine.merge."""
-    nlist, is_numbered = layers[0].entry["nlist"], layers[0].entry["is_numbered"]
-    shapes, total, following = np.zeros((nlist, RUNS + 1), np.int64), 0, 0
-    filled = [layer for layer in layers if layer.count]
-    for layer in filled:
+    merger, is_numbered = Merger(layers[0].entry["nlist"], shape), layers[0].entry["is_numbered"]
+    total = following = 0
+    for layer in (layer for layer in layers if layer.count):
         is_numbered &= layer.entry["is_numbered"]
-        numbers, lows, highs = layer.id_bounds(shape)
-        layer.shift(total if by_position else max(total, following) if is_numbered else 0, int(highs.max()))
-        shapes[:, :RUNS] += layer.shapes(0, nlist)[:, :RUNS]
-        shapes[numbers, RUNS] |= (lows + layer.offset < 0) | (highs + layer.offset >= 2**32)
-        total, following = total + layer.count, max(following, int(highs.max()) + layer.offset + 1)
-    if shapes.max() > LONGEST_LIST:
-        raise BadArgument(f"paths would put {shapes.max()} vectors into one list, too many; merge fewer files")
-
-    def image() -> Iterator[np.ndarray]:
-        ranges = list(list_groups(image_sizes(shapes, shape)))
-        readers = [layer.list_ranges(ranges, shape) for layer in filled]
-        for first, end in ranges:
-            merged = Lists(end - first, shape)
-            for layer, reader in zip(filled, readers, strict=True):
-                merged.absorb(next(reader), layer.offset)
-            yield from merged.image()
-
-    lists = write_lists(writer, shapes.astype(np.uint32), shape, image())
-    return {"is_numbered": is_numbered, "lists": lists}
+        offset = total if by_position else max(total, following) if is_numbered else 0
+        highest = merger.include(layer.share(shape), partial(layer.shift, offset))
+        total, following = total + layer.count, max(following, highest + 1)
+    return {"is_numbered": is_numbered, "lists": merger.write(writer)}
 
 
 def _merge_labels(writer: Writer, layers: list[_Layer], by_position: bool) -> Entry:

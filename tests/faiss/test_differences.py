@@ -79,10 +79,10 @@ def test_merge_from_without_add_id_continues_the_numbering_or_keeps_given_ids(tr
     assert all_ids(index, xb) == [0, 1, 2, 3, 70, 80]
 
 
-def test_training_again_is_refused_until_reset(filled, xb):
+def test_training_on_another_sample_is_refused_until_reset(filled, xb):
     index = filled(OURS)
     with pytest.raises(RuntimeError, match="reset"):
-        index.train(xb)
+        index.train(xb[1:])
     index.reset()
     index.train(xb + 50)
     index.add(xb + 50)
@@ -101,7 +101,7 @@ def test_a_graph_quantizer_of_the_other_metric_warns(xb):
         index.train(xb)
 
 
-@pytest.mark.parametrize("name", ["verbose", "M"])
+@pytest.mark.parametrize("name", ["centroids", "M"])
 def test_pq_cannot_be_changed(filled, name):
     with pytest.raises(NotImplementedError, match=f"pq.{name} cannot be set"):
         setattr(filled(OURS).pq, name, 1)

@@ -1,5 +1,6 @@
 """Every public member of FAISS's classes works on ours, or says why it does not apply."""
 
+import functools
 import inspect
 
 import faiss
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._faiss.hooks.stock import extension
 
 ptr = faiss.swig_ptr
 
@@ -26,6 +28,8 @@ def arguments(name, index, x):
         **dict.fromkeys(("reconstruct", "get_list_size", "set_direct_map_type"), lambda: (1,)),
         **dict.fromkeys(("reconstruct_batch", "remove_ids"), lambda: (ids,)),
         **dict.fromkeys(("merge_from", "check_compatible_for_merge"), lambda: (faiss.clone_index(index),)),
+        "copy_subset_to": lambda: (faiss.clone_index(index), 0, 10, 20),
+        "replace_invlists": lambda: (faiss.clone_index(index).invlists,),
         "sa_decode": lambda: (index.sa_encode(x),),
         "add_sa_codes": lambda: (index.sa_encode(x), ids),
         "add_with_ids": lambda: (x, ids),
@@ -77,7 +81,7 @@ def test_each_public_member_works_or_says_why_not(filled, xb, description, cls):
 def test_inspection_passes_over_members_that_do_not_apply(filled):
     index = filled()
     members = dict(inspect.getmembers(index))
-    assert members["ntotal"] == 1000 and not hasattr(index, "polysemous_training")
+    assert members["ntotal"] == 1000 and not hasattr(index.pq, "centroids")
     assert not hasattr(index, "__len__")
 
 
@@ -89,11 +93,7 @@ def test_the_class_is_named_by_its_public_path():
 @pytest.mark.parametrize(
     ("name", "true", "untrue"),
     [
-        ("use_precomputed_table", -1, 1),
-        ("do_polysemous_training", False, True),
         ("polysemous_ht", 0, 54),
-        ("scan_table_threshold", 0, 10),
-        ("by_residual", True, False),
         ("is_trained", True, False),
         ("ntotal", 1000, 5),
         ("nlist", 8, 9),
@@ -114,8 +114,56 @@ def test_pq_holds_only_sizes(filled):
     assert (index.pq.d, index.pq.code_size, index.precomputed_table.size()) == (16, 8, 0)
     with pytest.raises(NotImplementedError, match=r"pq\.centroids does not apply"):
         faiss.vector_to_array(index.pq.centroids)
-    with pytest.raises(AttributeError):
-        index.pq.verbose = True
+    assert (index.pq.ksub, index.pq.dsub, index.M, index.nbits) == (16, 1, 16, 4)
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        *(("implem", 12), ("qbs", 64), ("bbs", 64), ("use_precomputed_table", 2), ("scan_table_threshold", 9)),
+        *(("do_polysemous_training", True), ("own_invlists", False), ("parallel_mode", 2), ("pq.verbose", True)),
+        *(("pq.cp.niter", 3), ("pq.train_type", faiss.ProductQuantizer.Train_hot_start)),
+    ],
+)
+def test_a_hint_reads_back_and_changes_no_byte(trained, xb, path, value):
+    index, (*holders, name) = faiss.index_factory(16, "IVF8,LODMSQ16x4"), path.split(".")
+    setattr(functools.reduce(getattr, holders, index), name, value)
+    index.train(xb)
+    assert functools.reduce(getattr, path.split("."), index) == value
+    assert np.array_equal(faiss.serialize_index(index), faiss.serialize_index(trained()))
+
+
+def test_by_residual_reads_back_also_from_a_file_and_warns_once(filled, xq):
+    index = filled()
+    with pytest.warns(UserWarning, match="by_residual=False does nothing") as said:
+        for value in (True, False, True, False):
+            index.by_residual = value
+            assert index.by_residual is value
+        assert faiss.clone_index(index).by_residual is False
+    assert len(said) == 1 and said[0].filename == __file__
+    assert np.array_equal(index.search(xq, 5), filled().search(xq, 5))
+
+
+def test_a_k_factor_below_one_can_be_set_but_not_searched_with(filled, xq):
+    index = filled("IVF8,LODMSQ16x4,RFlat")
+    index.k_factor = 0
+    for searching in (index, faiss.clone_index(index)):
+        for count in (1, 2):
+            with pytest.raises(RuntimeError, match="k_factor=0"):
+                searching.search(xq[:count], 5)
+
+
+def test_no_cpp_method_of_the_stock_classes_reaches_the_index(filled):
+    index = filled()
+    assert isinstance(index, faiss.IndexIVFPQ)
+    classes = [cls.__name__ for cls in faiss.IndexIVFPQ.__mro__]
+    prefixes = *(f"{name}_" for name in classes), *(f"delete_{name}" for name in classes)
+    functions = [value for name, value in vars(extension).items() if name.startswith(prefixes) and "_swig" not in name]
+    assert len(functions) > 100
+    for function in filter(callable, functions):
+        for count in range(8):
+            with pytest.raises((TypeError, NotImplementedError)):
+                function(index, *[0] * count)
 
 
 def test_verbose_shows_progress(xb, capsys):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 from ..._storage.container import Writer
+from ..._support.checks import Rows
 from ..engine import Engine
 from ..layer import Entry, Layer, Step
 
@@ -39,6 +40,9 @@ class Wrapper(Layer):
     def parts(self) -> Iterator[Any]:
         yield self
         yield from self.inner.parts()
+
+    def was_trained_on(self, x: Rows, queries: Rows | None) -> bool:
+        return self.inner.was_trained_on(x, queries)
 
     def checkpoint(self) -> Step:
         steps = [self.inner.checkpoint(), *self._own_checkpoints()]

@@ -90,6 +90,10 @@ class Group(Layer):
         for member in sorted(self.members, key=lambda member: not isinstance(member, OwnMember)):
             member.train(x, queries)
 
+    def was_trained_on(self, x: Rows, queries: Rows | None) -> bool:
+        own = [member.index for member in self.members if isinstance(member, OwnMember)]
+        return bool(own) and all(index.lock.reading(index.was_trained_on, x, queries) for index in own)
+
     @staticmethod
     def _all_at_once(steps: Iterable[Step]) -> None:
         with uninterrupted():

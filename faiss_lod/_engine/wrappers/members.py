@@ -119,6 +119,8 @@ class StockMember:
             return None
         if plan.quantizer_params is not None:
             fields["quantizer_params"] = plan.quantizer_params
+        if plan.most_empty_lists:
+            fields["max_empty_result_buckets"] = plan.most_empty_lists
         source = ivf if plan.nprobe is None else plan
         return faiss.SearchParametersIVF(nprobe=source.nprobe, max_codes=source.max_codes, **fields)
 

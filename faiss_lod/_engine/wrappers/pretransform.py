@@ -12,10 +12,8 @@ from ..._support.checks import Rows
 from ..._support.errors import BadArgument
 from ..layer import Entry, Layer, LoadInner, Matches, Step
 from ..plan import Plan
-from ..stock import load_stock
 from . import transforms
 from .base import Wrapper, layers
-from .transforms import from_recipe, recipe, transform_bytes, transforms_of
 
 
 class PreTransform(Wrapper):
@@ -37,14 +35,10 @@ class PreTransform(Wrapper):
         return self.inner.is_trained and all(transform.is_trained for transform in self.transforms)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        for transform in self.transforms:
-            x = transform.apply(x) if len(x) else np.empty((0, transform.d_out), np.float32)
-        return x
+        return transforms.forward(self.transforms, x)
 
     def _backward(self, x: np.ndarray) -> np.ndarray:
-        for transform in reversed(self.transforms):
-            x = transform.reverse_transform(x) if len(x) else np.empty((0, transform.d_in), np.float32)
-        return x
+        return transforms.backward(self.transforms, x)
 
     def _own_checkpoints(self) -> list[Step]:
         return [transforms.checkpoint(transform) for transform in self.transforms]
@@ -52,12 +46,12 @@ class PreTransform(Wrapper):
     def fit(self, x: Rows, queries: Rows | None) -> None:
         """As in FAISS, a part that is already trained stays so, unless every part is."""
         keeps_index = self.inner.is_trained and not self.is_trained
-        for transform in self.transforms:
-            if not transform.is_trained:
-                transforms.train(transform, x)
-            x, queries = x.through(transform.apply), queries and queries.through(transform.apply)
+        x = transforms.train(self.transforms, x)
         if not keeps_index:
-            self.inner.fit(x, queries)
+            self.inner.fit(x, queries and queries.through(self.forward))
+
+    def was_trained_on(self, x: Rows, queries: Rows | None) -> bool:
+        return self.inner.was_trained_on(x.through(self.forward), queries and queries.through(self.forward))
 
     def add(self, x: Rows, ids: np.ndarray | None) -> None:
         self.inner.add(x.through(self.forward), ids)
@@ -91,8 +85,7 @@ class PreTransform(Wrapper):
         self.inner.reset()
 
     def require_same_training(self, other: PreTransform) -> None:
-        ours, theirs = ([transform_bytes(t).tobytes() for t in side.transforms] for side in (self, other))
-        if ours != theirs:
+        if not transforms.are_equal(self.transforms, other.transforms):
             raise BadArgument(
                 "otherIndex has other transforms; train once, and fill copies made with faiss.clone_index"
             )
@@ -108,15 +101,12 @@ class PreTransform(Wrapper):
         return self._backward(self.inner.decode(codes))
 
     def save(self, writer: Writer) -> Entry:
-        entry = super().save(writer)
-        held = [recipe(each) or writer.add("transform", transform_bytes(each)) for each in self.transforms]
-        return entry | {"transforms": held}
+        return super().save(writer) | {"transforms": transforms.save(writer, self.transforms)}
 
     @classmethod
     def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> PreTransform:
         layer = cls(load_inner(entry["index"]))
-        for held in reversed(entry["transforms"]):
-            (transform,) = [from_recipe(held)] if isinstance(held, dict) else transforms_of(load_stock(reader, held))
+        for transform in reversed(transforms.load(reader, entry["transforms"])):
             layer.prepend(transform)
         return layer
 

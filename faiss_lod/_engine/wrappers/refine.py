@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import faiss
 import numpy as np
 
 from ..._native.search import Reranking
@@ -15,6 +14,7 @@ from ..._support.errors import BadArgument
 from ..layer import Entry, Layer, LoadInner, Matches, Step
 from ..plan import Plan
 from ..stock import load_stock, save_stock
+from . import transforms
 from .base import engine_of, layers
 from .column import Column
 from .idmap import IdMap
@@ -51,7 +51,7 @@ class Refine(Labelled):
 
     def _check_alike(self, *names: str) -> None:
         for name in names:
-            if (fine := getattr(self.store.index, name)) != (coarse := getattr(self.inner, name)):
+            if (fine := getattr(self.store.given, name)) != (coarse := getattr(self.inner, name)):
                 raise BadArgument(f"refine_index has {name}={fine}, but base_index has {coarse}; make them equal")
 
     @property
@@ -64,18 +64,19 @@ class Refine(Labelled):
 
     @k_factor.setter
     def k_factor(self, value: float) -> None:
-        self._k_factor = checks.real("k_factor", value, 1, 1e30)
+        """As in FAISS, it is a search that refuses one below 1."""
+        self._k_factor = checks.real("k_factor", value, 0, 1e30)
 
     @property
     def is_trained(self) -> bool:
-        return self.inner.is_trained and self.store.index.is_trained
+        return self.inner.is_trained and self.store.is_trained
 
     def _columns(self) -> list[Column]:
         return [self.store.column] if self.label_column is None else [self.store.column, self.label_column]
 
     def _resize(self, count: int) -> None:
         super()._resize(count)
-        self.store.index.ntotal = count
+        self.store.set_count(count)
 
     def _own_checkpoints(self) -> list[Step]:
         return [self.store.checkpoint()]
@@ -95,16 +96,18 @@ class Refine(Labelled):
         self.store.forget_rows()
         self.label_column = None
 
+    def _take_factor(self, plan: Plan) -> float:
+        factor, plan.k_factor = self._k_factor if plan.k_factor is None else plan.k_factor, None
+        return factor if 1 <= factor <= 1e30 else checks.real("k_factor", factor, 1, 1e30)
+
     def _depth(self, plan: Plan, k: int) -> int:
-        factor = self._k_factor if plan.k_factor is None else checks.real("k_factor", plan.k_factor, 1, 1e30)
-        plan.k_factor = None
-        return max(min(int(k * factor + 1e-4), self.inner.ntotal, _DEEPEST), k)
+        return max(min(int(k * self._take_factor(plan) + 1e-4), self.inner.ntotal, _DEEPEST), k)
 
     def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
         count = self.inner.ntotal
         if count and self.label_column is None and self._is_fused and (rows := self.store.native(count)) is not None:
             depth = int(I.size * self._k_factor + 1e-4)
-            if depth > count or depth > _DEEPEST:
+            if depth > count or depth > _DEEPEST or self._k_factor < 1:
                 depth = self._depth(Plan(), I.size)
             self.inner.search_one(x, D, I, Reranking(rows, x, depth))
         else:
@@ -113,7 +116,7 @@ class Refine(Labelled):
     def _search_by_position(
         self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
     ) -> None:
-        if not self.store.index.is_trained:
+        if not self.store.is_trained:
             self.require_trained("search")
         depth = self._depth(plan, I.shape[1])
         if self._is_fused and (rows := self.store.native()) is not None:
@@ -147,8 +150,7 @@ class Refine(Labelled):
         return self.store.decode(positions)
 
     def require_same_training(self, other: Refine) -> None:
-        ours, theirs = (faiss.serialize_index(side.store.empty_copy()) for side in (self, other))
-        if not np.array_equal(ours, theirs):
+        if not self.store.is_trained_like(other.store):
             raise BadArgument("otherIndex has another refine_index; train once, and fill copies from faiss.clone_index")
         super().require_same_training(other)
 
@@ -161,11 +163,11 @@ class Refine(Labelled):
         return self.inner.standalone_size + self.store.column.width
 
     def encode(self, x: Rows) -> np.ndarray:
-        fine = [self.store.index.sa_encode(x[rows]) for rows in x.spans()]
+        fine = [self.store.encode(x[rows]) for rows in x.spans()]
         return np.hstack([self.inner.encode(x), np.vstack([np.empty((0, self.store.column.width), np.uint8), *fine])])
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        return self.store.index.sa_decode(np.ascontiguousarray(codes[:, -self.store.column.width :]))
+        return self.store.decode_codes(codes[:, -self.store.column.width :])
 
     def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         def add_inside() -> None:
@@ -180,14 +182,16 @@ class Refine(Labelled):
             "k_factor": self.k_factor,
             "store": save_stock(writer, "store", self.store.empty_copy()),
             "rows": writer.add("rows", self.store.column.rows()),
+            **({"transforms": transforms.save(writer, self.store.transforms)} if self.store.transforms else {}),
         }
 
     @classmethod
     def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Refine:
         inner, rows = load_inner(entry["index"]), load_stock(reader, entry["store"])
         rows.ntotal = inner.ntotal
+        rows = transforms.in_front(transforms.load(reader, entry.get("transforms", [])), rows)
         layer = cls(inner, rows, is_flat=bool(entry["is_flat"]))
-        rows.ntotal = 0 if reader.source.is_mapped else inner.ntotal
+        layer.store.set_count(0 if reader.source.is_mapped else inner.ntotal)
         layer.store.column.load(reader, entry["rows"], inner.ntotal)
         layer.load_labels(reader, entry)
         layer.k_factor = entry["k_factor"]

@@ -1,4 +1,4 @@
-"""The finer copy of every vector that re-ranking reads: a FAISS index of flat codes."""
+"""The finer copy of every vector that re-ranking reads: a FAISS index of flat codes, perhaps behind transforms."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ..._routing.router import faiss_interrupts, is_flat
 from ..._support.checks import Rows, spans
 from ..._support.errors import BadArgument, BadType
 from ..stock import is_stock
+from . import transforms
 from .column import Column
 
 TRAINING_BYTES = 256 << 20
@@ -22,12 +23,15 @@ TRAINING_BYTES = 256 << 20
 class RowStore:
     def __init__(self, index: Any) -> None:
         self.index: Any = faiss.downcast_index(index) if is_stock(index) else None
+        self.transforms: list[Any] = []
+        if isinstance(self.index, faiss.IndexPreTransform):
+            self.transforms, self.index = transforms.transforms_of(self.index), faiss.downcast_index(self.index.index)
         if not isinstance(self.index, faiss.IndexFlatCodes) or "Panorama" in type(self.index).__name__:
             raise BadType(
                 f"refine_index is {type(self.index or index).__name__}, which keeps no row for each vector; pass an "
                 "IndexFlat, an IndexScalarQuantizer or an IndexPQ"
             )
-        self._given = index  # the downcast does not own it
+        self.given = index  # the downcast does not own it
         self.column = Column(self.index.codes, np.uint8, self.index.code_size)
         self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
         self.form = self._native_form()
@@ -37,10 +41,19 @@ class RowStore:
         """The index, for a caller who will read it: rows that lie in a mapped file are copied in."""
         if self.column.mapped is not None:
             self.column.vector()
-            self.index.ntotal = len(self.column)
-        return self._given
+            self.set_count(len(self.column))
+        return self.given
+
+    def set_count(self, count: int) -> None:
+        self.index.ntotal = self.given.ntotal = count
+
+    @property
+    def is_trained(self) -> bool:
+        return self.index.is_trained and all(transform.is_trained for transform in self.transforms)
 
     def _native_form(self) -> str | None:
+        if self.transforms:
+            return None
         if is_flat(self.index):
             return "float32"
         kinds = faiss.ScalarQuantizer
@@ -74,6 +87,8 @@ class RowStore:
             copy = faiss.IndexScalarQuantizer(index.d, index.sq.qtype, index.metric_type)
             copy.sq, copy.is_trained = index.sq, index.is_trained
             return copy
+        if not index.is_trained:  # FAISS cannot read back every untrained index
+            return faiss.clone_index(index)
         copy = faiss.deserialize_index(faiss.serialize_index(index))
         copy.reset()
         return copy
@@ -81,41 +96,65 @@ class RowStore:
     def checkpoint(self) -> Callable[[], None]:
         """What undoes a training."""
         before, was_trained = self.empty_copy() if self.index.is_trained else None, self.index.is_trained
+        steps = [transforms.checkpoint(transform) for transform in self.transforms]
 
         def restore() -> None:
+            for step in steps:
+                step()
             for codec in ("sq", "pq"):
                 if hasattr(before, codec):
                     setattr(self.index, codec, getattr(before, codec))
             self.index.is_trained, self._native = was_trained, None
+            self.given.is_trained = self.is_trained
 
         return restore
 
     def train(self, x: Rows) -> None:
+        x = transforms.train(self.transforms, x)
         sample = x.sample(TRAINING_BYTES // (4 * self.index.d), np.random.default_rng(0))
         if hasattr(self.index, "pq") and np.einsum("ij,ij->i", sample, sample, dtype=float).sum() > LARGEST_SQUARE:
             raise BadArgument(f"x holds {np.abs(sample).max():g}, too large for refine_index; scale the vectors down")
         if len(sample):
             with faiss_interrupts():
                 self.index.train(sample)
-        self._native = None
+        self._native, self.given.is_trained = None, self.is_trained
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return transforms.forward(self.transforms, x)
+
+    def encode(self, x: np.ndarray) -> np.ndarray:
+        return self.index.sa_encode(self._forward(x))
 
     def append(self, x: Rows) -> None:
         start = len(self.column)
         self.column.resize(start + len(x))
         for rows in x.spans():
-            self.column.rows()[start:][rows] = self.index.sa_encode(x[rows])
+            self.column.rows()[start:][rows] = self.encode(x[rows])
 
-    def decode(self, positions: np.ndarray) -> np.ndarray:
+    def _stored(self, positions: np.ndarray) -> np.ndarray:
         if not len(positions):
             return np.empty((0, self.index.d), np.float32)
         return self.index.sa_decode(self.column.rows().take(positions, axis=0, mode="clip"))
 
+    def decode(self, positions: np.ndarray) -> np.ndarray:
+        return transforms.backward(self.transforms, self._stored(positions))
+
+    def decode_codes(self, codes: np.ndarray) -> np.ndarray:
+        return transforms.backward(self.transforms, self.index.sa_decode(np.ascontiguousarray(codes)))
+
     def score(self, x: np.ndarray, queries: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The metric between each x[queries[i]] and row positions[i]."""
-        scores = np.empty(len(positions), np.float32)
+        is_l2 = self.index.metric_type == faiss.METRIC_L2
+        if len(positions) and (rows := self.native()) is not None:
+            return rows.score(x, queries, positions, is_l2)
+        x, scores = self._forward(x), np.empty(len(positions), np.float32)
         for part in spans(len(positions), 4 * self.index.d):
-            left, right = x[queries[part]], self.decode(positions[part])
-            if self.index.metric_type == faiss.METRIC_L2:
+            left, right = x[queries[part]], self._stored(positions[part])
+            if is_l2:
                 left = right = left - right
             scores[part] = np.einsum("ij,ij->i", left, right)
         return scores
+
+    def is_trained_like(self, other: RowStore) -> bool:
+        ours, theirs = (faiss.serialize_index(side.empty_copy()) for side in (self, other))
+        return np.array_equal(ours, theirs) and transforms.are_equal(self.transforms, other.transforms)

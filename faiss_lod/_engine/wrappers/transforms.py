@@ -10,9 +10,11 @@ import numpy as np
 
 from ..._routing.clustering import LARGEST_SQUARE
 from ..._routing.router import faiss_interrupts
+from ..._storage.container import Reader, Writer
 from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadArgument
+from ..stock import load_stock
 
 TRAINING_BYTES = 512 << 20
 _RECIPE_FIELDS = {
@@ -34,7 +36,7 @@ def transform_bytes(transform: Any) -> np.ndarray:
     return faiss.serialize_index(faiss.IndexPreTransform(transform, faiss.IndexFlatL2(transform.d_out)))
 
 
-def recipe(transform: Any) -> dict[str, Any] | None:
+def _recipe(transform: Any) -> dict[str, Any] | None:
     """How to make the untrained transforms that FAISS does not read back as they were written."""
     exact = faiss.downcast_VectorTransform(transform)
     if exact.is_trained or (kind := type(exact).__name__) not in _RECIPE_FIELDS:
@@ -42,7 +44,7 @@ def recipe(transform: Any) -> dict[str, Any] | None:
     return {"kind": kind} | {name: int(getattr(exact, name)) for name in ("d_in", "d_out", *_RECIPE_FIELDS[kind])}
 
 
-def from_recipe(entry: dict[str, Any]) -> Any:
+def _from_recipe(entry: dict[str, Any]) -> Any:
     d_in, d_out = (checks.integer(name, entry[name], 1, 2**31 - 1) for name in ("d_in", "d_out"))
     fields = {name: checks.integer(name, entry[name], 0, 2**31 - 1) for name in _RECIPE_FIELDS[entry["kind"]]}
     if entry["kind"] == "OPQMatrix":
@@ -52,6 +54,43 @@ def from_recipe(entry: dict[str, Any]) -> Any:
     for name, value in fields.items():
         setattr(transform, name, value)
     return transform
+
+
+def save(writer: Writer, chain: list[Any]) -> list[Any]:
+    return [_recipe(each) or writer.add("transform", transform_bytes(each)) for each in chain]
+
+
+def load(reader: Reader, entries: list[Any]) -> list[Any]:
+    def one(held: Any) -> Any:
+        (transform,) = [_from_recipe(held)] if isinstance(held, dict) else transforms_of(load_stock(reader, held))
+        return transform
+
+    return [one(held) for held in entries]
+
+
+def are_equal(chain: list[Any], other: list[Any]) -> bool:
+    ours, theirs = ([transform_bytes(each).tobytes() for each in side] for side in (chain, other))
+    return ours == theirs
+
+
+def in_front(chain: list[Any], index: Any) -> Any:
+    """A stock index behind these transforms."""
+    index = faiss.IndexPreTransform(index) if chain else index
+    for transform in reversed(chain):
+        index.prepend_transform(transform)
+    return index
+
+
+def forward(chain: list[Any], x: np.ndarray) -> np.ndarray:
+    for transform in chain:
+        x = transform.apply(x) if len(x) else np.empty((0, transform.d_out), np.float32)
+    return x
+
+
+def backward(chain: list[Any], x: np.ndarray) -> np.ndarray:
+    for transform in reversed(chain):
+        x = transform.reverse_transform(x) if len(x) else np.empty((0, transform.d_in), np.float32)
+    return x
 
 
 def checkpoint(transform: Any) -> Callable[[], None]:
@@ -69,7 +108,8 @@ def checkpoint(transform: Any) -> Callable[[], None]:
     return restore
 
 
-def _fewest_vectors(transform: Any) -> int:
+def fewest_vectors(transform: Any) -> int:
+    """That it can train on. It raises for a transform that no vectors could train."""
     name, d_in, d_out = type(transform).__name__, transform.d_in, transform.d_out
     if isinstance(transform, faiss.OPQMatrix):
         if transform.M < 1 or d_out % transform.M:
@@ -82,9 +122,18 @@ def _fewest_vectors(transform: Any) -> int:
     return 1
 
 
-def train(transform: Any, x: Rows) -> None:
+def train(chain: list[Any], x: Rows) -> Rows:
+    """As in FAISS, a transform that is already trained stays so. Returns x as it leaves the last."""
+    for transform in chain:
+        if not transform.is_trained:
+            _train_one(transform, x)
+        x = x.through(transform.apply)
+    return x
+
+
+def _train_one(transform: Any, x: Rows) -> None:
     exact = faiss.downcast_VectorTransform(transform)
-    name, fewest = type(exact).__name__, _fewest_vectors(exact)
+    name, fewest = type(exact).__name__, fewest_vectors(exact)
     if len(x) < fewest:
         raise BadArgument(f"train needs at least {fewest} vectors for {name}, got {len(x)}; pass more vectors")
     sample = x.sample(max(TRAINING_BYTES // (4 * transform.d_in), fewest), np.random.default_rng(0))

@@ -1,4 +1,4 @@
-"""Factory strings: [IDMap,] [transforms,] IVF<nlist>, LODMSQ<M>[x<nbits>][_options] [,refinement]."""
+"""Factory strings with LODMSQ<M>[x<nbits>][_options] for the codes. FAISS parses each part around them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import faiss
+import numpy as np
 
-from ..._codec.options import DIRECTIONS, ROUTINGS
-from ..._engine.wrappers.transforms import transforms_of
+from ..._codec.options import DIRECTIONS, ROUTINGS, Options
+from ..._engine.engine import Engine
+from ..._engine.wrappers.transforms import fewest_vectors, in_front, transforms_of
 from ..._support import checks
 from ..._support.errors import BadArgument
 from ..index import IndexIVFLODMSQ
@@ -19,14 +21,18 @@ from .stock import stock
 
 _N = "[0-9]{1,18}"
 _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
-_TRANSFORM = re.compile(
-    rf"L2[nN]orm|(?:PCAW?R?|Pad)(?P<out>{_N})|(?:RR|ITQ)(?P<out2>{_N})?|OPQ(?P<M>{_N})(?:_(?P<out3>{_N}))?"
+_LIST_COUNT = re.compile(rf"IVF({_N})([kM]?)(?![0-9])")
+# A PQ string's np, fs, fsr and block size may stay: this index is never polysemous, and always a fast scan.
+_CODE = re.compile(
+    rf"LODMSQ(?P<M>{_N})(?:x(?P<nbits>{_N}))?(?:np|fsr?(?:_(?P<bbs>{_N})(?![^_]))?)?(?P<options>(?:_[^_]*)*)"
 )
-_COARSE = re.compile(rf"IVF(?P<nlist>{_N})(?P<times>[kM]?)(?:_HNSW(?P<links>(?:{_N})?)|\((?P<inner>.+)\))?")
-# A PQ string's np, fs and fsr may stay: this index is never polysemous, and always a fast scan of residuals.
-_CODE = re.compile(rf"LODMSQ(?P<M>{_N})(?:x(?P<nbits>{_N}))?(?:np|fsr?)?(?P<options>(?:_[^_]*)*)")
 _REFINE = re.compile(r"RFlat|Refine\((?P<inner>.+)\)")
-_INNER = re.compile(r"Flat|SQ(?:4|6|8|fp16|bf16)|PQ[1-9][0-9]{0,4}(?:x[1-8])?(?:np)?|HNSW(?:[2-9]|[1-9][0-9]{1,2})?")
+# Numbers on which FAISS's parser or the training after it ends the process, or takes all memory.
+_FATAL = re.compile(
+    r"(?<![0-9.])(?<!SQ)0+(?![0-9.])|HNSW0*1(?![0-9])|(?:HNSW|NSG)0*[1-9][0-9]{4}|[1-9][0-9]{7}|Index[0-9]"
+    r"|x0*(?:1[7-9]|[2-9][0-9]|[1-9][0-9]{2,})(?![0-9]*[x_][0-9])|IMI2x0*1[3-9]|[^ -~]"
+)
+_FEW_NODES = 4096
 _NUMBER_OPTION = re.compile(r"(uq|sq|seed)([0-9]{1,18})|(clip|stretch)([0-9]*\.?[0-9]+)")
 _SWITCHES: dict[str, tuple[str, Any]] = {
     "paper": ("paper", True),
@@ -74,33 +80,53 @@ def _match(pattern: re.Pattern[str], text: str, expected: str) -> re.Match[str]:
     return match
 
 
+def _stock_part(text: str, d: int, metric: int, ending: str = "") -> Any:
+    if fatal := _FATAL.search(text):
+        raise BadArgument(f"{fatal[0]!r} is out of range there")
+    if is_ours(text):
+        raise BadArgument("LODMSQ can stand only once, and outside brackets, since FAISS's C++ cannot call it")
+    try:
+        return stock("index_factory")(d, text.strip() + ending, metric)
+    except (RuntimeError, MemoryError) as error:
+        raise BadArgument(f"FAISS refuses it ({str(error).rpartition(': ')[2].removesuffix(ending)})") from None
+
+
 def _transform(text: str, d: int) -> Any:
-    match = _match(_TRANSFORM, text, "IDMap first, or a transform: L2norm, PCA64, OPQ16, RR64, ITQ64 or Pad64")
-    size = match["out"] or match["out2"] or match["out3"]
-    widest = d if text.strip().startswith(("PCA", "ITQ")) else checks.MAX_D
-    d_out = checks.integer("its output dimension", int(size), 1, widest) if size else d
-    if match["M"] and (not int(match["M"]) or d_out % int(match["M"])):
-        raise BadArgument(f"{match['M']} subspaces do not divide {d_out} dimensions; drop it, as LODMSQ rotates anyway")
-    (transform,) = transforms_of(faiss.downcast_index(holder := stock("index_factory")(d, f"{match[0]},Flat")))
-    transform.referenced_objects.append(holder)
+    holder = _stock_part(text, d, faiss.METRIC_L2, ",Flat")
+    if not isinstance(holder, faiss.IndexPreTransform):
+        raise BadArgument("expected IDMap, or a transform such as L2norm, PCA64 or OPQ16")
+    (transform,) = transforms_of(holder)
+    checks.integer("its output dimension", transform.d_out, 1, checks.MAX_D)
+    fewest_vectors(transform)
     return transform
 
 
-def _stock_part(text: str, d: int, metric: int) -> Any:
-    """FAISS's own parser can end the process on nonsense, so it sees only forms that we know."""
-    return stock("index_factory")(
-        d, _match(_INNER, text, "Flat, SQ8, SQfp16, PQ16 or HNSW32 in the brackets")[0], metric
-    )
+def _lists(text: str, d: int, metric: int) -> tuple[Any, int, str]:
+    """The quantizer, nlist and quantizer_trains_alone."""
+    nlist = None
+    if count := _LIST_COUNT.match(text := text.strip()):  # FAISS would set up every list, only to lose them
+        nlist = checks.integer("nlist", int(count[1]) << {"": 0, "k": 10, "M": 20}[count[2]], 1, checks.MAX_NLIST)
+        text = f"IVF1{text[count.end() :]}"
+    holder = _stock_part(text, d, metric, ",Flat")
+    if not isinstance(holder, faiss.IndexIVF):
+        raise BadArgument("expected the lists before LODMSQ, such as IVF1024, IVF65536_HNSW32 or IMI2x8")
+    quantizer = faiss.downcast_index(holder.quantizer)
+    holder.replace_invlists(None)
+    vars(quantizer)["_owner"] = holder  # taking ownership instead would unbalance SWIG's own reference counts
+    if isinstance(quantizer, faiss.IndexNSG) and nlist and 100 < nlist <= _FEW_NODES:
+        quantizer.build_type = chr(0)  # exact neighbours: over so few nodes, FAISS's descent can end the process
+    return quantizer, nlist or holder.nlist, holder.quantizer_trains_alone
 
 
-def _quantizer(text: str, d: int, metric: int) -> tuple[Any, int]:
-    match = _match(_COARSE, text, "the lists before LODMSQ, such as IVF1024 or IVF65536_HNSW32")
-    nlist = checks.integer(
-        "nlist", int(match["nlist"]) << {"": 0, "k": 10, "M": 20}[match["times"]], 1, checks.MAX_NLIST
-    )
-    if match["links"] is not None:
-        return faiss.IndexHNSWFlat(d, checks.integer("HNSW's links", int(match["links"] or 32), 2, 1024), metric), nlist
-    return _stock_part(match["inner"] or "Flat", d, metric), nlist
+def _rows_inside(index: Any) -> Any:
+    """All that re-ranking reads of an empty stock index: a graph's links or a first stage would lie unused."""
+    index = faiss.downcast_index(index)
+    if isinstance(index, faiss.IndexPreTransform):
+        return in_front(transforms_of(index), _rows_inside(index.index))
+    if isinstance(index, faiss.IndexPQFastScan):
+        return faiss.IndexPQ(index.d, index.pq.M, index.pq.nbits, index.metric_type)
+    inner = getattr(index, "storage", None) or getattr(index, "refine_index", None)
+    return index if inner is None else _rows_inside(inner)
 
 
 def _options(suffix: str) -> dict[str, Any]:
@@ -120,42 +146,79 @@ def _options(suffix: str) -> dict[str, Any]:
     return options
 
 
+def describe_codes(engine: Engine) -> str:
+    """The part of a factory string that makes such codes. A callable direction has no suffix."""
+    usual = Options().as_dict() | {"seed": faiss.ClusteringParameters().seed}
+    given = engine.options.as_dict() | {"seed": engine.cp.seed}
+    words = {setting: word for word, setting in _SWITCHES.items()}
+    suffix = ""
+    for name, value in given.items():
+        if value == usual[name]:
+            continue
+        if (name, value) in words:
+            suffix += f"_{words[name, value]}"
+        elif _NUMBER_OPTION.fullmatch(word := f"{name.removesuffix('_bits')}{_plain(value)}"):
+            suffix += f"_{word}"
+    return f"LODMSQ{engine.M}x{engine.nbits}{suffix}"
+
+
+def _plain(value: Any) -> str:
+    return np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value)
+
+
 def _refined(index: Any, text: str) -> Any:
-    match = _match(_REFINE, text, "RFlat, Refine(SQ8) or Refine(SQfp16) after LODMSQ, and nothing more")
+    match = _match(_REFINE, text, "RFlat, Refine(...) or IDMap after LODMSQ")
     if match["inner"] is None:
         return IndexRefineFlat(index)
-    return IndexRefine(index, _stock_part(match["inner"], index.d, index.metric_type))
+    holder = _stock_part(match["inner"], index.d, index.metric_type)
+    rows = _rows_inside(holder)
+    vars(rows)["_owner"] = holder
+    return IndexRefine(index, rows)
+
+
+def _core(description: str, lists: Part, codes: Part, d: int, metric: int) -> Any:
+    with _blaming(description, codes):
+        code = _match(_CODE, codes.text, "LODMSQ<M> or LODMSQ<M>x<nbits>, such as LODMSQ32 or LODMSQ25x4")
+        options = _options(code["options"])
+    with _blaming(description, lists):
+        quantizer, nlist, trains_alone = _lists(lists.text, d, metric)
+    with _blaming(description, codes):
+        index = IndexIVFLODMSQ(quantizer, d, nlist, int(code["M"]), int(code["nbits"] or 8), metric, **options)
+        index.quantizer_trains_alone, index.bbs = trains_alone, int(code["bbs"] or index.bbs)
+    return index
+
+
+def _build(description: str, parts: list[Part], d: int, metric: int) -> Any:
+    """Peels off the wrappers in FAISS's order: ids, re-ranking, transforms."""
+    id_maps = [at for at, part in enumerate(parts) if part.text.strip() in _ID_MAPS]
+    ends_in_codes = is_ours(parts[-1].text) and not any(is_ours(part.text) for part in parts[:-1])
+    # Re-ranking addresses rows by position, so an id map stands outside it wherever it was written.
+    if id_maps and (id_maps[0] == 0 or not ends_in_codes):
+        inner = _build(description, parts[: id_maps[0]] + parts[id_maps[0] + 1 :], d, metric)
+        return _ID_MAPS[parts[id_maps[0]].text.strip()](inner)
+    if not ends_in_codes:
+        inner = _build(description, parts[:-1], d, metric)
+        with _blaming(description, parts[-1]):
+            return _refined(inner, parts[-1].text)
+    count = id_maps[0] if id_maps else len(parts) - 2
+    if count < 0:
+        with _blaming(description, parts[0]):
+            raise BadArgument("expected the lists before it, such as IVF1024,LODMSQ32")
+    if not count:
+        return _core(description, parts[0], parts[1], d, metric)
+    chain = []
+    for part in parts[:count]:
+        with _blaming(description, part):
+            chain.append(_transform(part.text, d))
+            d = chain[-1].d_out
+    index = IndexPreTransform(_build(description, parts[count:], d, metric))
+    for transform in reversed(chain):
+        index.prepend_transform(transform)
+    return index
 
 
 def index_factory(d: int, description: str, metric: int = faiss.METRIC_L2) -> Any:
     """As `faiss.index_factory`. A string without LODMSQ goes to FAISS."""
     if not is_ours(description):
         return stock("index_factory")(d, description, metric)
-    d = checks.integer("d", d, 1, checks.MAX_D)
-    metric = checks.metric(metric)
-    parts = _split(description)
-    id_map = next((parts.pop(end) for end in (0, -1) if parts[end].text.strip() in _ID_MAPS), None)
-    at = next(i for i, part in enumerate(parts) if is_ours(part.text))
-
-    with _blaming(description, parts[at]):
-        code = _match(_CODE, parts[at].text, "LODMSQ<M> or LODMSQ<M>x<nbits>, such as LODMSQ32 or LODMSQ25x4")
-        options = _options(code["options"])
-        if not at:
-            raise BadArgument("expected the lists before it, such as IVF1024,LODMSQ32")
-    transforms = []
-    for part in parts[: at - 1]:
-        with _blaming(description, part):
-            transforms.append(_transform(part.text, d))
-            d = transforms[-1].d_out
-    with _blaming(description, parts[at - 1]):
-        quantizer, nlist = _quantizer(parts[at - 1].text, d, metric)
-    with _blaming(description, parts[at]):
-        index: Any = IndexIVFLODMSQ(quantizer, d, nlist, int(code["M"]), int(code["nbits"] or 8), metric, **options)
-
-    index = IndexPreTransform(index) if transforms else index
-    for transform in reversed(transforms):
-        index.prepend_transform(transform)
-    for number, part in enumerate(parts[at + 1 :]):
-        with _blaming(description, part):
-            index = _refined(index, "" if number else part.text)
-    return _ID_MAPS[id_map.text.strip()](index) if id_map else index
+    return _build(description, _split(description), checks.integer("d", d, 1, checks.MAX_D), checks.metric(metric))

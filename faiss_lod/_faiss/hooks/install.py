@@ -7,10 +7,11 @@ from typing import Any
 
 import faiss
 
+from .. import ondisk
 from ..standin import StandIn
 from ..surface import clone
 from ..wrappers import IndexIDMap, IndexIDMap2, IndexPreTransform, IndexRefine, IndexRefineFlat
-from . import factory, groups, ivflib, parameter_space, serialization
+from . import contrib, factory, groups, ivflib, parameter_space, serialization
 from .stock import extension, stock
 
 _MEMBER_ADDERS = (
@@ -48,18 +49,30 @@ def _hook_constructors(counterparts: dict[type, type]) -> None:
         stock_class.__new__ = staticmethod(construct)  # type: ignore[assignment, method-assign]
 
 
-def _may_be_our_file(source: Any = None, *_: Any) -> bool:
-    return isinstance(source, faiss.IOReader) or serialization.is_our_path(source)
-
-
 def _writes_ours(index: Any = None, target: Any = None, *_: Any) -> bool:
     return isinstance(index, StandIn) or serialization.is_our_path(target)
+
+
+def _hook_merging_on_disk() -> None:
+    hooks: dict[str, Callable[..., Any]] = {
+        "InvertedListsPtrVector_push_back": ondisk.push_back,
+        "InvertedListsPtrVector_clear": ondisk.clear,
+        "InvertedListsPtrVector_data": ondisk.held_by,
+        "InvertedListsPtrVector_size": lambda vector: len(ondisk.held_by(vector)),
+        "InvertedListsPtrVector_at": lambda vector, i: ondisk.held_by(vector)[i],
+        "OnDiskInvertedLists_merge_from": ondisk.merge_from_multiple,  # its name in older releases
+        "OnDiskInvertedLists_merge_from_multiple": ondisk.merge_from_multiple,
+        "OnDiskInvertedLists_merge_from_1": ondisk.merge_from_1,
+    }
+    for name, ours in hooks.items():
+        if hasattr(extension, name):
+            _hook(name, ours, ondisk.concerns_ours)
 
 
 def install() -> None:
     _hook("index_factory", _factory, lambda *arguments: any(map(factory.is_ours, arguments[1:2])))
     _hook("write_index", serialization.write_index, _writes_ours)
-    _hook("read_index", serialization.read_index, _may_be_our_file)
+    _hook("read_index", serialization.read_index, serialization.may_be_ours)
     _hook("clone_index", clone)
     for name in ("extract_index_ivf", "try_extract_index_ivf", "check_compatible_for_merge", "merge_into"):
         _hook(name, getattr(ivflib, name))
@@ -72,6 +85,8 @@ def install() -> None:
     for name in ("index_cpu_to_gpu", "index_cpu_to_gpu_multiple"):
         if hasattr(extension, name):
             _hook(name, ivflib.to_gpu)
+    _hook_merging_on_disk()
+    contrib.install()
     _hook("downcast_index", lambda index: index)
     _hook("downcast_InvertedLists", lambda invlists: invlists)
     _hook_constructors(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import faiss
@@ -33,6 +34,10 @@ def _is_path(target: Any) -> bool:
 def is_our_path(source: Any) -> bool:
     """Only a regular file is looked into, since a look would take the first bytes out of a pipe."""
     return _is_path(source) and os.path.isfile(source) and files.is_ours(source)
+
+
+def may_be_ours(source: Any = None, *_: Any) -> bool:
+    return isinstance(source, faiss.IOReader) or is_our_path(source) or (_is_path(source) and files.is_stream(source))
 
 
 def _wants_mapping(io_flags: int) -> bool:
@@ -70,11 +75,34 @@ def write_index(index: Any, target: Any, io_flags: int = 0) -> None:
         raise BadType(f"cannot write an index to {target!r}; pass a path or a faiss.IOWriter")
 
 
+def _read_rest(read: Callable[[int], bytes], name: str, io_flags: int) -> Any:
+    """One of ours, whose first four bytes are already read."""
+    if _wants_mapping(io_flags):
+        raise Unsupported("IO_FLAG_MMAP cannot map what comes through a pipe or an IOReader; pass a file's path")
+    return index_over(saving.read(files.stream_source(read, _FOURCC, name)))
+
+
+def _read_pipe(path: files.Path, io_flags: int) -> Any:
+    with files.streaming(path) as read:
+        start = files.read_up_to(read, len(_FOURCC), bytearray())
+        if start == _FOURCC:
+            return _read_rest(read, os.fspath(path), io_flags)
+
+        def read_from_the_start(size: int) -> bytes:
+            data = bytes(files.read_up_to(read, size, start)[:size])
+            del start[:size]
+            return data
+
+        return stock("read_index")(faiss.PyCallbackIOReader(read_from_the_start), io_flags)
+
+
 def read_index(source: Any, io_flags: int = 0) -> Any:
     """As `faiss.read_index`: from a path or a FAISS IOReader. IO_FLAG_MMAP searches the file in place."""
     if _is_path(source):
         if is_our_path(source):
             return index_over(saving.load(source, mapped=_wants_mapping(io_flags)))
+        if files.is_stream(source):
+            return _read_pipe(source, io_flags)
         return stock("read_index")(os.fspath(source), io_flags)
     # A reader cannot be rewound, so FAISS looks first. It gives up on our files after four bytes.
     try:
@@ -82,6 +110,4 @@ def read_index(source: Any, io_flags: int = 0) -> Any:
     except RuntimeError as error:
         if f"0x{int.from_bytes(_FOURCC, 'little'):08x}" not in str(error):
             raise
-    if _wants_mapping(io_flags):
-        raise Unsupported("IO_FLAG_MMAP cannot map what comes through an IOReader; pass the file's path")
-    return index_over(saving.read(files.stream_source(source.read_bytes, _FOURCC, "the serialized index")))
+    return _read_rest(source.read_bytes, "the serialized index", io_flags)

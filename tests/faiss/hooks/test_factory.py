@@ -4,6 +4,7 @@ import os
 import random
 
 import faiss
+import numpy as np
 import pytest
 
 import faiss_lod
@@ -37,6 +38,9 @@ def chain(index):
         "OPQ16_128,IVF64,{}16,RFlat",
         "L2norm,PCAR128,IVF64,{}16,Refine(SQ8)",
         "IVF64,{}25,Refine(SQfp16)",
+        "OPQ16,IDMap,L2norm,IVF64,{}16",
+        "RR,IVF1k,{}16,RFlat,IDMap2",
+        "IVF64,{}16,Refine(SQ8),RFlat",
     ],
 )
 def test_a_string_builds_what_it_builds_with_pq(template, either_metric):
@@ -44,6 +48,47 @@ def test_a_string_builds_what_it_builds_with_pq(template, either_metric):
     assert chain(ours) == chain(stock)
     assert (ours.d, ours.metric_type) == (800, either_metric)
     assert type(faiss.extract_index_ivf(ours)) is faiss_lod.IndexIVFLODMSQ
+
+
+@pytest.mark.parametrize(
+    "description",
+    [
+        "IMI2x2,LODMSQ8",
+        "IVF16(RCQ2x2),LODMSQ8",
+        "IVF110_NSG8,LODMSQ8",
+        "IVF20(PQ8x4fs,RFlat),LODMSQ8",
+        "IVF8(RR,SQ8),LODMSQ16x4fsr_64_seed7",
+        "RR,IDMap,IVF8,LODMSQ8,RFlat",
+        "IVF8,LODMSQ8,Refine(OPQ4,PQ4x4np)",
+        "IVF8,LODMSQ8,Refine(PCA12,SQ8)",
+        "IVF8,LODMSQ8,Refine(HNSW8,SQ8)",
+        "IVF8,LODMSQ8,Refine(PQ8x4fs)",
+        "IVF8,LODMSQ8,Refine(SQ4,RFlat)",
+    ],
+)
+def test_what_faiss_parses_around_the_codes_clones_trains_saves_and_searches(xb, description):
+    index = faiss.clone_index(faiss.index_factory(16, description))
+    core = faiss.extract_index_ivf(index)
+    core.cp.min_points_per_centroid, core.nprobe = 1, 4
+    for transform in getattr(getattr(index._layer, "store", None), "transforms", ()):
+        if isinstance(transform, faiss.OPQMatrix):
+            transform.niter = transform.niter_pq = transform.niter_pq_0 = 1
+    index.train(xb)
+    index.add_with_ids(xb, np.arange(1000) + 5)
+    D, I = index.search(xb[:100], 3)
+    assert (I[:, 0] == np.arange(100) + 5).mean() > 0.8
+    assert np.array_equal(faiss.clone_index(index).search(xb[:100], 3), (D, I))
+    assert np.abs(index.reconstruct_batch(I[:, 0]) - xb[I[:, 0] - 5]).mean() < 0.8
+
+
+def test_a_failed_training_leaves_a_multi_index_untrained(xb):
+    index = faiss.index_factory(16, "IMI2x2,LODMSQ8_stretch0.25")
+    with pytest.raises(RuntimeError, match="too large for the quantizer"):
+        index.train(xb * 1e20, xq_train=xb)
+    index = faiss.index_factory(16, "IVF16(RCQ2x3),LODMSQ8")
+    with pytest.raises(RuntimeError, match="64 lists"):
+        index.train(xb)
+    assert not index.is_trained and not index.quantizer.ntotal
 
 
 def test_options_follow_as_a_suffix():
@@ -75,6 +120,8 @@ def test_the_explicit_factory_passes_other_strings_to_faiss():
         ("IDMap,OPQ5,IVF8,LODMSQ8", "OPQ5"),
         ("IVF8,LODMSQ8,Refine(SQ9)", "Refine(SQ9)"),
         ("IVF8,LODMSQ8,RFlat,Flat", "Flat"),
+        ("IVF8,LODMSQ8,Refine(IVF8,LODMSQ8)", "Refine(IVF8,LODMSQ8)"),
+        ("IVF8(PQ0),LODMSQ8", "IVF8(PQ0)"),
     ],
 )
 def test_an_error_points_at_the_bad_part(description, part):
@@ -86,10 +133,16 @@ def test_an_error_points_at_the_bad_part(description, part):
 SLOTS = [
     ["", "", "IDMap,", "IDMap2,"],
     ["", "", "L2norm,", "PCA#,", "PCAWR#,", "OPQ#,", "OPQ#_#,", "RR#,", "RR,", "ITQ#,", "ITQ,", "Pad#,"],
-    ["IVF#,", "IVF#,", "IVF#k,", "IVF#_HNSW#,", "IVF#(PQ#x#),", "IVF#(SQ8),", "IVF#(HNSW#),", "IMI2x#,"],
+    [
+        *["IVF#,", "IVF#,", "IVF#k,", "IVF#_HNSW#,", "IVF#(PQ#x#),", "IVF#(SQ8),", "IVF#(HNSW#),", "IMI2x#,"],
+        *["IVF#_NSG#,", "IVF#(RCQ#x#),", "IVF#(PQ#x4fs_#,RFlat),", "IVF#(IVF#,Flat),", "IVF#(Index#),", "IVF#(LSH#),"],
+    ],
     ["LODMSQ#", "LODMSQ#x#", "LODMSQ#x4fs"],
     ["", "", "_uq#", "_sq#", "_clip.#", "_stretch0.#", "_seed#", "_paper", "_nolod", "_dirquery"],
-    ["", "", ",RFlat", ",Refine(SQ#)", ",Refine(PQ#x#)", ",Refine(HNSW#)", ",Refine(Flat)", ",IDMap"],
+    [
+        *["", "", ",RFlat", ",Refine(SQ#)", ",Refine(PQ#x#)", ",Refine(HNSW#)", ",Refine(Flat)", ",IDMap"],
+        *[",Refine(PCA#,SQ8)", ",Refine(RQ#x#)", ",Refine(PRQ#x#x#)", ",Refine(ZnLattice#x#_#)", ",Refine(RaBitQ#)"],
+    ],
 ]
 NUMBERS = [0, 1, 2, 3, 4, 4, 4, 8, 8, 8, 16, 16, 255, 16384, 99999, 2**31, 2**32, 10**17, 10**30]
 

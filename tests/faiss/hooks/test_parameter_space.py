@@ -27,7 +27,7 @@ def test_an_unknown_or_malformed_parameter_is_a_runtime_error(index, text):
         faiss.ParameterSpace().set_index_parameters(index, text)
 
 
-@pytest.mark.parametrize("text", ["ht=3", "nprobe=-1", "nprobe=nan", "k_factor_rf=0"])
+@pytest.mark.parametrize("text", ["ht=3", "nprobe=-1", "nprobe=nan", "k_factor_rf=-1"])
 def test_a_value_that_cannot_apply_is_named(filled, text):
     with pytest.raises(RuntimeError, match=text.partition("=")[0].removesuffix("_rf")):
         faiss.ParameterSpace().set_index_parameters(filled(NEST.format("LODMSQ4x4")), text)

@@ -1,0 +1,58 @@
+"""The lists of several indexes, merged into a file that another index then searches in place."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from .._native.lists import Lists
+from .._storage import files
+from .._storage.container import Reader, Writer
+from .._storage.lists import read_lists
+from .._storage.merging import Merger, Share
+from .._support.errors import BadArgument, BadState
+from .._support.lock import reading_all
+from .engine import Engine
+from .layer import check_id_offset
+
+KIND = "InvertedLists"
+
+
+def _checked_offset(offset: int, highest: int) -> int:
+    check_id_offset(0, highest, offset)
+    return offset
+
+
+class ListsOnDisk:
+    def __init__(self, engines: list[Engine], path: str, shift_ids: bool) -> None:
+        """With `shift_ids`, each index's ids go on from the count of the vectors before it."""
+        self.model, self._nlist = engines[0].trained_model("merge_from_multiple"), engines[0].nlist
+        for engine in engines[1:]:
+            engines[0].require_same_training(engine)
+        self.ntotal, self.is_numbered = 0, shift_ids and all(engine.is_numbered for engine in engines)
+        # A mapped index cannot change, and there may be thousands of those.
+        locks = dict.fromkeys(engine.lock for engine in engines if not engine.is_mapped)
+        reading_all(sorted(locks, key=id), self._write, engines, path, shift_ids)
+        with files.opened(path, mapped=True) as source:
+            if not source.is_mapped:
+                raise BadArgument(f"{path} cannot be mapped; pass the name of a regular file")
+            self._reader = Reader(source)
+
+    def _write(self, engines: list[Engine], path: str, shift_ids: bool) -> None:
+        merger, writer = Merger(self._nlist, self.model.shape), Writer()
+        for engine in (engine for engine in engines if engine.ntotal):
+            merger.include(Share.of(engine.lists), partial(_checked_offset, self.ntotal if shift_ids else 0))
+            self.ntotal += engine.ntotal
+        with files.replacing(path) as file:
+            writer.write({"kind": KIND, "lists": merger.write(writer)}, file.write)
+
+    def _lists(self) -> Lists:
+        reader = self._reader
+        return read_lists(reader, reader.index["lists"], self._nlist, self.model.shape, reader.source)
+
+    def give_to(self, engine: Engine) -> None:
+        if engine.trained_model("replace_invlists").fingerprint() != self.model.fingerprint():
+            raise BadState(
+                "the merged lists come from indexes that were trained separately from this one; train once, and fill "
+                "copies of that index"
+            )
+        engine.take_lists(self._lists(), is_numbered=self.is_numbered, is_on_disk=True)

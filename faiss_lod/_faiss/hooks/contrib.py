@@ -1,0 +1,114 @@
+"""The parts of faiss.contrib that would take our index for an IndexIVFPQ, and read its codes as such."""
+
+from __future__ import annotations
+
+import re
+import types
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import faiss
+import numpy as np
+from faiss.contrib import big_batch_search, factory_tools, ivf_tools
+
+from ..._engine.plan import Plan
+from ..._support import checks
+from ..._support.errors import Unsupported
+from ..index import IndexIVFLODMSQ
+from ..surface import layer_of
+from . import factory
+from .stock import stock
+
+
+def _relay(*arguments: Any, faiss_lod_hook: Any, **keywords: Any) -> Any:
+    return faiss_lod_hook(*arguments, **keywords)
+
+
+def _hook(function: Any, ours: Callable[..., Any], applies: Callable[..., bool]) -> None:
+    """Changes the function itself, which also reaches those who have imported it by name. `ours` gets the
+    original, and then the arguments."""
+    if not (original := getattr(function, "__wrapped__", None)):
+        original = types.FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    signature = original.__code__.co_varnames[: original.__code__.co_argcount]
+
+    def hooked(*arguments: Any, **keywords: Any) -> Any:
+        if applies(**dict(zip(signature, arguments, strict=False)) | keywords):
+            return ours(original, *arguments, **keywords)
+        return original(*arguments, **keywords)
+
+    function.__code__, function.__defaults__ = _relay.__code__, None
+    function.__kwdefaults__, function.__wrapped__ = {"faiss_lod_hook": hooked}, original
+
+
+def _is_given_ours(index: Any = None, index_ivf: Any = None, **_: Any) -> bool:
+    return isinstance(index or index_ivf, IndexIVFLODMSQ)
+
+
+def _searches_ours(self: Any, **_: Any) -> bool:
+    return isinstance(self.index, IndexIVFLODMSQ)
+
+
+# factory_tools
+
+
+def _code_size(_: Any, d: int, indexkey: str) -> int:
+    return int(factory.index_factory(d, f"IVF1,{indexkey}").code_size)
+
+
+def _is_our_code(indexkey: Any = None, **_: Any) -> bool:
+    return factory.is_ours(indexkey) and "," not in indexkey
+
+
+def _factory_string(original: Any, index: Any) -> str:
+    lists = re.sub(r",PQ[0-9x]+$", "", original(index))
+    return f"{lists},{factory.describe_codes(layer_of(index))}"
+
+
+# ivf_tools
+
+
+def _sort_lists(_: Any, index_ivf: Any) -> None:
+    """Their order changes no answer."""
+
+
+def _permute_lists(*_: Any, **__: Any) -> NoReturn:
+    raise Unsupported("permute_invlists does not apply to faiss-lod's lists: each has its own trained quantizers")
+
+
+# big_batch_search, to which the index looks like an IndexIVFFlat of the decoded vectors
+
+
+def _start_computer(original: Any, self: Any, index: Any, *arguments: Any, **keywords: Any) -> None:
+    flat = stock("index_factory")(index.d, "IVF1,Flat", index.metric_type)
+    original(self, faiss.downcast_index(flat), *arguments, **keywords)
+    self.index = index
+
+
+def _choose_lists(_: Any, self: Any) -> None:
+    engine, x = layer_of(self.index), checks.matrix("xq", self.xq, self.index.d)
+    nprobe = engine.limits(Plan())[0]
+    self.q_assign = np.empty((len(x), nprobe), np.int32)
+    for rows in checks.spans(len(x), 4 * engine.d + 8 * nprobe):
+        self.q_assign[rows] = engine.lock.reading(engine.probes, checks.float32(x[rows]), nprobe)
+
+
+def _prepare_bucket(_: Any, self: Any, l: int) -> tuple[np.ndarray, ...]:
+    engine = layer_of(self.index)
+    numbers = self.query_ids[self.bucket_lims[l] : self.bucket_lims[l + 1]]
+    records = engine.lock.reading(engine.read_list, l)
+    queries, vectors = self.xq[numbers], engine.trained_model("search").decode(records)
+    if self.decode_func is None:
+        vectors = vectors.view(np.uint8).ravel()
+    elif self.use_float16:
+        queries, vectors = queries.astype(np.float16), vectors.astype(np.float16)
+    return numbers, queries, records.ids, vectors
+
+
+def install() -> None:
+    _hook(factory_tools.get_code_size, _code_size, _is_our_code)
+    _hook(factory_tools.reverse_index_factory, _factory_string, _is_given_ours)
+    _hook(ivf_tools.sort_invlists_by_size, _sort_lists, _is_given_ours)
+    _hook(ivf_tools.permute_invlists, _permute_lists, _is_given_ours)
+    _hook(big_batch_search.BlockComputer.__init__, _start_computer, _is_given_ours)
+    _hook(big_batch_search.BigBatchSearcher.coarse_quantization, _choose_lists, _searches_ours)
+    _hook(big_batch_search.BigBatchSearcher.prepare_bucket, _prepare_bucket, _searches_ours)

@@ -1,0 +1,88 @@
+"""Merges lists into a file, a few at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._native.lists import RUNS, CodeShape, Lists, image_sizes, list_groups
+from .._support.errors import BadArgument
+from .container import Writer
+from .lists import LONGEST_LIST, write_lists
+
+
+@dataclass
+class Share:
+    """One index's lists, read piecemeal."""
+
+    nlist: int
+    shape: CodeShape
+    shapes: Callable[[int, int], np.ndarray]  # of the lists from `first` to `end`
+    image: Callable[[slice, slice], np.ndarray]  # of these lists, which take these bytes of the whole
+    offset: int = 0  # what the merge adds to its ids
+
+    @classmethod
+    def of(cls, lists: Lists) -> Share:
+        def image(numbers: slice, place: slice) -> np.ndarray:
+            return lists.export(numbers.start, numbers.stop, place.stop - place.start)
+
+        return cls(lists.nlist, lists.shape, lambda first, end: lists.shapes()[first:end], image)
+
+    def ranges(self, ranges: list[tuple[int, int]]) -> Iterator[Lists]:
+        """These consecutive ranges of lists, each as lists of its own."""
+        start = 0
+
+        def take(first: int, end: int) -> Lists:  # a call, so that nothing stays here between ranges
+            nonlocal start
+            shapes, lists = self.shapes(first, end), Lists(end - first, self.shape)
+            place = slice(start, start + int(image_sizes(shapes, self.shape).sum()))
+            lists.attach(0, end - first, shapes, self.image(slice(first, end), place), copy=False)
+            start = place.stop
+            return lists
+
+        return (take(first, end) for first, end in ranges)
+
+    def id_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lists that hold anything, and the smallest and the largest id in each."""
+        shapes = self.shapes(0, self.nlist)
+        lows, highs = [], []
+        for lists in self.ranges(list(list_groups(image_sizes(shapes, self.shape)))):
+            all_sizes = lists.sizes()
+            for first, end, ids in lists.id_groups():
+                sizes = all_sizes[first:end]
+                starts = (np.cumsum(sizes) - sizes)[sizes > 0]
+                lows.append(np.minimum.reduceat(ids, starts))
+                highs.append(np.maximum.reduceat(ids, starts))
+        return np.flatnonzero(shapes[:, RUNS - 1]), np.concatenate(lows), np.concatenate(highs)
+
+
+class Merger:
+    def __init__(self, nlist: int, shape: CodeShape) -> None:
+        self._shape, self._shapes = shape, np.zeros((nlist, RUNS + 1), np.int64)
+        self._shares: list[Share] = []
+
+    def include(self, share: Share, offset_for: Callable[[int], int]) -> int:
+        """`offset_for` is told the largest id of a share, which is not empty. Returns that id, shifted."""
+        numbers, lows, highs = share.id_bounds()
+        share.offset = offset_for(int(highs.max()))
+        self._shapes[:, :RUNS] += share.shapes(0, share.nlist)[:, :RUNS]
+        self._shapes[numbers, RUNS] |= (lows + share.offset < 0) | (highs + share.offset >= 2**32)
+        if self._shapes.max() > LONGEST_LIST:
+            raise BadArgument(f"the merge would put {self._shapes.max()} vectors into one list, too many; merge fewer")
+        self._shares.append(share)
+        return int(highs.max()) + share.offset
+
+    def _image(self) -> Iterator[np.ndarray]:
+        ranges = list(list_groups(image_sizes(self._shapes, self._shape)))
+        readers = [share.ranges(ranges) for share in self._shares]
+        for first, end in ranges:
+            merged = Lists(end - first, self._shape)
+            for share, reader in zip(self._shares, readers, strict=True):
+                merged.absorb(next(reader), share.offset)
+            yield from merged.image()
+
+    def write(self, writer: Writer) -> dict[str, Any]:
+        return write_lists(writer, self._shapes.astype(np.uint32), self._shape, self._image())
