@@ -69,9 +69,12 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         "--max-vectors",
         type=_positive,
         metavar="N",
-        help="measure on a random N vectors of a larger file (default: a million, or as many as fill 1 GiB)",
+        help="measure on a random N vectors of a larger file (default: a million, or 100,000 where sizes are tried, "
+        "and no more than fill 1 GiB)",
     )
     parser.add_argument("--plot", metavar="FILE", help="draw recall against speed into a .png, .svg or .pdf")
+    parser.add_argument("--plot-bytes", metavar="FILE", help="build each index at several sizes, and draw its recall")
+    _recall_flag(parser, "find the smallest index of each kind that reaches this recall")
     _json_flag(parser)
 
 

@@ -1,23 +1,25 @@
 import json
 import sys
+from dataclasses import replace
 
 import faiss
 import numpy as np
 import pytest
 
 from faiss_lod._vectorfiles import open_vectors
-from faiss_lod.cli.compare.contenders import build_contenders
+from faiss_lod.cli.compare.contenders import Workshop
+from faiss_lod.cli.compare.families import families
 from faiss_lod.cli.compare.workload import load_workload
 from faiss_lod.cli.metrics import METRICS
-from faiss_lod.cli.plan import Plan
 from faiss_lod.cli.truth import Truth
 
 NAMES = ["LOD-MSQ", "IVFPQ", "OPQ+IVFPQ", "FastScan"]
+NAMES += [name for name in ("EDEN", "RaBitQ") if hasattr(faiss, f"IndexIVF{name}")]
 
 
 def test_the_table_has_every_index_and_ends_with_the_factory_string(succeed, npy):
     lines = succeed("compare", npy, "--nlist", 5, "--bits", 24).splitlines()
-    assert [line.split()[0] for line in lines if "IVF5," in line][:4] == NAMES
+    assert [line.split()[0] for line in lines if "IVF5," in line][:-1] == NAMES
     assert lines[-1] == "Factory string: IVF5,LODMSQ6x4"
     assert "held out" in lines[1]
 
@@ -34,16 +36,16 @@ def test_scanning_everything_with_long_codes_finds_the_true_neighbours(succeed, 
     assert (result["metric"], result["k"], result["vectors"], result["queries"]) == (metric, 5, 540, 60)
     assert result["factory"] == "L2norm," * (metric == "cosine") + "IVF4,LODMSQ12x4"
     assert [index["name"] for index in result["indexes"]] == NAMES
-    for index in result["indexes"]:
+    assert all(index["recall"] < index["candidate_recall"] and index["scanned"] == 1 for index in result["indexes"])
+    for index in result["indexes"][:4]:
         assert 0.6 < index["recall"] < index["candidate_recall"]
         assert index["candidate_recall"] > 0.98
-        assert index["scanned"] == 1
         assert index["total_bytes"] > index["code_bytes"] == 6
 
 
 def test_bytes_match_and_no_codebook_is_wasted_where_they_do_not_divide_d(x):
-    contenders = build_contenders(Plan(METRICS["ip"], 36, 4, 1), x, x)
-    assert [contender.inverted.code_size for contender in contenders] == [5] * 4
+    contenders = Workshop(METRICS["ip"], 4, x, x).build_alike(36)
+    assert [contender.inverted.code_size for contender in contenders[:4]] == [5] * 4
     assert contenders[3].factory == "Pad18,IVF4,PQ9x4fsr"
     padded = contenders[3].index.chain.at(0).apply(np.ones((1, 12), np.float32))
     assert padded.sum() == 12
@@ -51,7 +53,7 @@ def test_bytes_match_and_no_codebook_is_wasted_where_they_do_not_divide_d(x):
 
 
 def test_the_scanned_count_is_what_an_unlimited_search_returns(x):
-    for contender in build_contenders(Plan(METRICS["ip"], 20, 8, 2), x, x):
+    for contender in Workshop(METRICS["ip"], 8, x, x).build_alike(20):
         contender.inverted.nprobe = 2
         found = (contender.index.search(x[:20], len(x))[1] >= 0).sum(axis=1)
         np.testing.assert_array_equal(contender.count_scanned(x[:20]), found, contender.name)
@@ -127,6 +129,51 @@ def test_the_plot_draws_a_curve_for_each_index(succeed, npy, tmp_path):
         assert index["curve"][0]["scanned"] < index["scanned"] < index["curve"][-1]["scanned"]
 
 
+def test_scalar_codes_are_rotated_and_as_near_in_size_as_they_come():
+    if "EDEN" not in NAMES:
+        pytest.skip("needs a FAISS with EDEN")
+    x = np.random.default_rng(0).standard_normal((300, 64), np.float32)
+    workshop = Workshop(METRICS["l2"], 2, x, x)
+    workshop.families[1:4] = []
+    ours, *scalar = workshop.build_alike(256)
+    for contender in scalar:
+        assert contender.factory.startswith(f"RR64,IVF2,{contender.name}")
+        assert abs(contender.code_bytes - ours.code_bytes) <= 4
+
+
+def test_a_code_that_faiss_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr("faiss_lod.cli.compare.families._parses", lambda code, _: code == "RaBitQ")
+    *usual, oldest = families(12, METRICS["ip"])
+    assert [family.name for family in usual] == NAMES[:4]
+    assert [oldest.factory(4, bits) for bits in oldest.sizes] == ["RR12,IVF4,RaBitQ"]
+
+
+def test_the_smallest_index_for_a_recall_is_named_and_reaches_it(succeed, npy, tmp_path):
+    pytest.importorskip("matplotlib", reason="needs the plot extra")
+    plots = ("--plot", tmp_path / "speed.svg", "--plot-bytes", tmp_path / "bytes.svg")
+    result = json.loads(succeed("compare", npy, "--nlist", 8, "--recall", 0.8, "--json", *plots))
+    sizes = [(size, index["name"]) for index in result["indexes"] for size in index["sizes"]]
+    best, name = min((pair for pair in sizes if pair[0]["recall"] >= 0.8), key=lambda pair: pair[0]["total_bytes"])
+    assert (result["smallest"], result["factory"]) == (name, best["factory"])
+    assert result["indexes"][NAMES.index(name)]["recall"] >= 0.8
+    ours = result["indexes"][0]
+    assert max(size["code_bytes"] for size in ours["sizes"] if size["recall"] < 0.8) == ours["code_bytes"] - 1
+    assert all(name in (tmp_path / "bytes.svg").read_text(encoding="utf-8") for name in NAMES)
+
+
+def test_the_verdict_on_a_recall_goes_whichever_way_it_falls(succeed, npy, monkeypatch):
+    def two_small_ones(d, metric):
+        ours, _, _, fast, *_ = families(d, metric)
+        return [replace(ours, sizes=[8]), fast]
+
+    monkeypatch.setattr("faiss_lod.cli.compare.contenders.families", two_small_ones)
+    out = succeed("compare", npy, "--nlist", 4, "--recall", 0.7)
+    assert "recall of 0.7 is FastScan" in out
+    assert "all lists probed: LOD-MSQ." in out
+    assert out.endswith("x4fsr\n")
+    assert "No index reaches" in succeed("compare", npy, "--nlist", 4, "--recall", 1)
+
+
 def test_a_plot_without_matplotlib_names_the_extra(fail, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert "faiss-lod[plot]" in fail("compare", "--plot", tmp_path / "p.png")
@@ -143,6 +190,9 @@ def test_a_plot_without_matplotlib_names_the_extra(fail, tmp_path, monkeypatch):
         ("--k 541", "-k 541"),
         ("--max-vectors 10", "at least 300"),
         ("--plot p.bmp", ".png"),
+        ("--plot-bytes p.bmp", "--plot-bytes p.bmp"),
+        ("--plot p.png --plot-bytes p.png", "two files"),
+        ("--recall 0.9 --bits 32", "leave out --bits"),
         ("--plot nowhere/p.png", "no directory nowhere"),
         ("--queries nowhere.npy", "nowhere.npy: no such file"),
     ],

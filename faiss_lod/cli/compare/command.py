@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import faiss
@@ -12,24 +13,28 @@ from ..._vectorfiles import VectorFile
 from ..errors import CommandError, UsageError
 from ..files import READING_FLAGS, open_named
 from ..output import progress, show, show_json, stage
-from ..plan import Plan, make_plan, training_size
+from ..plan import make_plan, training_size
 from ..truth import Truth
 from . import plot
-from .contenders import build_contenders
-from .measure import measure
+from .contenders import Contender, Workshop
+from .measure import Point, measure
 from .report import Comparison, Entry, as_json, as_lines
+from .sizing import Sizing
 from .workload import load_workload
 
 # How many times k the second recall figure looks at: a usual depth for re-ranking.
 _DEPTH = 10
+# Trying sizes builds and scans some twenty indexes.
+_MOST_VECTORS_FOR_SIZES = 100_000
 
 
 def run(arguments: argparse.Namespace) -> None:
     kernel = faiss_lod.kernel()
-    if arguments.plot is not None:
-        plot.check(Path(arguments.plot))
+    _check_flags(arguments)
+    tries_sizes = arguments.recall is not None or arguments.plot_bytes is not None
     with stage("Reading the vectors"):
-        work = load_workload(_open(arguments), arguments.queries, arguments.metric, arguments.max_vectors)
+        limit = _MOST_VECTORS_FOR_SIZES if tries_sizes else None
+        work = load_workload(_open(arguments), arguments.queries, arguments.metric, arguments.max_vectors, limit)
     count, d = work.database.shape
     plan = make_plan(count, d, work.metric, arguments.bits, arguments.nlist, arguments.nprobe)
     k = arguments.k
@@ -39,27 +44,43 @@ def run(arguments: argparse.Namespace) -> None:
 
     with stage("Searching exactly"):
         truth = Truth(work.database, work.queries, k, work.metric)
-    training = work.sample(training_size(count, d, plan.nlist))
-    contenders = build_contenders(plan, training, work.database)
-    probes = [plan.nprobe] if arguments.plot is None else _sweep(plan)
-    points = {}
-    with progress("Measuring", len(probes), "settings") as bar:
-        for nprobe in probes:
-            points[nprobe] = measure(contenders, truth, nprobe, depth, brief=nprobe != plan.nprobe)
-            bar.update()
+    workshop = Workshop(plan.metric, plan.nlist, work.sample(training_size(count, d, plan.nlist)), work.database)
+    sizing = Sizing(workshop, truth)
+    if arguments.recall is None:
+        settings = [(contender, plan.nprobe) for contender in workshop.build_alike(plan.bits)]
+    else:
+        settings = sizing.smallest_for(arguments.recall)
+        plan = replace(plan, bits=settings[0][0].bits, nprobe=settings[0][1])
+    with stage("Measuring"):
+        points = measure(settings, truth, depth)
+    curves = _curves(settings, points, truth, depth) if arguments.plot else [[point] for point in points]
+    if arguments.plot_bytes is not None:
+        sizing.draw_curves()
 
     entries = [
-        Entry(contender, points[plan.nprobe][i], [points[nprobe][i] for nprobe in probes])
-        for i, contender in enumerate(contenders)
+        Entry(contender, point, curve, sizing.tried(contender.name))
+        for (contender, _), point, curve in zip(settings, points, curves, strict=True)
     ]
-    comparison = Comparison(work, plan, k, depth, kernel, faiss.omp_get_max_threads(), entries)
+    comparison = Comparison(work, plan, k, depth, kernel, faiss.omp_get_max_threads(), entries, arguments.recall)
     # The table comes first, so that a plot that cannot be saved does not lose it.
     if arguments.json:
         show_json(as_json(comparison))
     else:
         show(as_lines(comparison))
     if arguments.plot is not None:
-        plot.draw(comparison, Path(arguments.plot))
+        plot.draw_speed(comparison, Path(arguments.plot))
+    if arguments.plot_bytes is not None:
+        plot.draw_bytes(comparison, Path(arguments.plot_bytes))
+
+
+def _check_flags(arguments: argparse.Namespace) -> None:
+    if arguments.recall is not None and (arguments.bits or arguments.nprobe):
+        raise UsageError("--recall chooses the size and the lists to scan; leave out --bits and --nprobe")
+    if arguments.plot is not None and arguments.plot == arguments.plot_bytes:
+        raise UsageError(f"--plot and --plot-bytes both name {arguments.plot}; name two files")
+    for flag, name in (("--plot", arguments.plot), ("--plot-bytes", arguments.plot_bytes)):
+        if name is not None:
+            plot.check(Path(name), flag)
 
 
 def _open(arguments: argparse.Namespace) -> VectorFile | None:
@@ -71,6 +92,13 @@ def _open(arguments: argparse.Namespace) -> VectorFile | None:
     return None
 
 
-def _sweep(plan: Plan) -> list[int]:
+def _curves(settings: list[tuple[Contender, int]], points: list[Point], truth: Truth, depth: int) -> list[list[Point]]:
     """From a sixteenth of the table's nprobe to twice it."""
-    return sorted({min(math.ceil(plan.nprobe * 2.0**step), plan.nlist) for step in range(-4, 2)})
+    curves = []
+    with progress("Measuring", len(settings), "indexes") as bar:
+        for (contender, usual), point in zip(settings, points, strict=True):
+            probes = {min(math.ceil(usual * 2.0**step), contender.inverted.nlist) for step in range(-4, 2)} - {usual}
+            others = [measure([(contender, nprobe)], truth, depth, brief=True)[0] for nprobe in probes]
+            curves.append(sorted([point, *others], key=lambda point: point.nprobe))
+            bar.update()
+    return curves

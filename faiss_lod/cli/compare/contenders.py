@@ -1,6 +1,5 @@
-"""The four indexes of a comparison, each set up as a careful user would for the same bytes."""
+"""The indexes of a comparison, each set up as a careful user would."""
 
-import math
 import time
 from dataclasses import dataclass
 
@@ -9,8 +8,9 @@ import numpy as np
 
 import faiss_lod
 
+from ..metrics import Metric
 from ..output import progress
-from ..plan import Plan
+from .families import Family, families
 
 # FAISS's 50 rounds on 65,536 vectors take many minutes for little more recall.
 _OPQ_ROUNDS = 10
@@ -21,6 +21,7 @@ _OPQ_VECTORS = 20_000
 @dataclass(frozen=True)
 class Contender:
     name: str
+    bits: int
     factory: str
     index: faiss.Index
     build_seconds: float
@@ -30,6 +31,10 @@ class Contender:
     @property
     def inverted(self) -> faiss.IndexIVF:
         return faiss.extract_index_ivf(self.index)
+
+    @property
+    def code_bytes(self) -> int:
+        return self.inverted.code_size
 
     def count_scanned(self, queries: np.ndarray) -> np.ndarray:
         """The number of vectors in each query's probed lists."""
@@ -43,56 +48,59 @@ class Contender:
         return sizes[lists].sum(axis=1)
 
 
-def factories(plan: Plan, d: int) -> dict[str, str]:
-    """Each contender's factory string, ours first. Stock codebooks must divide d, so zeros pad it."""
-    lists, nibbles, octets = f"IVF{plan.nlist}", plan.bits // 4, math.ceil(plan.bits / 8)
+class Workshop:
+    """Trains every index on the same vectors, and fills it."""
 
-    def padded(codebooks: int) -> int:
-        return codebooks * math.ceil(d / codebooks)
+    def __init__(self, metric: Metric, nlist: int, training: np.ndarray, database: np.ndarray) -> None:
+        self.nlist, self.families = nlist, families(database.shape[1], metric)
+        self._metric, self._training, self._database = metric, training, database
 
-    def pad(codebooks: int) -> str:
-        return f"Pad{padded(codebooks)}," if d % codebooks else ""
+    def build(self, family: Family, bits: int) -> Contender:
+        index, started = self._create(family, bits), time.perf_counter()
+        if isinstance(index, faiss_lod.IndexIVFLODMSQ):
+            index.train(self._training)
+        else:
+            _train_stock(index, self._training)
+        index.add(self._database)
+        seconds = time.perf_counter() - started
+        size = faiss.serialize_index(index).nbytes / len(self._database)
+        return Contender(family.name, bits, family.factory(self.nlist, bits), index, seconds, size)
 
-    rotate = f"OPQ{octets}_{padded(octets)}" if d % octets else f"OPQ{octets}"
-    # "np" skips polysemous training, which is slow and which this search does not use.
-    return {
-        "LOD-MSQ": plan.description,
-        "IVFPQ": f"{pad(octets)}{lists},PQ{octets}np",
-        "OPQ+IVFPQ": f"{rotate},{lists},PQ{octets}np",
-        "FastScan": f"{pad(nibbles)}{lists},PQ{nibbles}x4fsr",
-    }
+    def build_alike(self, bits: int) -> list[Contender]:
+        """Ours with these bits, and of each other family the index that is nearest in size."""
+        contenders: list[Contender] = []
+        with progress("Building", len(self.families), "indexes") as bar:
+            for family in self.families:
+                bar.set_description(f"Building {family.name}")
+                contenders.append(self.build(family, self._nearest_size(family, bits) if contenders else bits))
+                bar.update()
+        return contenders
 
+    def _nearest_size(self, family: Family, bits: int) -> int:
+        def distance(size: int) -> int:
+            index = self._create(family, size)
+            return abs(8 * faiss.extract_index_ivf(index).code_size - bits)
 
-def build_contenders(plan: Plan, training: np.ndarray, database: np.ndarray) -> list[Contender]:
-    """Train every index on the same vectors, and fill it."""
-    wanted = factories(plan, database.shape[1])
-    contenders = []
-    with progress("Building", len(wanted), "indexes") as bar:
-        for name, factory in wanted.items():
-            bar.set_description(f"Building {name}")
-            index = faiss_lod.index_factory(database.shape[1], factory, plan.metric.faiss_type)
-            started = time.perf_counter()
-            if isinstance(index, faiss_lod.IndexIVFLODMSQ):
-                index.train(training)
-            else:
-                _train_stock(index, training)
-            index.add(database)
-            seconds = time.perf_counter() - started
-            size = faiss.serialize_index(index).nbytes / len(database)
-            contenders.append(Contender(name, factory, index, seconds, size))
-            bar.update()
-    return contenders
+        return min(bits, family.sizes[-1]) if family.has_codebooks else min(family.sizes, key=distance)
+
+    def _create(self, family: Family, bits: int) -> faiss.Index:
+        factory = family.factory(self.nlist, bits)
+        return faiss_lod.index_factory(self._database.shape[1], factory, self._metric.faiss_type)
 
 
 def _train_stock(index: faiss.Index, training: np.ndarray) -> None:
     inverted = faiss.downcast_index(faiss.extract_index_ivf(index))
     # This changes no result. It stops a warning from C++ for each codebook on a small set.
-    inverted.cp.min_points_per_centroid = inverted.pq.cp.min_points_per_centroid = 1
+    inverted.cp.min_points_per_centroid = 1
+    if hasattr(inverted, "pq"):
+        inverted.pq.cp.min_points_per_centroid = 1
+    if hasattr(inverted, "qb"):
+        inverted.qb = 8  # by default RaBitQ may round queries to 4 bits
     if isinstance(index, faiss.IndexPreTransform):
         transform = faiss.downcast_VectorTransform(index.chain.at(0))
         if isinstance(transform, faiss.OPQMatrix):
             _train_rotation(transform, training)
-        else:
+        elif isinstance(transform, faiss.RemapDimensionsTransform):
             _spread_padding(transform)
     index.train(training)
 

@@ -1,4 +1,4 @@
-"""Recall, work and speed of built indexes at one nprobe."""
+"""Recall, work and speed of built indexes."""
 
 import statistics
 import time
@@ -16,6 +16,7 @@ _ROUNDS = 5
 _BRIEF_ROUNDS = 1
 # A shorter timing is mostly noise, so a fast batch is repeated.
 _SHORTEST_SECONDS = 0.1
+_LONGEST_SECONDS = 20  # after which no round starts
 _BLAS_THRESHOLD = 2000  # queries times dimensions
 
 
@@ -42,23 +43,24 @@ def _batches_through_blas() -> Iterator[None]:
 
 
 @_batches_through_blas()
-def measure(contenders: list[Contender], truth: Truth, nprobe: int, depth: int, brief: bool) -> list[Point]:
-    """One point for each contender."""
+def measure(settings: list[tuple[Contender, int]], truth: Truth, depth: int, *, brief: bool = False) -> list[Point]:
+    """One point for each contender, at its nprobe."""
     queries, k = truth.queries, truth.k
     quality = []
     # These searches also warm each index up.
-    for contender in contenders:
+    for contender, nprobe in settings:
         contender.inverted.nprobe = nprobe
-        recalls = [truth.recall(contender.index.search(queries, n)[1]) for n in (k, depth)]
-        quality.append((*recalls, float(contender.count_scanned(queries).mean()) / len(truth.database)))
+        recall, deeper = (truth.recall(contender.index.search(queries, n)[1]) for n in (k, depth))
+        quality.append((nprobe, recall, deeper, float(contender.count_scanned(queries).mean()) / len(truth.database)))
     # The indexes take turns, so that a busy spell on the machine slows them alike.
-    rounds = [
-        [_speed(contender.index, queries, k) for contender in contenders]
-        for _ in range(_BRIEF_ROUNDS if brief else _ROUNDS)
-    ]
+    rounds, started = [], time.perf_counter()
+    for _ in range(_BRIEF_ROUNDS if brief else _ROUNDS):
+        rounds.append([_speed(contender.index, queries, k) for contender, _ in settings])
+        if time.perf_counter() - started > _LONGEST_SECONDS:
+            break
     return [
         Point(nprobe, recall, candidate_recall, statistics.median(speeds), scanned)
-        for (recall, candidate_recall, scanned), speeds in zip(quality, zip(*rounds, strict=True), strict=True)
+        for (nprobe, recall, candidate_recall, scanned), speeds in zip(quality, zip(*rounds, strict=True), strict=True)
     ]
 
 

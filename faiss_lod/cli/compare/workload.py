@@ -42,10 +42,14 @@ class Workload:
         return self.database[np.sort(np.random.default_rng(0).choice(len(self.database), n, replace=False))]
 
 
-def load_workload(vectors: VectorFile | None, queries: str | None, metric: str | None, most: int | None) -> Workload:
+def load_workload(
+    vectors: VectorFile | None, queries: str | None, metric: str | None, most: int | None, limit: int | None = None
+) -> Workload:
+    """`limit` lowers the default for `most`."""
     if most is not None and most < _FEWEST_VECTORS:
         raise UsageError(f"--max-vectors must be at least {_FEWEST_VECTORS}, got {most}")
     if vectors is not None:
+        most = most or max(_FEWEST_VECTORS, min(limit or _MOST_VECTORS, _MOST_BYTES // (4 * vectors.d)))
         return _from_files(vectors, None if queries is None else open_vectors(queries), metric, most)
     if queries is not None:
         raise UsageError(f"--queries {queries} needs vectors to search; pass VECTORS too")
@@ -54,7 +58,7 @@ def load_workload(vectors: VectorFile | None, queries: str | None, metric: str |
     return Workload(items, users, choose_metric(metric, None), None, len(items), False, "synthetic users", notes)
 
 
-def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, most: int | None) -> Workload:
+def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, most: int) -> Workload:
     metric = choose_metric(flag, file)
     if queries is None:
         queries = file.queries()
@@ -67,7 +71,7 @@ def _from_files(file: VectorFile, queries: VectorFile | None, flag: str | None, 
             f"{file.name} has {file.count} vectors of d={file.d}, and compare needs at least "
             f"{_FEWEST_VECTORS}; search so few exactly, with faiss.IndexFlat"
         )
-    database = file.sample(most or min(_MOST_VECTORS, _MOST_BYTES // (4 * file.d)))
+    database = file.sample(most)
     sampled = len(database) < file.count
     if queries is None:
         database, held = _hold_out(database)
