@@ -152,10 +152,11 @@ def test_the_smallest_index_for_a_recall_is_named_and_reaches_it(succeed, npy, t
     pytest.importorskip("matplotlib", reason="needs the plot extra")
     plots = ("--plot", tmp_path / "speed.svg", "--plot-bytes", tmp_path / "bytes.svg")
     result = json.loads(succeed("compare", npy, "--nlist", 8, "--recall", 0.8, "--json", *plots))
-    sizes = [(size, index["name"]) for index in result["indexes"] for size in index["sizes"]]
-    best, name = min((pair for pair in sizes if pair[0]["recall"] >= 0.8), key=lambda pair: pair[0]["total_bytes"])
-    assert (result["smallest"], result["factory"]) == (name, best["factory"])
-    assert result["indexes"][NAMES.index(name)]["recall"] >= 0.8
+    reaching = [index for index in result["indexes"] if index["recall"] >= 0.8]
+    best = min(reaching, key=lambda index: index["total_bytes"])
+    assert (result["smallest"], result["factory"]) == (best["name"], best["factory"])
+    for index in reaching:
+        assert min(size["code_bytes"] for size in index["sizes"] if size["recall"] >= 0.8) == index["code_bytes"]
     ours = result["indexes"][0]
     assert max(size["code_bytes"] for size in ours["sizes"] if size["recall"] < 0.8) == ours["code_bytes"] - 1
     assert all(name in (tmp_path / "bytes.svg").read_text(encoding="utf-8") for name in NAMES)

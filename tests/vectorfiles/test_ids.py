@@ -158,3 +158,10 @@ def test_ids_run_on_across_parts(tmp_path):
     write_csv(tmp_path / "3.csv", ["z", "x"])
     with pytest.raises(VectorFileError, match=r"line 3 of .*3\.csv repeats the id 'x' of line 2 of .*2\.csv"):
         ids_of(tmp_path, "key")
+
+
+@pytest.mark.parametrize("keys", [["Apollo 11", "Apollo 12", "Apollo 13"], ["a", "v 1.5  b", "3 c"]])
+def test_numbers_among_the_words_of_an_id_do_not_make_spaces_the_delimiter(tmp_path, keys):
+    (tmp_path / "a.tsv").write_text("".join(f"{key}\t0.125\t-1.375\t2.625\n" for key in keys))
+    file = open_vectors(tmp_path / "a.tsv", ids="1")
+    assert (list(read_ids(file)[0]), file.read().tolist()) == (keys, [[0.125, -1.375, 2.625]] * 3)

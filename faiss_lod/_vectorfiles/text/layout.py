@@ -75,7 +75,7 @@ class Layout:
 
 def detect_layout(lines: list[str], whole: bool, request: Request, file: str) -> tuple[Layout, list[str]]:
     """The layout of a file that starts with `lines` (`whole` if that is all), and notes on what it skips."""
-    delimiter = max(_DELIMITERS, key=lambda candidate: _digits_read(lines, candidate))
+    delimiter = _choose_delimiter(lines)
     rows, quoting = _first_rows(lines, delimiter, whole)
     data = [row for row in rows if holds_data(row)]
     # Where nothing else is data, "#" starts the labels.
@@ -169,6 +169,27 @@ def _notes(layout: Layout, skipped: list[int], chosen: bool) -> list[str]:
         place = f"column {span.stop}" if len(span) == 1 else f"columns {span.start + 1}-{span.stop}"
         notes.append(f"read {place} of {width} as the vector and the rest as labels")
     return notes + roles.order_notes((layout.names or [])[span.start : span.stop])
+
+
+def _choose_delimiter(lines: list[str]) -> str:
+    digits = {delimiter: _digits_read(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(digits, key=digits.__getitem__)
+    return "\t" if best == SPACE and 2 * digits["\t"] > digits[SPACE] and _has_spaced_labels(lines) else best
+
+
+def _has_spaced_labels(lines: list[str]) -> bool:
+    """Whether tabs part the cells, and the numbers that only spaces would find are in labels, as in `Apollo 11`."""
+    tabbed, spaced = (
+        [row.cells for row in split_rows(lines, delimiter, Quoting.NONE) if holds_data(row)][-20:]
+        for delimiter in ("\t", SPACE)
+    )
+    if len(set(map(len, tabbed))) > 1:
+        return False
+    fractions = [
+        sum(cells.is_number(cell) and not cells.is_whole(cell) for row in rows for cell in row)
+        for rows in (tabbed, spaced)
+    ]
+    return len(set(map(len, spaced))) > 1 or 0 < fractions[0] == fractions[1]
 
 
 def _digits_read(lines: list[str], delimiter: str) -> int:
