@@ -20,6 +20,10 @@ set_up_wine() {
     from_conda_forge "$WINE_HOME/python" --platform win-64 "python=$WINDOWS_PYTHON"
     add_packages --target "$WINE_HOME/python/Lib/site-packages" --python-platform windows \
         --python-version $WINDOWS_PYTHON --only-binary :all: -r pyproject.toml --extra test
+    # Packages written in Rust take random numbers from a library that Wine 8 lacks.
+    x86_64-w64-mingw32-gcc -shared -xc - -o "$WINE_HOME/python/bcryptprimitives.dll" <<<'
+        unsigned char SystemFunction036(void *, unsigned long);
+        int ProcessPrng(void *bytes, unsigned long long size) { return SystemFunction036(bytes, size); }'
     WINEDLLOVERRIDES=${WINEDLLOVERRIDES%;*} winecfg -v win10 2>&1 | cat >"$WINE_HOME/winecfg.log"
     echo "$wanted" >"$WINE_HOME/ready"
 }

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from .arguments import parse_arguments
-from .errors import UsageError, describe
+from .errors import UsageError, describe, is_closed_pipe
 from .output import printable
 
 __all__ = ["main"]
@@ -29,11 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _fail("interrupted", _INTERRUPTED)
-    except BrokenPipeError:
-        return _fail("the output pipe was closed", _PIPE_CLOSED)
     except UsageError as error:
         return _fail(str(error), 2)
     except Exception as error:
+        if is_closed_pipe(error):
+            return _fail("the output pipe was closed", _PIPE_CLOSED)
         # Python's development mode (-X dev) is how a maintainer gets the traceback.
         if sys.flags.dev_mode:
             raise

@@ -1,5 +1,7 @@
 """The command's own failures, and how any failure is put into words."""
 
+import errno
+import os
 import re
 
 # FAISS opens its messages with the C++ function, file and line.
@@ -12,6 +14,13 @@ class CommandError(Exception):
 
 class UsageError(CommandError):
     """The command line itself is wrong."""
+
+
+def is_closed_pipe(error: Exception) -> bool:
+    """Windows reports one as an invalid argument."""
+    if os.name == "nt" and type(error) is OSError:
+        return error.errno == errno.EINVAL and error.filename is None
+    return isinstance(error, BrokenPipeError)
 
 
 def describe(error: Exception) -> str:

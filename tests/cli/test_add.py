@@ -78,7 +78,7 @@ def test_a_file_that_another_program_replaced_is_left_to_it(fail, start, npy, mo
     assert "changed by another program" in fail("add", index, npy)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no lock on a file that is to be replaced")
 def test_two_commands_at_once_both_add(spawn, start, part):
     index = start(IDS["text"])
     processes = [spawn("add", index, *part(slice(first, first + 100), IDS["text"])) for first in (400, 500)]

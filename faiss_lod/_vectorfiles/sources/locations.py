@@ -40,7 +40,8 @@ def as_path(text: str) -> str:
     if not text.lower().startswith("file://"):
         return text
     plain = text[len("file://") :].removeprefix("localhost")
-    return plain if os.path.exists(plain) else url2pathname(plain)
+    # On Windows, url2pathname would take any later colon for a second drive.
+    return plain if os.path.exists(plain) else url2pathname(plain[:3] + plain[3:].replace(":", "%3A"))
 
 
 def remote_system(url: str) -> tuple[Any, str]:
