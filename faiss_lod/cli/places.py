@@ -7,7 +7,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+import faiss
+
+from .._faiss.hooks.serialization import read_index
 from .._storage.files import is_ours
 from .._vectorfiles import as_path, is_url, locate, remote_system, shown
 from .errors import CommandError
@@ -33,6 +37,16 @@ def index_to_read(name: str) -> Iterator[Path]:
         with stage(f"Downloading {source.name}"), source.open() as stream, open(path, "wb") as copy:
             shutil.copyfileobj(stream, copy, source.buffer_bytes)
         yield _checked_index(path, name)
+
+
+@contextmanager
+def mapped(path: Path) -> Iterator[Any]:
+    """The index, which lets go of the file afterwards, so that Windows can remove a temporary copy."""
+    index = read_index(path, faiss.IO_FLAG_MMAP)
+    try:
+        yield index
+    finally:
+        index.reset()
 
 
 def _checked_index(path: Path, name: str) -> Path:

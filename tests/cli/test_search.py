@@ -174,3 +174,12 @@ def test_every_file_may_be_a_url(succeed, fail, npy, queries, tmp_path, web_serv
     assert "over HTTP" in fail("build", npy, f"{web_server.url}/y.index")
     assert "no such file" in fail("info", f"{web_server.url}/y.index")
     assert "copy on this machine" in fail("add", f"{memory}/x.index", npy)
+
+
+def test_a_downloaded_index_is_removed_afterwards(succeed, npy, tmp_path, web_server, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(temporary))
+    succeed("build", npy, tmp_path / "x.index")
+    succeed("search", f"{web_server.url}/x.index", "--like", 0)
+    succeed("info", f"{web_server.url}/x.index")
+    assert not list(temporary.iterdir())

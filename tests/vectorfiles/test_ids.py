@@ -165,3 +165,14 @@ def test_numbers_among_the_words_of_an_id_do_not_make_spaces_the_delimiter(tmp_p
     (tmp_path / "a.tsv").write_text("".join(f"{key}\t0.125\t-1.375\t2.625\n" for key in keys))
     file = open_vectors(tmp_path / "a.tsv", ids="1")
     assert (list(read_ids(file)[0]), file.read().tolist()) == (keys, [[0.125, -1.375, 2.625]] * 3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "parting"),
+    [(["Apollo 11", "Gemini 4", "a b"], ","), (["Apollo", "Gemini", "b"], " ")],
+    ids=["csv", "list"],
+)
+def test_a_number_that_ends_an_id_is_not_the_start_of_a_list(tmp_path, keys, parting):
+    (tmp_path / "a.csv").write_text("".join(f"{key}{parting}0.125,-1.375,2.625\n" for key in keys))
+    file = open_vectors(tmp_path / "a.csv", ids="1")
+    assert (list(read_ids(file)[0]), file.read().tolist()) == (keys, [[0.125, -1.375, 2.625]] * 3)

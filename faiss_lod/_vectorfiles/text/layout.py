@@ -174,7 +174,18 @@ def _notes(layout: Layout, skipped: list[int], chosen: bool) -> list[str]:
 def _choose_delimiter(lines: list[str]) -> str:
     digits = {delimiter: _digits_read(lines, delimiter) for delimiter in _DELIMITERS}
     best = max(digits, key=digits.__getitem__)
+    if best == SPACE and 2 * digits[","] > digits[SPACE] and _labels_end_in_numbers(lines):
+        return ","
     return "\t" if best == SPACE and 2 * digits["\t"] > digits[SPACE] and _has_spaced_labels(lines) else best
+
+
+def _labels_end_in_numbers(lines: list[str]) -> bool:
+    """Whether `Apollo 11,0.5,0.25` is a label and two values: whole numbers lead only if fractions follow."""
+    rows = [row.cells for row in split_rows(lines, ",", Quoting.NONE) if holds_data(row)][-20:]
+    ends = [row[0].rpartition(" ")[2] for row in rows]
+    values = [cell for row in rows for cell in row[1:]]
+    has_fractions = 2 * sum(cells.is_number(cell) and not cells.is_whole(cell) for cell in values) > len(values)
+    return has_fractions and all(cells.is_whole(end) or not any(map(str.isdigit, end)) for end in ends)
 
 
 def _has_spaced_labels(lines: list[str]) -> bool:

@@ -17,7 +17,7 @@ from ..errors import CommandError, UsageError
 from ..files import READING_FLAGS, check_fits_index, open_named
 from ..filling import read_input
 from ..output import note, progress
-from ..places import Destination, index_to_read
+from ..places import Destination, index_to_read, mapped
 from ..plan import choose_nprobe
 from . import printing, saving
 from .answers import Answers, Id, Shape
@@ -36,8 +36,8 @@ def run(arguments: argparse.Namespace) -> None:
     _check_usage(arguments)
     target = None if arguments.output is None else Destination(arguments.output, "--output")
     save = None if target is None else saving.writer_for(target.name)
-    with index_to_read(arguments.index) as path:
-        index, name = faiss_lod.read_index(path, faiss.IO_FLAG_MMAP), shown(arguments.index)
+    with index_to_read(arguments.index) as path, mapped(path) as index:
+        name = shown(arguments.index)
         if not index.ntotal:
             raise CommandError(f"{name} holds no vectors; add some first")
         if target is not None and target.is_file(path):
