@@ -1,4 +1,5 @@
-"""Builds and searches generated vectors on two Dask workers, against one single-threaded process."""
+"""Builds and searches generated vectors on two Dask workers, against one single-threaded process. With --inputs, it
+measures instead what a build reads, sends and holds."""
 
 from __future__ import annotations
 
@@ -10,7 +11,8 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,8 @@ from distributed import Client, LocalCluster
 
 import faiss_lod
 from faiss_lod import cluster
+
+from . import cluster_inputs
 
 D, NLIST, CODE, NPROBE, K, BATCH, WORKERS = 64, 1024, "LODMSQ32x4", 64, 10, 1000, 2
 SHALLOW_NPROBE = 8
@@ -111,19 +115,30 @@ def run(count: int, rounds: int, folder: Path, client: Client) -> bool:
     return is_same
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--vectors", type=int, default=20_000_000)
-    parser.add_argument("--rounds", type=int, default=15, help="timed batches for each side")
-    arguments = parser.parse_args()
-    faiss.omp_set_num_threads(1)
+@contextmanager
+def connect() -> Iterator[Client]:
     options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=WORKERS, threads_per_worker=1, host="127.0.0.1", memory_limit=2e9, **options) as workers,
         Client(workers) as client,
     ):
-        is_same = run(arguments.vectors, arguments.rounds, Path(folder), client)
+        yield client
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--vectors", type=int, help="by default 20 million, or with --inputs one million")
+    parser.add_argument("--rounds", type=int, default=15, help="timed batches for each side")
+    parser.add_argument("--inputs", nargs="*", choices=cluster_inputs.KINDS, help="these kinds, or all")
+    parser.add_argument("--shards", type=int, nargs="+", default=[2, 20], help="with --inputs, a build for each")
+    arguments = parser.parse_args()
+    if arguments.inputs is not None:
+        kinds = arguments.inputs or list(cluster_inputs.KINDS)
+        cluster_inputs.print_costs(kinds, arguments.vectors or 1_000_000, arguments.shards, generate, connect)
+        return
+    faiss.omp_set_num_threads(1)
+    with tempfile.TemporaryDirectory() as folder, connect() as client:
+        is_same = run(arguments.vectors or 20_000_000, arguments.rounds, Path(folder), client)
     sys.exit(0 if is_same else "the shards and the merged index disagree")
 
 

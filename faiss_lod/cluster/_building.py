@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import secrets
 import sys
-from collections.abc import Callable, Generator
-from contextlib import closing
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
-from distributed import as_completed
 
 from .._faiss.hooks.factory import index_factory
 from .._faiss.wrappers import innermost
@@ -24,16 +23,15 @@ from .._training.trainer import SAMPLE_VECTORS
 from . import _directory as directory
 from . import _encoding as encoding
 from ._directory import Manifest, Shard
-from ._inputs import Vectors, digest, draw
-from ._workers import Workers
+from ._encoding import Fragment
+from ._inputs import Job, Jobs, Vectors
+from ._pieces import Chunk, digest, digests, draw
+from ._scratch import Scratch
+from ._workers import Tasks, Workers
 
 SHARD_BYTES = 256 << 20  # a worker holds about three times this while it assembles one
 SAMPLE_BYTES = 256 << 20
 FEWEST_TO_SPLIT = 10_000  # vectors in a shard that exists only to occupy a worker
-
-
-def _task(work: Callable[..., Any], *args: Any) -> Any:
-    return dask.delayed(partial(work, *args), name=work.__name__, pure=False)
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ class Run:
             print(f"Note: {note}", file=sys.stderr)
 
     def build(self, factory_string: str, metric: int, queries: np.ndarray | None) -> Manifest:
-        queries_digest = None if queries is None else digest(iter([(0, queries)]))
+        queries_digest = None if queries is None else digest(Chunk(0, queries))
         trained = Shard(f"trained-{secrets.token_hex(4)}.index")
         fresh = self._extended(Manifest(factory_string, metric, self.vectors.d, queries_digest, trained, ()))
         base, unfinished = self.workers.call(directory.read_state, self.folder)
@@ -66,9 +64,10 @@ class Run:
     def append(self, known: Manifest) -> Manifest:
         if self.vectors.d != known.d:
             raise BadArgument(f"vectors has d={self.vectors.d}, but the index has d={known.d}; pass (n, {known.d})")
-        base, plan = self.workers.call(directory.read_state, self.folder)
-        if base is None or base.trained != known.trained:
-            raise BadFile(f"{self.folder} no longer holds the index that was opened; load it again")
+        base = self.workers.call(directory.read_same_index, self.folder, known.trained)
+        if not self.vectors.has_ids and any(shard.has_ids for shard in base.shards):
+            raise BadArgument("ids is None, but the index holds given ids, which row numbers could repeat; pass ids")
+        _, plan = self.workers.call(directory.read_state, self.folder)
         fresh, kept = self._extended(base), len(base.shards)
         if plan is None or plan.shards[:kept] != base.shards or self._difference(plan, fresh, kept):
             plan = fresh  # an append that never finished was never part of the index
@@ -86,35 +85,60 @@ class Run:
             shards = -(-count * index.sa_code_size() // room)
             shards = max(shards, min(-(-shards // workers) * workers, count // FEWEST_TO_SPLIT))
             edges = [count * number // shards for number in range(shards + 1)]
-        bounds = pairwise(base.ntotal + edge for edge in edges)
-        added = (Shard(f"shard-{first:012}-{mark}.index", first, stop - first) for first, stop in bounds)
+        bounds = pairwise(base.rows + edge for edge in edges)
+        added = (
+            Shard(directory.shard_name(first, mark), first, stop - first, has_ids=self.vectors.has_ids)
+            for first, stop in bounds
+        )
         return replace(base, shards=(*base.shards, *added))
 
-    def _rows(self, plan: Manifest, shard: Shard) -> tuple[int, int]:
-        """Where a shard lies in the vectors, which are the last rows of the plan."""
-        origin = plan.ntotal - self.vectors.count
-        return shard.first - origin, shard.stop - origin
+    def _pass(self, jobs: Jobs, *, with_ids: bool = True) -> Tasks:
+        batches = self.vectors.submit(self.workers, jobs, with_ids=with_ids)
+        return Tasks(self.workers, batches, self.vectors.window(self.workers))
+
+    def _pass_over(self, plan: Manifest, shards: list[Shard], job_for: Callable[[int, list[Shard]], Job]) -> Tasks:
+        """Reads the pieces that these shards lie in. `job_for` takes a piece's shards, after the row of the index
+        at which the vectors start: they are the last rows of the plan."""
+        origin = plan.rows - self.vectors.count
+        firsts, stops = [shard.first - origin for shard in shards], [shard.stop - origin for shard in shards]
+
+        def jobs(first: int, stop: int) -> Job | None:
+            touched = shards[bisect_right(stops, first) : bisect_left(firsts, stop)]
+            return job_for(origin, touched) if touched else None
+
+        return self._pass(jobs) if shards else Tasks(self.workers, iter(()), 1)
 
     def _difference(self, earlier: Manifest, fresh: Manifest, kept: int) -> str | None:
         """How an earlier run differs from this one, past the first `kept` shards. The vectors themselves are
         compared, as neither a file's date nor a Dask array's name says whether they have changed."""
-        for name in ("factory_string", "metric", "d", "ntotal"):
+        for name in ("factory_string", "metric", "d"):
             if getattr(earlier, name) != getattr(fresh, name):
                 return f"with {name}={getattr(earlier, name)!r}, not {getattr(fresh, name)!r}"
+        if earlier.rows != fresh.rows:
+            return f"with ntotal={earlier.rows}, not {fresh.rows}"
+        if any(shard.has_ids != self.vectors.has_ids for shard in earlier.shards[kept:]):
+            return "without ids" if self.vectors.has_ids else "with ids"
         if earlier.queries_digest != fresh.queries_digest:
             return "with another xq_train"
         if self.shard_size and [s.first for s in earlier.shards] != [s.first for s in fresh.shards]:
             return f"with shard_size={earlier.shards[0].count}, not {self.shard_size}"
         saved = [shard for shard in earlier.shards[kept:] if shard.seal]
-        digests = [_task(sum)(self.vectors.map(digest, *self._rows(earlier, shard))) for shard in saved]
+        totals, origin = Counter[int](), earlier.rows - self.vectors.count
+
+        def job_for(origin: int, shards: list[Shard]) -> Job:
+            return Job(list, partial(digests, [(shard.first - origin, shard.stop - origin) for shard in shards]))
+
         with (
             progress(self.verbose and bool(saved), "checking saved shards", len(saved), "shards") as advance,
-            self._results([[task] for task in digests]) as results,
+            self._pass_over(earlier, saved, job_for) as tasks,
         ):
-            for number, total in results:
-                if total % 2**64 != (shard := saved[number]).digest:
-                    return f"of other vectors: rows {shard.first} to {shard.stop - 1} have changed"
-                advance(1)
+            for first, part in (pair for pairs in tasks for pair in pairs):
+                advance(origin + first not in totals)
+                totals[origin + first] += part
+        for shard in saved:
+            if totals[shard.first] % 2**64 != shard.digest:
+                subject = "vectors or ids" if shard.has_ids else "vectors"
+                return f"of other {subject}: rows {shard.first} to {shard.stop - 1} have changed"
         return None
 
     def _finish(self, base: Manifest | None, plan: Manifest, kept: int, queries: np.ndarray | None) -> Manifest:
@@ -124,62 +148,66 @@ class Run:
         wanted = [shard for shard in plan.shards[kept:] if shard not in sound]
         if plan == base and not wanted:
             return plan
+        for shard in wanted:
+            if shard.removed:
+                raise BadFile(
+                    f"{self.folder / shard.name} is missing or damaged, and making it again would bring removed "
+                    "vectors back; restore it from a copy, or build in an empty directory"
+                )
+        scratch = Scratch(self.folder)
         self.workers.call(directory.begin, self.folder, base, plan)
+        self.workers.call(scratch.start)
         if not plan.trained.seal:
-            plan = replace(plan, trained=self._train(plan, queries))
-        made = self._encode(plan, wanted)
+            plan = replace(plan, trained=self._train(scratch, plan, queries))
+        made = self._encode(scratch, plan, wanted)
         plan = replace(plan, shards=tuple(made.get(shard.name, shard) for shard in plan.shards))
         self.workers.call(directory.commit, self.folder, plan)
         return plan
 
-    def _train(self, plan: Manifest, queries: np.ndarray | None) -> Shard:
+    def _train(self, scratch: Scratch, plan: Manifest, queries: np.ndarray | None) -> Shard:
+        """Every row is checked on the way, so that a bad one is met before anything is saved."""
         core, count = innermost(index_factory(plan.d, plan.factory_string, plan.metric)), self.vectors.count
         useful = max(core.nlist * core.cp.max_points_per_centroid, SAMPLE_VECTORS)
         size = min(count, useful, max(SAMPLE_BYTES // (4 * plan.d), 40 * core.nlist))
-        sample = self.vectors.map(draw, 0, count, count, size)
-        tasks = [_task(encoding.train, self.folder, plan, queries)(*sample), *(_task(len)(part) for part in sample)]
-        trained = plan.trained
-        with (
-            progress(self.verbose, "sampling and training", size + 1, "vectors") as advance,
-            self._results([tasks]) as results,
-        ):
-            for _, result in results:
-                trained = result if isinstance(result, Shard) else trained
-                advance(1 if isinstance(result, Shard) else result)
+
+        def jobs(first: int, stop: int) -> Job:
+            return Job(partial(encoding.keep_sample, scratch, first, stop), partial(draw, count, size))
+
+        names = []
+        with progress(self.verbose, "sampling and training", count + 1, "vectors") as advance:
+            with self._pass(jobs, with_ids=False) as tasks:
+                for name, rows in tasks:
+                    names += [name] if name else []
+                    advance(rows)
+            trained = self.workers.call(encoding.train, scratch, plan, queries, names)
+        self.workers.call(scratch.drop, names)
         return trained
 
-    def _encode(self, plan: Manifest, wanted: list[Shard]) -> dict[str, Shard]:
-        jobs, made = [], {}
-        for shard in wanted:
-            pieces = self.vectors.map(encoding.encode, *self._rows(plan, shard), self.folder, plan.trained)
-            assembly = _task(encoding.assemble, self.folder, plan.trained, shard)(*pieces)
-            jobs.append([assembly, *(_task(encoding.count_encoded)(piece) for piece in pieces)])
+    def _encode(self, scratch: Scratch, plan: Manifest, wanted: list[Shard]) -> dict[str, Shard]:
+        made: dict[str, Shard] = {}
+        names, arrived = defaultdict[str, list[str]](list), Counter[str]()
+
+        def job_for(origin: int, shards: list[Shard]) -> Job:
+            return Job(partial(encoding.encode, scratch, plan.trained, origin, shards))
+
+        def start(*task: Any) -> None:  # before further pieces, so that shards are saved one by one
+            tasks.add(self.workers.submit(*task, priority=1))
+
         with (
             progress(self.verbose, "encoding", sum(shard.count for shard in wanted), "vectors") as advance,
-            self._results(jobs) as results,
+            self._pass_over(plan, wanted, job_for) as tasks,
         ):
-            for _, result in results:
-                if isinstance(result, Shard):
-                    made[result.name] = result
+            for result in (result for results in tasks for result in results or ()):
+                if isinstance(result, Fragment):
+                    shard = result.shard
+                    names[shard.name].append(result.name)
+                    arrived[shard.name] += result.rows
+                    advance(result.rows)
+                    if arrived[shard.name] == shard.count:
+                        start(encoding.assemble, scratch, plan.trained, shard, names[shard.name])
                 else:
-                    advance(result)
+                    made[result.name] = result
+                    advance(result.count - arrived[result.name])
+                    if result.name in names:
+                        start(scratch.drop, names.pop(result.name))
         return made
-
-    def _results(self, jobs: list[list[Any]]) -> closing[Generator[tuple[int, Any]]]:
-        return closing(_as_they_end(self.workers.client, jobs))
-
-
-def _as_they_end(client: Any, jobs: list[list[Any]]) -> Generator[tuple[int, Any]]:
-    """Each task's job number and result. Earlier jobs go first, so that shards are saved one by one, and
-    their codes do not pile up. Closing the generator abandons what is left."""
-    numbers: dict[Any, int] = {}
-    try:
-        for number, tasks in enumerate(jobs):
-            numbers.update(dict.fromkeys(client.compute(tasks, priority=-number, optimize_graph=False), number))
-        for future in as_completed(list(numbers), loop=client.loop):
-            result = future.result()
-            future.release()  # or Dask would redo it, should its worker die
-            yield numbers[future], result
-    finally:
-        for future in numbers:
-            future.release()

@@ -3,7 +3,9 @@
     manifest.json                  the index; written last, and replaced in one step
     trained-<run>.index            the trained index, empty
     shard-<first row>-<run>.index  ordinary index files, never changed once in the manifest
+    settings.json                  nprobe and the like, once they have been saved
     unfinished.json, shard-*.json  the plan of a run in progress, and a receipt for each shard it has saved
+    .scratch-<run>/                what that run's tasks hand each other
 
 Names carry a random mark of their run, so a task left over from an abandoned one overwrites nothing.
 """
@@ -14,7 +16,7 @@ import hashlib
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -25,20 +27,29 @@ from .._faiss.surface import Surface, layer_of
 from .._storage import files
 from .._storage.container import Reader, damaged
 from .._support.errors import BadFile, BadState, FileAccessError
+from ._scratch import clear_scratch
 
 MANIFEST = "manifest.json"
 PLAN = "unfinished.json"
+SETTINGS = "settings.json"
 _FORMAT = "faiss-lod shards"
-_VERSION = 1
+_VERSION = 2  # 1 had no given ids, removal or settings
 
 
 @dataclass(frozen=True)
 class Shard:
     name: str
-    first: int = 0  # its ids are first, first + 1, …
+    first: int = 0  # it was made of rows first, first + 1, … of all that were ever added
     count: int = 0
     seal: str = ""  # stands for the file's contents; empty until it is saved
     digest: int = 0  # of the vectors that went into it
+    has_ids: bool = False  # otherwise a vector's id is its row
+    removed: int = 0
+    highest: int | None = None  # of its ids, where that is not its last row
+
+    @property
+    def ntotal(self) -> int:
+        return self.count - self.removed
 
     @property
     def stop(self) -> int:
@@ -55,20 +66,35 @@ class Manifest:
     shards: tuple[Shard, ...]
 
     @property
-    def ntotal(self) -> int:
+    def rows(self) -> int:
+        """How many vectors were ever added."""
         return self.shards[-1].stop if self.shards else 0
+
+    @property
+    def ntotal(self) -> int:
+        return sum(shard.ntotal for shard in self.shards)
+
+    @property
+    def highest(self) -> int:
+        return max((shard.stop - 1 if shard.highest is None else shard.highest for shard in self.shards), default=-1)
 
     @property
     def names(self) -> list[str]:
         return [shard.name for shard in (self.trained, *self.shards)]
+
+    def replacing(self, successors: Mapping[Shard, Shard]) -> Manifest:
+        return replace(self, shards=tuple(successors.get(shard, shard) for shard in self.shards))
+
+
+def shard_name(first: int, mark: str) -> str:
+    return f"shard-{first:012}-{mark}.index"
 
 
 def _hash(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def _write(path: Path, record: Shard | Manifest) -> None:
-    contents = asdict(record)
+def _write(path: Path, contents: dict[str, Any]) -> None:
     document = {"format": _FORMAT, "version": _VERSION, "checksum": _hash(contents), "contents": contents}
     with files.replacing(path) as file:
         file.write(json.dumps(document, indent=1).encode())
@@ -83,7 +109,7 @@ def _read(path: Path) -> dict[str, Any] | None:
         raise damaged(str(path), f"it is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise BadFile(f"{path} was not written by faiss_lod.cluster; pass another directory")
-    if document.get("version") != _VERSION:
+    if document.get("version") not in range(1, _VERSION + 1):
         raise BadFile(f"{path} has format version {document.get('version')}, not {_VERSION}; upgrade faiss-lod")
     if document.get("checksum") != _hash(document.get("contents")):
         raise damaged(str(path), "it fails its checksum")
@@ -123,6 +149,26 @@ def read_state(folder: Path) -> tuple[Manifest | None, Manifest | None]:
     return _read_manifest(folder / MANIFEST), plan
 
 
+def read_settings(folder: Path, trained: Shard) -> dict[str, Any]:
+    saved = _read(folder / SETTINGS)
+    return saved["settings"] if saved and saved["trained"] == trained.name else {}
+
+
+def save_settings(folder: Path, trained: Shard, settings: dict[str, Any]) -> None:
+    """They have a file of their own, so that saving them overtakes no append."""
+    with _exclusive(folder):
+        read_same_index(folder, trained)
+        _write(folder / SETTINGS, {"trained": trained.name, "settings": settings})
+
+
+def read_same_index(folder: Path, trained: Shard) -> Manifest:
+    """The present manifest of the index that has this training."""
+    manifest = _read_manifest(folder / MANIFEST)
+    if manifest is None or manifest.trained != trained:
+        raise BadFile(f"{folder} no longer holds the index that was opened; load it again")
+    return manifest
+
+
 def _seal(path: Path) -> str:
     with files.opened(path) as source:
         reader = Reader(source)
@@ -132,7 +178,7 @@ def _seal(path: Path) -> str:
 def save(folder: Path, shard: Shard, index: Surface) -> Shard:
     saving.save(layer_of(index), folder / shard.name)
     shard = replace(shard, seal=_seal(folder / shard.name))
-    _write(_receipt_path(folder, shard.name), shard)
+    _write(_receipt_path(folder, shard.name), asdict(shard))
     return shard
 
 
@@ -169,7 +215,7 @@ def _exclusive(folder: Path) -> Iterator[None]:
 
 
 def _overtaken(folder: Path) -> BadState:
-    return BadState(f"another build or append has changed {folder} meanwhile; run one at a time, and repeat this one")
+    return BadState(f"another build or append, or a removal, has changed {folder}; run one at a time, and repeat this")
 
 
 def _tidy(folder: Path, names: list[str], keeping: list[str]) -> None:
@@ -183,6 +229,10 @@ def _tidy(folder: Path, names: list[str], keeping: list[str]) -> None:
             path.unlink()
 
 
+def discard(folder: Path, shards: Sequence[Shard]) -> None:
+    _tidy(folder, [shard.name for shard in shards], keeping=[])
+
+
 def begin(folder: Path, base: Manifest | None, plan: Manifest) -> None:
     """Records a plan that starts from the index `base`, in place of any other."""
     try:
@@ -193,18 +243,19 @@ def begin(folder: Path, base: Manifest | None, plan: Manifest) -> None:
         if _read_manifest(folder / MANIFEST) != base:
             raise _overtaken(folder)
         earlier = _read_manifest(folder / PLAN)
-        _write(folder / PLAN, plan)
+        _write(folder / PLAN, asdict(plan))
         if earlier:
             _tidy(folder, sorted(set(earlier.names).difference(plan.names)), keeping=base.names if base else [])
 
 
-def commit(folder: Path, manifest: Manifest) -> None:
-    """Makes a finished plan the index. Dask may run this twice."""
+def commit(folder: Path, manifest: Manifest, retired: Sequence[str] = ()) -> None:
+    """Makes a finished plan the index, and deletes the `retired` shards. Dask may run this twice."""
     with _exclusive(folder):
         plan = _read_manifest(folder / PLAN)
         if plan and plan.names == manifest.names:
-            _write(folder / MANIFEST, manifest)
-            _tidy(folder, manifest.names, keeping=manifest.names)
+            _write(folder / MANIFEST, asdict(manifest))
+            _tidy(folder, [*manifest.names, *retired], keeping=manifest.names)
+            clear_scratch(folder)
             (folder / PLAN).unlink()
         elif _read_manifest(folder / MANIFEST) != manifest:
             raise _overtaken(folder)

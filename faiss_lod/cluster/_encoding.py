@@ -3,28 +3,44 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine import saving
+from .._engine.wrappers.base import layers
+from .._engine.wrappers.labelled import Labelled
 from .._faiss.hooks.factory import index_factory
 from .._faiss.surface import index_over
+from .._support import checks
 from .._support.errors import BadArgument
 from . import _directory as directory
 from ._directory import Manifest, Shard
-from ._inputs import Chunks, digest
+from ._pieces import Chunk, cut, digest
+from ._scratch import Scratch
 from ._workers import worker_threads
 
 _trained: dict[tuple[Path, Shard], Any] = {}  # the latest only
 _trained_lock = threading.Lock()
 
 
-class Encoded(NamedTuple):
-    codes: list[np.ndarray]
-    digest: int
+class Fragment(NamedTuple):
+    """The codes of some of a shard's rows, which wait in the scratch folder for the rest."""
+
+    shard: Shard
+    name: str
+    rows: int
+
+
+class _Encoded(NamedTuple):
+    codes: np.ndarray
+    ids: np.ndarray
+    digests: np.ndarray
 
 
 def trained_index(folder: Path, trained: Shard) -> Any:
@@ -42,32 +58,67 @@ def forget_trained(folder: Path) -> None:
             _trained.pop(key, None)
 
 
-def train(folder: Path, plan: Manifest, queries: np.ndarray | None, *sample: np.ndarray) -> Shard:
+def labels_of(layer: Any) -> np.ndarray | None:
+    """The id at each position, under a wrapper whose lists hold positions."""
+    return next((part.all_labels() for part in layers(layer) if isinstance(part, Labelled)), None)
+
+
+def stored_ids(layer: Any) -> Iterator[np.ndarray]:
+    if (labels := labels_of(layer)) is not None:
+        return (labels[part] for part in checks.spans(len(labels), 8))
+    return (ids for _, _, ids in layers(layer)[-1].lists.id_groups() if len(ids))
+
+
+def keep_sample(scratch: Scratch, first: int, stop: int, rows: np.ndarray) -> tuple[str | None, int]:
+    """The name of a piece's share of the sample, if it has any, and the piece's length."""
+    return scratch.put(f"sample-{first:020}", rows=rows) if len(rows) else None, stop - first
+
+
+def train(scratch: Scratch, plan: Manifest, queries: np.ndarray | None, names: list[str]) -> Shard:
     index = index_factory(plan.d, plan.factory_string, plan.metric)
+    sample = np.concatenate([scratch.get(name)["rows"] for name in sorted(names)])
     with worker_threads():
-        index.train(np.concatenate(sample), xq_train=queries)
-    return directory.save(folder, plan.trained, index)
+        index.train(sample, xq_train=queries)
+    return directory.save(scratch.folder, plan.trained, index)
 
 
-def encode(chunks: Chunks, folder: Path, trained: Shard) -> Encoded:
-    index, codes, total = trained_index(folder, trained), [], 0
+def encode(
+    scratch: Scratch, trained: Shard, origin: int, shards: list[Shard], chunks: Iterable[Chunk]
+) -> list[Shard | Fragment]:
+    """Encodes what a piece has of these shards, and saves those that it has whole. It holds one shard's codes at a
+    time, however long it is. Row 0 of the vectors is row `origin` of the index."""
+    index, made = trained_index(scratch.folder, trained), list[Shard | Fragment]()
+    spans = [(shard.first - origin, shard.stop - origin) for shard in shards]
     with worker_threads(1):  # the worker's other threads have pieces of their own
-        for first, chunk in chunks:
-            try:
-                codes.append(index.sa_encode(chunk))
-            except BadArgument as error:
-                raise BadArgument(f"counting rows from row {first} of vectors: {error}") from None
-            total += digest(iter([(first, chunk)]))
-    return Encoded(codes, total)
+        for number, parts in groupby(cut(chunks, spans), itemgetter(0)):
+            made.append(_store(scratch, trained, shards[number], origin, index, map(itemgetter(1), parts)))
+    return made
 
 
-def count_encoded(piece: Encoded) -> int:
-    return sum(map(len, piece.codes))
+def _store(
+    scratch: Scratch, trained: Shard, shard: Shard, origin: int, index: Any, chunks: Iterable[Chunk]
+) -> Shard | Fragment:
+    encoded, stop = [], 0
+    for chunk in chunks:
+        try:
+            codes, stop = index.sa_encode(chunk.rows), origin + chunk.stop
+        except BadArgument as error:
+            raise BadArgument(f"counting rows from row {chunk.first} of vectors: {error}") from None
+        ids = np.arange(stop - len(codes), stop, dtype=np.int64) if chunk.ids is None else chunk.ids
+        encoded.append(_Encoded(codes, ids, np.array([digest(chunk)], np.uint64)))
+    if (count := sum(len(part.ids) for part in encoded)) == shard.count:
+        return _save(scratch.folder, trained, shard, encoded)
+    arrays = dict(zip(_Encoded._fields, map(np.concatenate, zip(*encoded, strict=True)), strict=True))
+    return Fragment(shard, scratch.put(f"codes-{stop:020}", **arrays), count)
 
 
-def assemble(folder: Path, trained: Shard, shard: Shard, *pieces: Encoded) -> Shard:
-    index: Any = index_over(saving.load(directory.check(folder, trained)))
-    for piece in pieces:
-        for codes in piece.codes:
-            index.add_sa_codes(codes, np.arange(len(codes)) + shard.first + index.ntotal)
-    return directory.save(folder, replace(shard, digest=sum(piece.digest for piece in pieces) % 2**64), index)
+def assemble(scratch: Scratch, trained: Shard, shard: Shard, names: list[str]) -> list[Shard]:
+    return [_save(scratch.folder, trained, shard, (_Encoded(**scratch.get(name)) for name in sorted(names)))]
+
+
+def _save(folder: Path, trained: Shard, shard: Shard, encoded: Iterable[_Encoded]) -> Shard:
+    index, total, highest = index_over(saving.load(directory.check(folder, trained))), 0, -1
+    for codes, ids, digests in encoded:
+        index.add_sa_codes(codes, ids)
+        total, highest = total + int(digests.sum()), max(highest, int(ids.max()))
+    return directory.save(folder, replace(shard, digest=total % 2**64, highest=highest), index)

@@ -2,37 +2,50 @@
 
 from __future__ import annotations
 
-import heapq
 import os
 import secrets
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import zip_longest
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import faiss
 import numpy as np
 from distributed import Client
 
-from .._engine.wrappers.base import layers
-from .._engine.wrappers.refine import Refine
 from .._faiss.hooks.factory import index_factory, is_ours
 from .._faiss.parameters import read_plan
 from .._faiss.surface import layer_of
 from .._support import checks
-from .._support.errors import BadArgument, BadState, BadType, Unsupported
+from .._support.errors import BadArgument, BadFile, BadState, BadType, Unsupported
 from .._training.trainer import MOST_QUERIES
 from ._building import Run
-from ._directory import Manifest, Shard, read_manifest
-from ._inputs import opener
+from ._directory import Manifest, Shard, discard, read_manifest, read_same_index, read_settings, save_settings
+from ._inputs import vectors_of
+from ._placement import NOTHING, Parcel, Placement
 from ._ranking import write_results
-from ._serving import Share, close_shares, open_share, search_share
+from ._removing import remove
+from ._selectors import Selection, describe
+from ._serving import close_shares, open_share, search_share
+from ._settings import Rules, Settings
 from ._workers import Workers
 
+T = TypeVar("T")
+
 _DEEPEST = 1 << 26  # as in IndexRefine
+
+
+def _setting(name: str, meaning: str) -> Any:
+    def read(self: ClusterIndex) -> Any:
+        return getattr(self._settings, name)
+
+    def write(self: ClusterIndex, value: Any) -> None:
+        self._settings = self._rules.changed(self._settings, name, value)
+
+    return property(read, write, doc=meaning)
 
 
 class ClusterIndex:
@@ -41,23 +54,23 @@ class ClusterIndex:
     `close()`, or the end of a `with` block, frees the shards and stops any workers that were started for it.
     """
 
-    __slots__ = (
-        *("__weakref__", "_finalizer", "_folder", "_holder", "_k_factor", "_manifest", "_nlist", "_nprobe"),
-        *("_placement", "_reranks", "_workers"),
-    )
+    __slots__ = ("__weakref__", "_finalizer", "_folder", "_holder", "_placement", "_rules", "_settings", "_workers")
+
+    nprobe = _setting("nprobe", "How many lists a search scans.")
+    max_codes = _setting("max_codes", "A search stops after the list in which all shards together reach this.")
+    k_factor = _setting("k_factor", "Re-ranking looks at the best k * k_factor of all the shards together.")
+    efSearch = _setting("efSearch", "That of an HNSW quantizer. None leaves it at the quantizer's own.")
 
     def __init__(self, workers: Workers, folder: Path, manifest: Manifest) -> None:
-        self._workers, self._folder, self._manifest, self._holder = workers, folder, manifest, secrets.token_hex(8)
-        parts = layers(layer_of(index_factory(manifest.d, manifest.factory_string, manifest.metric)))
-        self._nlist, self._reranks = parts[-1].nlist, any(isinstance(part, Refine) for part in parts)
-        self._nprobe, self._k_factor = 1, 1.0
-        self._placement: tuple[Manifest | None, list[str], list[Share]] = None, [], []
+        self._workers, self._folder, self._holder = workers, folder, secrets.token_hex(8)
+        self._rules = Rules(layer_of(index_factory(manifest.d, manifest.factory_string, manifest.metric)))
         # The collector may run in Dask's own thread, which cannot wait for itself.
         cleanup = threading.Thread(target=_release, args=(workers, self._holder, folder), daemon=True)
         self._finalizer = weakref.finalize(self, cleanup.start)
         self._finalizer.atexit = False
         try:
-            self._open_shards()
+            self._settings = Settings(**workers.call(read_settings, folder, manifest.trained))
+            self._open(manifest)
         except BaseException:
             self.close()
             raise
@@ -79,12 +92,16 @@ class ClusterIndex:
             _release(self._workers, self._holder, self._folder)
 
     @property
+    def _manifest(self) -> Manifest:
+        return self._placement.manifest
+
+    @property
     def d(self) -> int:
         return self._manifest.d
 
     @property
     def ntotal(self) -> int:
-        return self._manifest.ntotal
+        return self._placement.ntotal
 
     @property
     def metric_type(self) -> int:
@@ -96,104 +113,100 @@ class ClusterIndex:
 
     @property
     def nlist(self) -> int:
-        return self._nlist
+        return self._rules.nlist
 
     @property
     def shard_paths(self) -> list[str]:
-        """The shards' files, in the order of their ids. `faiss_lod.merge_files` makes one index of them."""
+        """The shards' files, in the order of their rows. `faiss_lod.merge_files` makes one index of them."""
         return [str(self._folder / shard.name) for shard in self._manifest.shards]
-
-    @property
-    def nprobe(self) -> int:
-        return self._nprobe
-
-    @nprobe.setter
-    def nprobe(self, value: int) -> None:
-        self._nprobe = checks.integer("nprobe", value, 0)  # as in FAISS, it is a search that refuses 0
-
-    @property
-    def k_factor(self) -> float:
-        """Re-ranking looks at the best k * k_factor of all the shards together."""
-        return self._k_factor
-
-    @k_factor.setter
-    def k_factor(self, value: float) -> None:
-        self._k_factor = self._checked_factor(value)
-
-    def _checked_factor(self, value: float) -> float:
-        if not self._reranks:
-            raise BadArgument(f"k_factor={value} needs re-ranking; build with a factory string that ends in ',RFlat'")
-        return checks.real("k_factor", value, 1, 1e30)
 
     def _require_open(self, action: str) -> None:
         if not self._finalizer.alive:
             raise BadState(f"{action} needs an open index, and this one is closed; call faiss_lod.cluster.load again")
         self._workers.require_running()
 
-    def _shares(self, manifest: Manifest) -> list[Share]:
-        roster = self._workers.roster()
-        placed, addresses, shares = self._placement
-        if placed is not manifest or addresses != roster:
-            hands = zip_longest(_deal(manifest.shards, max(len(roster), 1)), roster)  # Dask waits for a first worker
-            shares = [Share(self._holder, self._folder, manifest.trained, hand, to) for hand, to in hands if hand]
-            self._placement = manifest, roster, shares
-        return shares
+    def _place(self, manifest: Manifest) -> Placement:
+        self._placement = placement = Placement(self._workers, self._holder, self._folder, manifest)
+        return placement
 
-    def _on_shares(self, manifest: Manifest, work: Any, *args: Any) -> list[Any]:
-        workers = self._workers
-        return workers.gather([workers.submit(work, s, *args, near=s.address) for s in self._shares(manifest)])
+    def _open(self, manifest: Manifest) -> None:
+        self._place(manifest)
+        self._following(lambda placement: placement.on_shares(open_share))
 
-    def _open_shards(self) -> None:
-        self._on_shares(self._manifest, open_share)
-
-    def _probing(self, params: Any, k: int) -> tuple[int, float]:
-        """The nprobe and k_factor of one search."""
-        plan = read_plan(params, k)
-        asked = {"sel": plan.selector, "max_codes": plan.max_codes or None, "quantizer_params": plan.quantizer_params}
-        for name, value in asked.items():
-            if value is not None:
-                raise Unsupported(f"params.{name} does not apply to shards on workers; pass nprobe and k_factor only")
-        nprobe = self._nprobe if plan.nprobe is None else plan.nprobe
-        if not nprobe:
-            raise BadArgument("nprobe=0 would search nothing; set nprobe to at least 1")
-        factor = self._k_factor if plan.k_factor is None else self._checked_factor(plan.k_factor)
-        return min(nprobe, self._nlist), factor
+    def _following(self, work: Callable[[Placement], T]) -> T:
+        """Starts `work` again on the present shards, if a removal has replaced some of those that it was given."""
+        placement = self._placement
+        while True:
+            try:
+                return work(placement)
+            except (BadFile, OSError):
+                latest = known = placement.manifest
+                with suppress(BadFile, OSError):
+                    latest = self._workers.call(read_same_index, self._folder, known.trained)
+                if set(known.shards) <= set(latest.shards):
+                    raise
+                placement = self._place(latest)
 
     def search(
         self, x: np.ndarray, k: int, *, params: Any = None, D: np.ndarray | None = None, I: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The best k scores, float32, and their row numbers, int64, for each row of x: (n, k), best first."""
+        """The best k scores, float32, and their ids, int64, for each row of x: (n, k), best first."""
         self._require_open("search")
-        manifest = self._manifest
-        x, k = checks.matrix("x", x, manifest.d), checks.integer("k", k, 1, checks.MAX_K)
+        x, k = checks.matrix("x", x, self.d), checks.integer("k", k, 1, checks.MAX_K)
         D, I = checks.output("D", D, (len(x), k), checks.FLOAT32), checks.output("I", I, (len(x), k), checks.INT64)
-        nprobe, factor = self._probing(params, k)
-        depth = max(min(int(k * factor + 1e-4), manifest.ntotal, _DEEPEST), k)
-        # Dask warns of a task above 10 MB.
-        for rows in checks.spans(len(x), max(8 * manifest.d, 16 * depth, 8 * nprobe)):
-            parts = self._on_shares(manifest, search_share, checks.float32(x[rows]), nprobe, depth)
-            write_results(parts, depth, manifest.metric == faiss.METRIC_L2, D[rows], I[rows])
+        plan = read_plan(params, k)
+        settings = self._rules.for_search(self._settings, plan, params)
+
+        def fill(placement: Placement) -> None:
+            selection = NOTHING if plan.selector is None else _selection(placement, plan.selector, params)
+            sizes = placement.list_sizes(NOTHING) if settings.max_codes else NOTHING
+            width = max(min(int(k * settings.k_factor + 1e-4), placement.ntotal, _DEEPEST), k)
+            # Dask warns of a task above 10 MB.
+            for rows in checks.spans(len(x), max(8 * self.d, 16 * width, 8 * settings.nprobe)):
+                queries = checks.float32(x[rows])
+                parts = placement.on_shares(search_share, queries, settings, width, selection.value, sizes.value)
+                write_results(parts, width, self.metric_type == faiss.METRIC_L2, D[rows], I[rows])
+
+        self._following(fill)
         return D, I
 
-    def append(self, vectors: Any, *, shard_size: int | None = None, verbose: bool = True) -> range:
-        """Encodes more vectors into new shards, and returns their ids. All become visible, or none. The
-        arguments are those of `build`."""
+    def append(
+        self, vectors: Any, *, ids: Any = None, shard_size: int | None = None, verbose: bool = True
+    ) -> range | None:
+        """Encodes more vectors into new shards. All become visible, or none. The arguments are those of `build`.
+        Without `ids`, it returns the ids that they got, which no vector has had before."""
         self._require_open("append")
-        shard_size, opened = _shard_size(shard_size), opener(vectors)(self._workers)
-        self._manifest = manifest = Run(self._workers, self._folder, opened, shard_size, verbose).append(self._manifest)
-        self._open_shards()
-        return range(manifest.ntotal - opened.count, manifest.ntotal)
+        shard_size, source = _shard_size(shard_size), vectors_of(vectors, ids)
+        source.open(self._workers)
+        manifest = Run(self._workers, self._folder, source, shard_size, verbose).append(self._manifest)
+        self._open(manifest)
+        return None if source.has_ids else range(manifest.rows - source.count, manifest.rows)
+
+    def remove_ids(self, x: Any) -> int:
+        """Removes the vectors whose ids are in an array, or pass an IDSelector, and returns their number. All go,
+        or none. Each shard that loses any is written again, so remove in batches."""
+        self._require_open("remove_ids")
+        ids = None if isinstance(x, faiss.IDSelector) else checks.int64("ids", x)
+
+        def count(placement: Placement) -> tuple[Manifest, Parcel, dict[Shard, int]]:
+            doomed = _selection(placement, x, None) if ids is None else placement.pack(Selection("Batch", ids))
+            return placement.manifest, doomed, placement.counts(doomed)
+
+        self._place(self._workers.call(read_same_index, self._folder, self._manifest.trained))
+        base, doomed, counts = self._following(count)
+        if losers := [shard for shard, count in counts.items() if count]:
+            self._open(remove(self._workers, self._folder, base, losers, doomed.value))
+            self._workers.call(discard, self._folder, losers)  # Windows refused while they were mapped
+        return sum(counts.values())
+
+    def save_settings(self) -> None:
+        """Makes the present `nprobe` and other settings those that `load` starts with."""
+        self._require_open("save_settings")
+        self._workers.call(save_settings, self._folder, self._manifest.trained, asdict(self._settings))
 
 
-def _deal(shards: tuple[Shard, ...], count: int) -> list[tuple[Shard, ...]]:
-    """`count` hands with nearly as many vectors in each."""
-    hands: list[list[Shard]] = [[] for _ in range(count)]
-    loads = [(0, number) for number in range(count)]
-    for shard in sorted(shards, key=lambda shard: -shard.count):
-        load, number = loads[0]
-        hands[number].append(shard)
-        heapq.heapreplace(loads, (load + shard.count, number))
-    return [tuple(hand) for hand in hands]
+def _selection(placement: Placement, selector: Any, params: Any) -> Parcel:
+    return placement.pack(describe(selector, params, placement.manifest.highest, placement.stored_ids))
 
 
 def _release(workers: Workers, holder: str, folder: Path) -> None:
@@ -238,34 +251,38 @@ def build(
     directory: str | os.PathLike[str],
     *,
     metric: int,
+    ids: Any = None,
     client: Client | None = None,
     shard_size: int | None = None,
     xq_train: np.ndarray | None = None,
     verbose: bool = True,
 ) -> ClusterIndex:
-    """Trains on a sample of `vectors`, encodes them into shards on the workers, and opens the result. A
-    vector's id is its row number. Run again with the same arguments, it keeps the shards that are saved.
+    """Trains on a sample of `vectors`, encodes them into shards on the workers, and opens the result. Run again
+    with the same arguments, it keeps the shards that are saved.
 
     Args:
-        vectors: An (n, d) Dask or NumPy array, or a list of vector files that the workers can read.
+        vectors: An (n, d) Dask or NumPy array, or a list of vector files, folders, patterns or URLs that the
+            workers can read.
         factory_string: As for `faiss.index_factory`, such as "IVF4096,LODMSQ32x4".
         directory: Where the shards go. Every worker must see it under this path.
         metric: faiss.METRIC_INNER_PRODUCT or faiss.METRIC_L2.
+        ids: An (n,) Dask or NumPy array of integers, or the name of the files' column that holds them. By default
+            a vector's id is its row number.
         client: A `distributed.Client`. Without one, local workers run until the index is closed.
         shard_size: Vectors in a shard. By default the shards are equal, and divide evenly among the workers.
         xq_train: A sample of real queries, as for `train`.
         verbose: Whether to show progress on standard error.
     """
-    open_vectors, folder, metric = opener(vectors), _folder(directory), checks.metric(metric)
+    source, folder, metric = vectors_of(vectors, ids), _folder(directory), checks.metric(metric)
     shard_size = _shard_size(shard_size)
     if not is_ours(factory_string):
         raise BadArgument(f"factory_string={factory_string!r} has no LODMSQ in it; pass one like 'IVF1024,LODMSQ32x4'")
     with _connected(client) as workers:
-        opened = open_vectors(workers)
-        if not opened.count:
+        source.open(workers)
+        if not source.count:
             raise BadArgument("vectors has no rows, so there is nothing to train on; pass at least nlist vectors")
-        queries = _training_queries(xq_train, opened.d)
-        manifest = Run(workers, folder, opened, shard_size, verbose).build(factory_string, metric, queries)
+        queries = _training_queries(xq_train, source.d)
+        manifest = Run(workers, folder, source, shard_size, verbose).build(factory_string, metric, queries)
         return ClusterIndex(workers, folder, manifest)
 
 

@@ -1,12 +1,17 @@
-"""The caller's vectors, as pieces that workers read for themselves."""
+"""The caller's vectors and ids. A pass over them gives each piece to one task, whatever the shards are."""
 
 from __future__ import annotations
 
+import mmap
 import os
-from collections.abc import Callable, Iterator
+import secrets
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import dask
@@ -15,116 +20,242 @@ import numpy as np
 
 from .._support import checks
 from .._support.errors import BadArgument, BadType
-from .._vectorfiles import VectorFile, open_vectors, reading_notes
-from ._workers import Workers
+from .._vectorfiles import VectorFile, is_url, open_vectors, reading_notes
+from ._pieces import Chunk, array_chunks, file_chunks, file_ids
+from ._workers import MESSAGE_BYTES, Workers
 
 PIECE_BYTES = 64 << 20
-
-Chunks = Iterator[tuple[int, np.ndarray]]  # each chunk's first row number, and its rows as finite float32
-
-
-class _Block(NamedTuple):
-    """A file, or one chunk of a Dask array."""
-
-    contents: Any
-    first: int
-    stop: int
-    piece_rows: int
+_FEWEST_ROWS = 4096  # in a piece that exists only to occupy a worker
+_MOST_IN_TRANSIT = 16  # messages, which the scheduler holds until their tasks end
 
 
 @dataclass(frozen=True)
-class Vectors:
+class Job:
+    """What a piece's task does: `finish(condense(chunks))`. `condense` runs wherever the rows are, so that
+    only its result travels."""
+
+    finish: Callable[[Any], Any]
+    condense: Callable[[Iterable[Chunk]], Any] | None = None
+
+    def __call__(self, read: Callable[..., Iterator[Chunk]], *args: Any) -> Any:
+        return self.finish(read(*args) if self.condense is None else self.condense(read(*args)))
+
+
+#: Takes a piece's first row and its end. None passes the piece over.
+Jobs = Callable[[int, int], Job | None]
+
+
+class Vectors(ABC):
     d: int
     count: int
-    _blocks: list[_Block]
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, ids: Any) -> None:
+        self._ids = ids
 
     @property
-    def notes(self) -> list[str]:
-        return reading_notes(*(block.contents for block in self._blocks if isinstance(block.contents, VectorFile)))
+    def has_ids(self) -> bool:
+        return self._ids is not None
 
-    def map(self, work: Callable[..., Any], start: int, stop: int, *args: Any) -> list[Any]:
-        """A lazy `work(chunks, *args)` for each piece of these rows, in order."""
-        tasks = []
-        for block in self._blocks:
-            end = min(stop, block.stop)
-            for first in range(max(start, block.first), end, block.piece_rows):
-                read = partial(_on_piece, work, args, block.first, first, min(first + block.piece_rows, end))
-                tasks.append(dask.delayed(read, name=work.__name__.strip("_"), pure=False)(block.contents))
-        return tasks
+    def open(self, workers: Workers) -> None:
+        """Finds out what takes workers to know."""
+        if isinstance(self._ids, (da.Array, np.ndarray)) and len(self._ids) != self.count:
+            raise BadArgument(f"ids has {len(self._ids)} entries, and vectors {self.count} rows; pass one for each")
+        if isinstance(self._ids, da.Array) and not isinstance(self, _DaskArray):
+            self._ids = _checked_ids(workers.client.compute(self._ids, sync=True))
 
+    @abstractmethod
+    def submit(self, workers: Workers, jobs: Jobs, *, with_ids: bool) -> Iterator[list[Any]]:
+        """Starts the tasks of one pass, some at each step, and yields their futures."""
 
-def _on_piece(work: Callable[..., Any], args: tuple[Any, ...], origin: int, start: int, stop: int, block: Any) -> Any:
-    read = _file_chunks if isinstance(block, VectorFile) else _array_chunks
-    return work(read(block, origin, start, stop), *args)
+    def window(self, workers: Workers) -> int:
+        """How many tasks to have under way."""
+        return 2 * workers.threads() + 2
 
+    def _piece_rows(self, workers: Workers, most: int) -> int:
+        return max(min(most, max(-(-self.count // workers.threads()), _FEWEST_ROWS)), 1)
 
-def _file_chunks(file: VectorFile, origin: int, start: int, stop: int) -> Chunks:
-    if file.random_access:
-        for rows in checks.spans(stop - start, 4 * file.d):
-            yield start + rows.start, file.read(start - origin + rows.start, start - origin + rows.stop)
-        return
-    for chunk in file.chunks():
-        if origin + len(chunk) > start:
-            yield max(start, origin), chunk[max(start - origin, 0) : stop - origin]
-        origin += len(chunk)
-        if origin >= stop:
-            return
+    def _id_slice(self, first: int, stop: int) -> np.ndarray:
+        ids = np.array(self._ids[first:stop], np.int64)
+        _drop_pages(self._ids)
+        return ids
 
 
-def _array_chunks(block: Any, origin: int, start: int, stop: int) -> Chunks:
-    piece = np.asarray(block)[start - origin : stop - origin]
-    if len(piece) != stop - start:
-        raise BadArgument(f"the chunk of vectors at row {origin} is shorter than the array says; mend its `chunks`")
-    for rows in checks.spans(len(piece), 4 * piece.shape[1]):
-        chunk = checks.float32(piece[rows])
-        if not (is_finite := np.isfinite(chunk).all(1)).all():
+def _send_rows(workers: Workers, job: Job, first: int, rows: np.ndarray, ids: np.ndarray | None) -> Any:
+    """The rows go inside the task, so Dask can repeat it. It could not replace scattered data that a worker lost."""
+    if job.condense is not None:
+        return workers.submit(job.finish, job.condense(array_chunks(first, first + len(rows), rows, ids)))
+    return workers.submit(job, array_chunks, first, first + len(rows), rows, ids)
+
+
+def _drop_pages(array: Any) -> None:
+    """What was read of a mapped file would otherwise stay resident. A private mapping may hold changes."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode != "c":
+            with suppress(AttributeError, OSError):  # not on every system
+                array.base.madvise(mmap.MADV_DONTNEED)
+        array = array.base
+
+
+class _Array(Vectors):
+    def __init__(self, array: Any, ids: Any) -> None:
+        if array.ndim != 2 or not array.shape[1]:
+            raise BadArgument(f"vectors has shape {array.shape}; pass (n, d), with one vector in each row")
+        if array.dtype.kind not in "biuf":
+            raise BadType(f"vectors has dtype {array.dtype}; pass an array of real numbers")
+        if np.isnan(array.shape).any():
             raise BadArgument(
-                f"vectors must be finite, but row {start + rows.start + is_finite.argmin()} holds NaN, infinity, "
-                "or a value too large for float32; drop or mend that row"
+                "vectors has chunks of unknown size, so no row numbers; call vectors.compute_chunk_sizes()"
             )
-        yield start + rows.start, chunk
+        if isinstance(ids, str):
+            raise BadType(f"ids={ids!r} names a column, but vectors is an array; pass an array of ids")
+        super().__init__(ids)
+        self._array, self.count, self.d = array, int(array.shape[0]), int(array.shape[1])
 
 
-def _joined(d: int, contents: list[Any], counts: list[int], piece_rows: list[int]) -> Vectors:
-    edges = [0, *accumulate(counts)]
-    return Vectors(d, edges[-1], list(map(_Block, contents, edges, edges[1:], piece_rows)))
+class _ClientArray(_Array):
+    def window(self, workers: Workers) -> int:
+        return min(super().window(workers), _MOST_IN_TRANSIT)
+
+    def submit(self, workers: Workers, jobs: Jobs, *, with_ids: bool) -> Iterator[list[Any]]:
+        step = self._piece_rows(workers, MESSAGE_BYTES // (4 * self.d + 8))
+        for first, stop in pairwise([*range(0, self.count, step), self.count]):
+            if job := jobs(first, stop):
+                rows = np.asarray(self._array[first:stop])
+                rows = checks.float32(rows) if rows.itemsize > 4 else np.ascontiguousarray(rows)
+                ids = self._id_slice(first, stop) if with_ids and self.has_ids else None
+                yield [_send_rows(workers, job, first, rows, ids)]
+                _drop_pages(self._array)
 
 
-def _from_array(array: Any) -> Vectors:
-    if array.ndim != 2 or not array.shape[1]:
-        raise BadArgument(f"vectors has shape {array.shape}; pass (n, d), with one vector in each row")
-    if array.dtype.kind not in "biuf":
-        raise BadType(f"vectors has dtype {array.dtype}; pass an array of real numbers")
-    if np.isnan(array.shape).any():
-        raise BadArgument("vectors has chunks of unknown size, so no row numbers; call vectors.compute_chunk_sizes()")
-    d = int(array.shape[1])
-    if isinstance(array, np.ndarray):
-        array = da.from_array(array, chunks=(max(PIECE_BYTES // (4 * d), 1), -1), name=False)
-    array = array.rechunk({1: -1})
-    counts = [int(count) for count in array.chunks[0]]
-    return _joined(d, list(array.to_delayed()[:, 0]), counts, [max(count, 1) for count in counts])
+class _DaskArray(_Array):
+    def submit(self, workers: Workers, jobs: Jobs, *, with_ids: bool) -> Iterator[list[Any]]:
+        """All in one graph, so that what its chunks share is sent once and computed once."""
+        array, name, tasks = self._array.rechunk({1: -1}), f"piece-{secrets.token_hex(8)}", []
+        spans = pairwise(accumulate(map(int, array.chunks[0]), initial=0))
+        is_lazy = with_ids and isinstance(self._ids, da.Array)
+        lazy_ids = self._ids.rechunk(array.chunks[:1]).to_delayed() if is_lazy else ()
+        for number, (block, (first, stop)) in enumerate(zip(array.to_delayed()[:, 0], spans, strict=True)):
+            if first < stop and (job := jobs(first, stop)):
+                ids = lazy_ids[number] if is_lazy else None
+                if with_ids and self.has_ids and not is_lazy:
+                    ids = workers.send(self._id_slice(first, stop))
+                task = dask.delayed(partial(job, array_chunks, first, stop), name=name, pure=False)
+                tasks.append(task(block, ids, dask_key_name=(name, number)))
+        yield workers.client.compute(tasks, optimize_graph=False)
 
 
-def _open_and_count(path: str) -> tuple[VectorFile, int]:
-    file = open_vectors(path)
-    return file, file.count
+class _Part(NamedTuple):
+    """A counted file, with all that the client needs to know, since it may not see the file."""
+
+    file: VectorFile
+    rows: int
+    starts: Sequence[int]  # where a read can begin without passing over earlier rows
+    notes: list[str]  # that counting added
+    is_in_client: bool = False
 
 
-def _from_files(paths: list[str], workers: Workers) -> Vectors:
-    opened = workers.gather([workers.submit(_open_and_count, path) for path in paths])
-    d = opened[0][0].d
-    for file, _ in opened:
-        if file.d != d:
-            raise BadArgument(f"{file.name} has d={file.d}, but {paths[0]} has d={d}; pass files of one dimension")
-    piece_rows = [max(PIECE_BYTES // (4 * d), 1) if file.random_access else max(count, 1) for file, count in opened]
-    return _joined(d, [file for file, _ in opened], [count for _, count in opened], piece_rows)
+def _open(path: str, column: str | None) -> tuple[list[VectorFile], list[str]]:
+    file = open_vectors(path, ids=column)
+    return list(file.parts), reading_notes(file)
 
 
-def opener(vectors: Any) -> Callable[[Workers], Vectors]:
+def _count(file: VectorFile) -> _Part:
+    known, count = reading_notes(file), file.count
+    if file.request.ids is None:
+        file.require_row_numbers()
+    else:
+        next(file_ids(file, 0, min(count, 1)), None)  # a column of text is refused before the training
+    starts = range(count) if file.starts is None else file.starts
+    return _Part(file, count, starts, [note for note in reading_notes(file) if note not in known])
+
+
+def _each(workers: Workers, work: Callable[[Any], Any], items: list[tuple[Any, bool]]) -> list[Any]:
+    """`work` of each item: side by side on the workers, but for those marked as being in the client."""
+    here = iter([work(item) for item, is_in_client in items if is_in_client])
+    there = iter(workers.gather([workers.submit(work, item) for item, is_in_client in items if not is_in_client]))
+    return [next(here if is_in_client else there) for _, is_in_client in items]
+
+
+class _Files(Vectors):
+    def __init__(self, paths: Any, ids: Any) -> None:
+        super().__init__(ids)
+        self._paths = [path if is_url(path) else os.path.abspath(path) for path in map(os.fspath, paths)]
+        self._parts: list[_Part] = []
+
+    def open(self, workers: Workers) -> None:
+        # Each process has a memory:// of its own.
+        paths = [(path, path.rpartition("::")[2].startswith("memory://")) for path in self._paths]
+        opened = _each(workers, partial(_open, column=self._ids if isinstance(self._ids, str) else None), paths)
+        parts = [(file, here) for (files, _), (_, here) in zip(opened, paths, strict=True) for file in files]
+        leader = parts[0][0]
+        for file, _ in parts:
+            if file.d != leader.d:
+                raise BadArgument(
+                    f"{file.name} has d={file.d}, but {leader.name} has d={leader.d}; pass files of one dimension"
+                )
+        counted = _each(workers, _count, parts)
+        self._parts = [part._replace(is_in_client=here) for part, (_, here) in zip(counted, parts, strict=True)]
+        self.d, self.count = leader.d, sum(part.rows for part in self._parts)
+        self.notes = tuple(chain(*(notes for _, notes in opened), *(part.notes for part in counted)))
+        super().open(workers)
+
+    def window(self, workers: Workers) -> int:
+        window = super().window(workers)
+        return min(window, _MOST_IN_TRANSIT) if any(part.is_in_client for part in self._parts) else window
+
+    def submit(self, workers: Workers, jobs: Jobs, *, with_ids: bool) -> Iterator[list[Any]]:
+        step, origin = self._piece_rows(workers, PIECE_BYTES // (4 * self.d)), 0
+        for file, rows, starts, _, is_in_client in self._parts:
+            for first, stop in pairwise(origin + edge for edge in _edges(starts, rows, step)):
+                if not (job := jobs(first, stop)):
+                    continue
+                ids: Any = with_ids and self.has_ids and (isinstance(self._ids, str) or self._id_slice(first, stop))
+                if is_in_client:
+                    yield from _send_file(workers, jobs, file_chunks(file, origin, first, stop, ids))
+                else:
+                    ids = ids if isinstance(ids, bool) else workers.send(ids)
+                    yield [workers.submit(job, file_chunks, file, origin, first, stop, ids)]
+            origin += rows
+
+
+def _send_file(workers: Workers, jobs: Jobs, chunks: Iterator[Chunk]) -> Iterator[list[Any]]:
+    for chunk in chunks:
+        step = max(MESSAGE_BYTES // (chunk.rows[0].nbytes + 8), 1)
+        for part in (chunk.between(first, first + step) for first in range(chunk.first, chunk.stop, step)):
+            if job := jobs(part.first, part.stop):
+                yield [_send_rows(workers, job, *part)]
+
+
+def _edges(starts: Sequence[int], count: int, step: int) -> list[int]:
+    """Cuts `count` rows at some of `starts`, at least `step` apart."""
+    edges = [0]
+    while (at := bisect_left(starts, edges[-1] + step)) < len(starts) and starts[at] < count:
+        edges.append(int(starts[at]))
+    return [*edges, count]
+
+
+def _checked_ids(ids: Any) -> Any:
+    if ids is None or isinstance(ids, str):
+        return ids
+    if not isinstance(ids, (da.Array, np.ndarray)):
+        return checks.int64("ids", ids)
+    if ids.ndim != 1 or np.isnan(ids.shape).any():
+        raise BadArgument(f"ids has shape {ids.shape}; pass an array of shape (n,), with chunks of known size")
+    checks.int64("ids", np.empty(0, ids.dtype))
+    for part in checks.spans(len(ids), 8) if isinstance(ids, np.ndarray) else ():
+        checks.int64("ids", ids[part])
+        _drop_pages(ids)
+    return ids
+
+
+def vectors_of(vectors: Any, ids: Any) -> Vectors:
     """Checks what can be checked before there are workers."""
-    if isinstance(vectors, (da.Array, np.ndarray)):
-        opened = _from_array(vectors)
-        return lambda workers: opened
+    ids = _checked_ids(ids)
+    if isinstance(vectors, da.Array):
+        return _DaskArray(vectors, ids)
+    if isinstance(vectors, np.ndarray):
+        return _ClientArray(vectors, ids)
     paths = [vectors] if isinstance(vectors, (str, os.PathLike)) else vectors
     if not isinstance(paths, (list, tuple)) or not all(isinstance(path, (str, os.PathLike)) for path in paths):
         raise BadType(
@@ -133,35 +264,4 @@ def opener(vectors: Any) -> Callable[[Workers], Vectors]:
         )
     if not paths:
         raise BadArgument("vectors is an empty list; pass at least one file")
-    return partial(_from_files, [os.path.abspath(path) for path in paths])
-
-
-def _scrambled(values: np.ndarray) -> np.ndarray:
-    """A fixed one-to-one map of uint64 that looks random."""
-    for _ in range(2):
-        values = (values + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        values ^= values >> np.uint64(32)
-    return values
-
-
-def digest(chunks: Chunks) -> int:
-    """Stands for these rows at these places. The digests of pieces add up, modulo 2**64, to that of the
-    whole, however it was cut."""
-    total = 0
-    for first, chunk in chunks:
-        weights = _scrambled(np.arange(chunk.shape[1], dtype=np.uint64)) | np.uint64(1)
-        rows = np.einsum("ij,j->i", chunk.view(np.uint32), weights)
-        total += int(_scrambled(rows ^ _scrambled(np.arange(first, first + len(chunk), dtype=np.uint64))).sum())
-    return total % 2**64
-
-
-def draw(chunks: Chunks, count: int, size: int) -> np.ndarray:
-    """These chunks' share of a sample that has one row from each of `size` equal stretches of `count` rows."""
-    drawn = []
-    for first, chunk in chunks:
-        stop = first + len(chunk)
-        stretches = np.arange(first * size // count, min(stop * size // count + 1, size), dtype=np.int64)
-        starts, ends = (n * (count // size) + n * (count % size) // size for n in (stretches, stretches + 1))
-        rows = starts + (_scrambled(stretches.view(np.uint64)) % (ends - starts).view(np.uint64)).view(np.int64)
-        drawn.append(chunk[rows[(rows >= first) & (rows < stop)] - first])
-    return np.concatenate(drawn)
+    return _Files(paths, ids)

@@ -1,4 +1,4 @@
-"""Joins the results of shards in the order that one index gives: by score, and then by id."""
+"""Joins the results of shards in the order that one index gives: by score, and then by key."""
 
 from __future__ import annotations
 
@@ -15,28 +15,32 @@ class Candidates(NamedTuple):
     negated. An empty place has id -1 and the worst cost."""
 
     costs: np.ndarray
-    ids: np.ndarray
+    keys: np.ndarray  # what one index breaks ties by: the id, or under a wrapper with labels the position
+    labels: np.ndarray | None = None  # the ids, where the keys are positions
     fine_costs: np.ndarray | None = None  # by the re-ranking rows
 
 
 def best_of(parts: Sequence[Candidates], width: int) -> Candidates:
     """At most `width` candidates for each query, best first."""
-    costs, ids, fine_costs = (None if side[0] is None else np.hstack(side) for side in zip(*parts, strict=True))
-    assert costs is not None and ids is not None
+    costs, keys, *others = (None if side[0] is None else np.hstack(side) for side in zip(*parts, strict=True))
+    assert costs is not None and keys is not None
     order = np.argsort(costs, axis=1, kind="stable")
     # Sorting by two keys is several times slower, and few queries need it.
     ranked = np.take_along_axis(costs, order[:, : width + 1], 1)
     tied = (ranked[:, 1:] == ranked[:, :-1]).any(1)
-    order[tied] = np.lexsort((ids[tied].view(np.uint64), costs[tied]))
+    order[tied] = np.lexsort((keys[tied], costs[tied]))
     places = order[:, :width] + np.arange(len(order))[:, None] * order.shape[1]
-    return Candidates(costs.take(places), ids.take(places), None if fine_costs is None else fine_costs.take(places))
+    return Candidates(costs.take(places), keys.take(places), *(o if o is None else o.take(places) for o in others))
 
 
-def write_results(parts: Sequence[Candidates], depth: int, is_l2: bool, D: np.ndarray, I: np.ndarray) -> None:
-    """Re-ranking sees only the `depth` best of all the workers' candidates, as it would in one index."""
-    costs, ids, fine_costs = best_of(parts, depth)
-    if fine_costs is not None:
-        costs, ids, _ = best_of([Candidates(fine_costs, ids)], I.shape[1])
-    found = ids.shape[1]
-    D[:, :found], D[:, found:] = (np.maximum(costs, 0), WORST) if is_l2 else (-costs, -WORST)
-    I[:, :found], I[:, found:] = ids, -1
+def write_results(parts: Sequence[Candidates], width: int, is_l2: bool, D: np.ndarray, I: np.ndarray) -> None:
+    """Re-ranking sees only the `width` best of all the workers' candidates, as it would in one index."""
+    D[:], I[:] = WORST if is_l2 else -WORST, -1
+    if not parts:
+        return
+    best = best_of(parts, width)
+    if best.fine_costs is not None:
+        best = best_of([Candidates(best.fine_costs, best.keys, best.labels)], I.shape[1])
+    found = best.keys.shape[1]
+    D[:, :found] = np.maximum(best.costs, 0) if is_l2 else -best.costs
+    I[:, :found] = best.keys if best.labels is None else best.labels

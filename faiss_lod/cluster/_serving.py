@@ -14,15 +14,18 @@ from distributed import get_worker
 
 from .._engine import saving
 from .._engine.wrappers.base import layers
-from .._engine.wrappers.labelled import Labelled
+from .._engine.wrappers.labelled import relabel
 from .._engine.wrappers.pretransform import as_scanned
 from .._engine.wrappers.refine import Refine
 from .._faiss.surface import layer_of
+from .._native.selectors import Filter
 from .._storage import files
 from . import _directory as directory
 from ._directory import Shard
-from ._encoding import forget_trained, trained_index
+from ._encoding import forget_trained, labels_of, stored_ids, trained_index
 from ._ranking import WORST, Candidates, best_of
+from ._selectors import Selection
+from ._settings import Settings
 from ._workers import worker_threads
 
 CROWDED = 0.6  # of a worker's memory limit; Dask pauses it at 0.8
@@ -53,29 +56,44 @@ class _OpenShard:
         self.stamp = _stamp(self.path)
         with open(directory.check(folder, shard), "rb") as file:
             self.mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        *wrappers, self.core = layers(saving.read(files.MemorySource(self.mapping, str(self.path))))
+        self.layer = saving.read(files.MemorySource(self.mapping, str(self.path)))
+        *wrappers, self.core = layers(self.layer)
         # Every file holds the same training, which can outweigh the lists, so keep one copy.
         shared = layers(layer_of(trained))[-1]
         self.core.install(shared.model, self.core.lists)
         self.core.router = shared.router
         self._store = next((layer.store for layer in wrappers if isinstance(layer, Refine)), None)
-        # Under a wrapper with labels, the lists hold positions, not ids.
-        self._id_offset = shard.first if any(isinstance(layer, Labelled) for layer in wrappers) else 0
-        self._is_l2 = self.core.is_l2
+        self._labels, self._is_l2 = labels_of(self.layer), self.core.is_l2
 
-    def scan(self, x: np.ndarray, probes: np.ndarray | None, nprobe: int, depth: int) -> Candidates:
-        shape = len(x), min(depth, self.shard.count)
-        scores, ids = np.empty(shape, np.float32), np.empty(shape, np.int64)
-        self.core.searcher.search(x, scores, ids, nprobe, probes=probes, clamp=False)
-        if self._id_offset:
-            np.add(ids, self._id_offset, out=ids, where=ids >= 0)
-        return Candidates(scores if self._is_l2 else -scores, ids)
+    def _filter(self, selection: Selection | None) -> Filter | None:
+        return None if selection is None else Filter(selection.selector(), self._labels)
 
-    def rescore(self, x: np.ndarray, ids: np.ndarray, fine_costs: np.ndarray) -> None:
+    def list_sizes(self, selection: Selection | None) -> np.ndarray:
+        sizes = self.core.list_sizes()
+        if (admits := self._filter(selection)) is not None:
+            for first, end, ids in self.core.lists.id_groups():
+                lists = np.repeat(np.arange(end - first), sizes[first:end])
+                sizes[first:end] = np.bincount(lists[admits(ids)], minlength=end - first)
+        return sizes
+
+    def scan(
+        self, x: np.ndarray, probes: np.ndarray | None, settings: Settings, width: int, selection: Selection | None
+    ) -> Candidates:
+        shape = len(x), min(width, self.shard.ntotal)
+        scores, keys = np.empty(shape, np.float32), np.empty(shape, np.int64)
+        keep = self._filter(selection)
+        self.core.searcher.search(x, scores, keys, settings.nprobe, keep=keep, probes=probes, clamp=False)
+        labels = None
+        if self._labels is not None:
+            relabel(labels := keys.copy(), self._labels)
+            np.add(keys, self.shard.first, out=keys, where=keys >= 0)
+        return Candidates(scores if self._is_l2 else -scores, keys, labels)
+
+    def rescore(self, x: np.ndarray, keys: np.ndarray, fine_costs: np.ndarray) -> None:
         """Fills in the costs of the candidates that are this shard's."""
         assert self._store is not None
-        is_ours = (ids >= self.shard.first) & (ids < self.shard.stop)
-        pairs = np.nonzero(is_ours)[0], ids[is_ours] - self.shard.first
+        is_ours = (keys >= self.shard.first) & (keys < self.shard.stop)
+        pairs = np.nonzero(is_ours)[0], keys[is_ours] - self.shard.first
         rows = self._store.native()
         scores = self._store.score(x, *pairs) if rows is None else rows.score(x, *pairs, self._is_l2)
         fine_costs[is_ours] = scores if self._is_l2 else -scores
@@ -131,24 +149,58 @@ def close_shares(holder: str, folder: Path) -> None:
     forget_trained(folder)
 
 
-def search_share(share: Share, x: np.ndarray, nprobe: int, depth: int) -> Candidates:
-    """The `depth` best by the codes, with their re-ranking costs too if the index has rows."""
+def count_share(share: Share, selection: Selection | None) -> tuple[np.ndarray, dict[Shard, int]]:
+    """How many selected vectors each list holds in these shards, and how many each shard does."""
+    holding, shards = _open(share)
+    sizes, counts = np.zeros(shards[0].core.nlist, np.int64), {}
+    for shard in shards:
+        own = shard.list_sizes(selection)
+        sizes += own
+        counts[shard.shard] = int(own.sum())
+        holding.relieve()
+    return sizes, counts
+
+
+def ids_of_shard(share: Share, shard: Shard) -> np.ndarray:
+    _, shards = _open(share)
+    return np.concatenate(list(stored_ids(shards[share.shards.index(shard)].layer)))
+
+
+def _within_budget(probes: np.ndarray, list_sizes: np.ndarray, max_codes: int) -> np.ndarray:
+    """The lists that one index would reach before it had scanned `max_codes` vectors."""
+    sizes = np.append(list_sizes, 0)[probes]
+    return np.where(np.cumsum(sizes, 1) - sizes < max_codes, probes, -1)
+
+
+def search_share(
+    share: Share,
+    x: np.ndarray,
+    settings: Settings,
+    width: int,
+    selection: Selection | None,
+    list_sizes: np.ndarray | None,
+) -> Candidates:
+    """The `width` best by the codes, with their re-ranking costs too if the index has rows. `list_sizes` are those
+    of all shards together, for `max_codes`."""
     holding, shards = _open(share)
     *wrappers, core = layers(trained := layer_of(holding.trained))
     with worker_threads():
         x = np.require(x, requirements=("C", "A"))
         inside = as_scanned(trained, x)
-        probes = core.probes(inside, nprobe) if len(shards) > 1 else core.quantizer_probes(inside, nprobe)
+        route = core.probes if len(shards) > 1 or list_sizes is not None else core.quantizer_probes
+        probes = route(inside, settings.nprobe, settings.quantizer_params())
+        if list_sizes is not None:
+            probes = _within_budget(probes, list_sizes, settings.max_codes)
         best: Candidates | None = None
         for shard in shards:
-            found = shard.scan(inside, probes, nprobe, depth)
-            best = found if best is None else best_of([best, found], depth)
+            found = shard.scan(inside, probes, settings, width, selection)
+            best = found if best is None else best_of([best, found], width)
             holding.relieve()
         assert best is not None
         if not any(isinstance(layer, Refine) for layer in wrappers):
             return best
-        fine_costs = np.full(best.ids.shape, WORST)
+        fine_costs = np.full(best.keys.shape, WORST)
         for shard in shards:
-            shard.rescore(x, best.ids, fine_costs)
+            shard.rescore(x, best.keys, fine_costs)
             holding.relieve()
         return best._replace(fine_costs=fine_costs)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import multiprocessing
+import pickle
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,13 +13,15 @@ from functools import partial
 from typing import Any, TypeVar
 
 import faiss
-from distributed import Client, LocalCluster, get_worker
+from dask.utils import funcname
+from distributed import Client, Future, LocalCluster, as_completed, get_worker
 from distributed.utils import get_mp_context
 
 from .._support.errors import BadState, BadType
 
 T = TypeVar("T")
 
+MESSAGE_BYTES = 8 << 20  # Dask warns of a task above 10 MB
 _ROSTER_SECONDS = 1.0  # a stale roster costs balance only, since Dask moves a lost worker's tasks
 
 
@@ -33,6 +37,15 @@ def _require_importable_main() -> None:
         "each local Dask worker imports the main script, which then fails or starts a cluster again; run it from a "
         'file and put the script\'s work under `if __name__ == "__main__":`, or pass a client'
     )
+
+
+def _with_results(work: Callable[..., T], args: list[Any], places: list[int], *results: Any) -> T:
+    given = dict(zip(places, results, strict=True))
+    return work(*(given.get(place, argument) for place, argument in enumerate(args)))
+
+
+def _unpickled(*parts: bytes) -> Any:
+    return pickle.loads(b"".join(parts))
 
 
 class Workers:
@@ -81,10 +94,27 @@ class Workers:
             self._roster, self._roster_time = [*filter(None, places), *newcomers], time.monotonic()
         return self._roster
 
-    def submit(self, work: Callable[..., Any], *args: Any, near: str | None = None) -> Any:
+    def threads(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1)
+
+    def submit(self, work: Callable[..., Any], *args: Any, near: str | None = None, priority: int = 0) -> Any:
+        """An argument that is a future arrives as its result."""
         place = {} if near is None else {"workers": [near], "allow_other_workers": True}
+        places = [number for number, argument in enumerate(args) if isinstance(argument, Future)]
         # Bound, because Dask would search every argument for futures and rebuild its containers.
-        return self.client.submit(partial(work, *args), pure=False, **place)
+        bound = partial(_with_results, work, [None if isinstance(each, Future) else each for each in args], places)
+        key = f"{funcname(getattr(work, 'finish', work)).strip('_')}-{secrets.token_hex(16)}"
+        return self.client.submit(bound, *(args[number] for number in places), key=key, priority=priority, **place)
+
+    def send(self, value: Any) -> Any:
+        """A future of a value of any size. Unlike scattered data, it outlives the worker that holds it."""
+        return self.send_pickled(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+
+    def send_pickled(self, data: bytes) -> Any:
+        if len(data) <= MESSAGE_BYTES:
+            return self.submit(_unpickled, data)
+        parts = (data[start : start + MESSAGE_BYTES] for start in range(0, len(data), MESSAGE_BYTES))
+        return self.submit(_unpickled, *(self.submit(bytes, part) for part in parts))
 
     def call(self, work: Callable[..., T], *args: Any) -> T:
         """Runs `work` on any worker. The client itself need not see the files."""
@@ -97,6 +127,38 @@ class Workers:
         finally:
             for future in futures:
                 future.release()
+
+
+class Tasks:
+    """The results of tasks as they end. `batches` is asked to start more while fewer than `window` are under way,
+    and leaving the `with` block abandons the rest."""
+
+    def __init__(self, workers: Workers, batches: Iterator[list[Any]], window: int) -> None:
+        self._batches, self._window = batches, window
+        self._ending, self._running = as_completed(loop=workers.client.loop), set[Any]()
+
+    def __enter__(self) -> Tasks:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for future in self._running:
+            future.release()
+
+    def add(self, *futures: Any) -> None:
+        self._running.update(futures)
+        self._ending.update(futures)
+
+    def __iter__(self) -> Iterator[Any]:
+        while True:
+            while len(self._running) < self._window and (batch := next(self._batches, None)) is not None:
+                self.add(*batch)
+            if not self._running:
+                return
+            future = next(self._ending)
+            result = future.result()
+            self._running.remove(future)
+            future.release()  # or Dask would redo it, should its worker die
+            yield result
 
 
 @contextmanager

@@ -8,6 +8,8 @@ def client():
     distributed = pytest.importorskip("distributed", reason="needs faiss-lod[dask]")
     options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
+        # Or the cluster would drop a killed worker that is slow to come back.
+        pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
@@ -42,10 +44,10 @@ def build(client, tmp_path, x):
 def one_index(tmp_path):
     """One index in this process, with the cluster's training."""
 
-    def one_index(vectors):
+    def one_index(vectors, ids=None):
         (path,) = (tmp_path / "shards").glob("trained-*.index")
         index = faiss.read_index(str(path))
-        index.add_with_ids(vectors, np.arange(len(vectors)))
+        index.add_with_ids(vectors, np.arange(len(vectors)) if ids is None else ids)
         return index
 
     return one_index
@@ -53,10 +55,10 @@ def one_index(tmp_path):
 
 @pytest.fixture
 def assert_same(x):
-    def assert_same(ours, theirs, k=10, nprobe=3, queries=x[:200]):
+    def assert_same(ours, theirs, k=10, nprobe=3, queries=x[:200], params=None):
         ours.nprobe = theirs.nprobe = nprobe
         assert (ours.ntotal, ours.d, ours.metric_type) == (theirs.ntotal, theirs.d, theirs.metric_type)
-        for got, expected in zip(ours.search(queries, k), theirs.search(queries, k), strict=True):
+        for got, expected in zip(*(each.search(queries, k, params=params) for each in (ours, theirs)), strict=True):
             assert got.dtype == expected.dtype
             np.testing.assert_array_equal(got, expected)
 

@@ -58,13 +58,13 @@ def test_what_a_reader_skipped_is_shown(build, x, tmp_path, capsys):
 
 @pytest.mark.parametrize(("count", "size"), [(1000, 1000), (1000, 999), (1000, 37), (1001, 500), (10, 1)])
 def test_the_sample_spans_all_rows_however_they_are_cut(count, size):
-    from faiss_lod.cluster._inputs import draw
+    from faiss_lod.cluster._pieces import Chunk, draw
 
     rows = np.arange(count)[:, None]
-    whole = draw(iter([(0, rows)]), count, size)[:, 0]
+    whole = draw(count, size, [Chunk(0, rows)])[:, 0]
     edges = np.arange(size + 1) * count // size
     assert ((edges[:-1] <= whole) & (whole < edges[1:])).all()
-    cut = draw(((first, rows[first : first + 7]) for first in range(0, count, 7)), count, size)[:, 0]
+    cut = draw(count, size, (Chunk(first, rows[first : first + 7]) for first in range(0, count, 7)))[:, 0]
     np.testing.assert_array_equal(cut, whole)
 
 

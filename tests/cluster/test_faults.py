@@ -1,10 +1,13 @@
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import faiss
+import numpy as np
 import pytest
 
 cluster = pytest.importorskip("faiss_lod.cluster", reason="needs faiss-lod[dask]", exc_type=ImportError)
+da = pytest.importorskip("dask.array")
 
 
 def arm(client, module, name, marker):
@@ -19,12 +22,12 @@ def arm(client, module, name, marker):
         owner = importlib.import_module(module)
         original = getattr(owner, name)
 
-        def die_once(*args):
+        def die_once(*args, **options):
             setattr(owner, name, original)
             try:
                 os.mkdir(marker)
             except FileExistsError:
-                return original(*args)
+                return original(*args, **options)
             psutil.Process().kill()
 
         setattr(owner, name, die_once)
@@ -32,23 +35,82 @@ def arm(client, module, name, marker):
     client.run(patch)
 
 
-def test_a_worker_killed_in_a_build_costs_nothing(build, client, one_index, assert_same, x, tmp_path):
-    arm(client, "faiss_lod.cluster._encoding", "digest", tmp_path / "died")
-    with build() as index:
-        assert (tmp_path / "died").exists()
-        assert_same(index, one_index(x))
-    client.wait_for_workers(2, timeout=60)
+@pytest.fixture
+def dying(client, tmp_path):
+    @contextmanager
+    def dying(module, name):
+        marker = tmp_path / f"died in {name}"
+        arm(client, f"faiss_lod.cluster.{module}", name, marker)
+        yield
+        assert marker.exists()
+        client.wait_for_workers(2, timeout=60)
+
+    return dying
 
 
-def test_a_worker_killed_in_a_search_costs_nothing(build, client, one_index, assert_same, x, tmp_path):
+@pytest.mark.parametrize(("kind", "moment"), [("dask", "digest"), ("numpy", "digest"), ("file", "replace")])
+def test_a_worker_killed_in_a_build_costs_nothing(client, dying, one_index, assert_same, x, tmp_path, kind, moment):
+    """It dies as it encodes, or as it is about to save a shard."""
+    np.save(tmp_path / "x.npy", x)
+    vectors = {"dask": da.from_array(x, chunks=(1100, 16)), "numpy": x, "file": tmp_path / "x.npy"}[kind]
+    ids, options = np.arange(3000)[::-1], {"metric": faiss.METRIC_L2, "shard_size": 700, "verbose": False}
+    with (
+        dying("_encoding", moment),
+        cluster.build(vectors, "IVF8,LODMSQ8x4", tmp_path / "shards", ids=ids, client=client, **options) as index,
+    ):
+        assert_same(index, one_index(x, ids))
+    assert len(list((tmp_path / "shards").iterdir())) == 5 + 2
+
+
+def test_a_worker_killed_in_a_search_costs_nothing(build, dying, one_index, assert_same, x):
+    large = faiss.IDSelectorBatch(np.arange(0, 30_000, 2))  # it stays on the workers between calls
+    params = faiss.SearchParametersIVF(sel=large, nprobe=5, max_codes=500)
     with build(factory="IVF8,LODMSQ4x4,RFlat") as index:
         one = one_index(x)
         index.k_factor = one.k_factor = 4
-        arm(client, "faiss_lod.cluster._serving", "best_of", tmp_path / "died")
+        assert_same(index, one, params=params)
+        with dying("_serving", "best_of"):
+            assert_same(index, one, params=params)
+        assert_same(index, one, params=params)
+
+
+@pytest.mark.parametrize(("module", "name"), [("_removing", "stored_ids"), ("_directory", "_tidy")])
+def test_a_worker_killed_in_a_removal_costs_nothing(build, dying, one_index, assert_same, x, tmp_path, module, name):
+    """It dies in a shard's rewriting, or just after the new manifest is written."""
+    doomed = np.arange(600, 30_000, 3)
+    with build() as index:
+        one = one_index(x)
+        with dying(module, name):
+            assert index.remove_ids(doomed) == one.remove_ids(doomed)
         assert_same(index, one)
-        assert (tmp_path / "died").exists()
-        client.wait_for_workers(2, timeout=60)
-        assert_same(index, one)
+    assert len(list((tmp_path / "shards").iterdir())) == 5 + 2
+
+
+def test_a_worker_killed_in_saving_the_settings_costs_nothing(build, client, dying, tmp_path):
+    with build() as index, dying("_directory", "_write"):
+        index.nprobe = 7
+        index.save_settings()
+    with cluster.load(tmp_path / "shards", client=client) as index:
+        assert index.nprobe == 7
+
+
+def test_a_removal_that_fails_removes_nothing(build, client, one_index, assert_same, x, tmp_path, monkeypatch):
+    from faiss_lod.cluster._workers import Workers
+
+    def call_all_but_commit(self, work, *args):
+        if work.__name__ == "commit":
+            raise KeyboardInterrupt
+        return call(self, work, *args)
+
+    call, folder = Workers.call, tmp_path / "shards"
+    with build() as index:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Workers, "call", call_all_but_commit)
+            index.remove_ids([1, 2999])
+        with cluster.load(folder, client=client) as other:
+            assert_same(other, one_index(x))
+        assert index.ntotal == 3000 and index.remove_ids([1000]) == 1
+    assert len(list(folder.iterdir())) == 5 + 2
 
 
 @pytest.mark.parametrize("fault", ["missing", "flipped", "cut", "swapped", "foreign"])
@@ -78,7 +140,7 @@ def test_a_bad_manifest_is_refused(build, client, tmp_path):
     for spoilt, message in [
         (text.replace('"count": 200', '"count": 100'), "checksum"),
         (text[:-9], "not JSON"),
-        (text.replace('"version": 1', '"version": 2'), "upgrade"),
+        (text.replace('"version": 2', '"version": 3'), "upgrade"),
         ("[]", "not written by"),
     ]:
         manifest.write_text(spoilt)

@@ -57,8 +57,6 @@ def test_search_takes_faiss_arguments(build, one_index, x):
         for call, message in [
             (lambda: index.search(x[:, :3], 4), "shape"),
             (lambda: index.search(x, 0), "k=0"),
-            (lambda: index.search(x, 1, params=faiss.SearchParametersIVF(max_codes=9)), "max_codes"),
-            (lambda: index.search(x, 1, params=faiss.SearchParametersIVF(sel=faiss.IDSelectorRange(0, 9))), "sel"),
             (lambda: index.search(x, 1, params=faiss.SearchParametersIVF(nprobe=0)), "nprobe=0"),
             (lambda: setattr(index, "k_factor", 2), "RFlat"),
             (lambda: pickle.dumps(index), "load"),
@@ -66,7 +64,7 @@ def test_search_takes_faiss_arguments(build, one_index, x):
             with pytest.raises(RuntimeError, match=message):
                 call()
         with pytest.raises(AttributeError):
-            index.max_codes = 9
+            index.nprobes = 9
     with pytest.raises(RuntimeError, match="closed"):
         index.search(x, 1)
 

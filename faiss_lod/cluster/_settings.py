@@ -1,0 +1,80 @@
+"""What steers a search. The client holds it, and sends it with the queries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import faiss
+
+from .._engine.plan import Plan
+from .._engine.wrappers.base import layers
+from .._engine.wrappers.refine import Refine
+from .._support import checks
+from .._support.errors import BadArgument, Unsupported
+from ._selectors import held_by
+
+_MOST_INT = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Settings:
+    nprobe: int = 1
+    max_codes: int = 0
+    k_factor: float = 1.0
+    efSearch: int | None = None  # None leaves it to the quantizer
+
+    def quantizer_params(self) -> Any:
+        return None if self.efSearch is None else faiss.SearchParametersHNSW(efSearch=self.efSearch)
+
+
+class Rules:
+    """Which settings an index of this make can take."""
+
+    def __init__(self, layer: Any) -> None:
+        *wrappers, engine = layers(layer)
+        self.nlist: int = engine.nlist
+        self._reranks = any(isinstance(wrapper, Refine) for wrapper in wrappers)
+        self._has_graph = isinstance(engine.router.quantizer, faiss.IndexHNSW)
+
+    def changed(self, settings: Settings, name: str, value: Any) -> Settings:
+        if name == "k_factor":
+            if not self._reranks:
+                raise BadArgument(
+                    f"k_factor={value} needs re-ranking; build with a factory string that ends in ',RFlat'"
+                )
+            value = checks.real(name, value, 1, 1e30)
+        elif name == "efSearch":
+            if value is not None and not self._has_graph:
+                raise BadArgument(f"efSearch={value} needs a graph of centres; build with one, as in 'IVF1024_HNSW32'")
+            value = None if value is None else checks.integer(name, value, 1, _MOST_INT)
+        else:
+            value = checks.integer(name, value, 0)  # as in FAISS, it is a search that refuses nprobe=0
+        return replace(settings, **{name: value})
+
+    def for_search(self, settings: Settings, plan: Plan, params: Any) -> Settings:
+        """`plan` is what `params` asks for, which overrules the settings."""
+        asked = {
+            "nprobe": None if plan.nprobe is None else min(plan.nprobe, self.nlist),
+            "max_codes": None if plan.max_codes is None else min(plan.max_codes, checks.MAX_INT64),
+            "k_factor": plan.k_factor,
+            "efSearch": None if plan.quantizer_params is None else _ef_search(plan.quantizer_params, params),
+        }
+        for name, value in asked.items():
+            settings = settings if value is None else self.changed(settings, name, value)
+        if not settings.nprobe:
+            raise BadArgument("nprobe=0 would search nothing; set nprobe to at least 1")
+        return replace(settings, nprobe=min(settings.nprobe, self.nlist))
+
+
+def _ef_search(bare: Any, params: Any) -> int:
+    given, usual = held_by(params).get(int(bare.this)), faiss.SearchParametersHNSW()
+    others = ("sel", "check_relative_distance", "bounded_queue")
+    if not isinstance(given, faiss.SearchParametersHNSW) or any(
+        getattr(given, name, None) != getattr(usual, name, None) for name in others
+    ):
+        raise Unsupported(
+            "params.quantizer_params can bring only efSearch to the workers; pass "
+            "SearchParametersIVF(quantizer_params=SearchParametersHNSW(efSearch=...))"
+        )
+    return int(given.efSearch)

@@ -1,0 +1,177 @@
+"""Given ids, removal, selectors and settings, each held against one index."""
+
+import shutil
+from pathlib import Path
+
+import faiss
+import numpy as np
+import pytest
+
+from faiss_lod import merge_files
+
+cluster = pytest.importorskip("faiss_lod.cluster", reason="needs faiss-lod[dask]", exc_type=ImportError)
+
+L2, IP = faiss.METRIC_L2, faiss.METRIC_INNER_PRODUCT
+MAKES = [("IVF8,LODMSQ8x4", IP), ("IVF8,LODMSQ4x4,RFlat", L2), ("IDMap,IVF8,LODMSQ8x4", L2)]
+# Out of order, with repeats, and on both sides of zero, so that ties by id and by position differ.
+IDS = np.random.default_rng(0).integers(-500, 4000, 3000) * 2
+
+
+def selectors(with_callback):
+    some, bits = np.arange(-900, 8000, 3), np.packbits(np.random.default_rng(1).random(2400) < 0.3)
+    low, batch, bitmap = faiss.IDSelectorRange(-300, 1500), faiss.IDSelectorBatch(some), faiss.IDSelectorBitmap(bits)
+    unseen = faiss.IDSelectorBatch(some)
+    vars(unseen).pop("_faiss_lod_ids")  # as if made before the import
+    yield from (low, batch, bitmap, faiss.IDSelectorAll(), faiss.IDSelectorArray(some[:40]))
+    yield faiss.IDSelectorBatch(len(some), faiss.swig_ptr(some))
+    yield faiss.IDSelectorBatch(some[:0])
+    yield faiss.IDSelectorXOr(faiss.IDSelectorAnd(low, faiss.IDSelectorNot(batch)), faiss.IDSelectorOr(bitmap, low))
+    yield faiss.IDSelectorNot(unseen)
+    if with_callback and hasattr(faiss, "PyCallbackIDSelector"):  # it takes no negative id
+        yield faiss.PyCallbackIDSelector(lambda number: number % 7 == 0)
+
+
+@pytest.mark.parametrize(("factory", "metric", "ids"), [(*MAKES[0], None), *((*make, IDS) for make in MAKES)])
+def test_selectors_and_max_codes_choose_as_in_one_index(build, one_index, assert_same, x, factory, metric, ids):
+    with build(x, factory, metric, ids=ids) as index:
+        one = one_index(x, ids)
+        for selector in selectors(with_callback=ids is None):
+            for max_codes in (0, 150):
+                assert_same(index, one, params=faiss.SearchParametersIVF(sel=selector, nprobe=4, max_codes=max_codes))
+        unlimited = index.search(x[:200], 500, params=faiss.SearchParametersIVF(nprobe=8))[1]
+        for max_codes in (900, 1):
+            index.max_codes = one.max_codes = max_codes
+            assert_same(index, one, k=500, nprobe=8)
+        assert (index.search(x[:200], 500)[1] != unlimited).any()
+
+
+def test_selectors_that_show_their_contents_cost_no_look_at_the_ids():
+    from faiss_lod.cluster._selectors import describe
+
+    def refuse():
+        raise LookupError
+
+    ids, asked = np.arange(9000), []
+    for number, selector in enumerate(selectors(with_callback=True)):
+        params = faiss.SearchParametersIVF(sel=selector)
+        try:
+            made = describe(params.sel, params, ids.max(), refuse)
+        except LookupError:
+            asked.append(number)
+            made = describe(params.sel, params, ids.max(), lambda: iter([ids]))
+        assert [made.selector().is_member(i) for i in ids.tolist()] == [selector.is_member(i) for i in ids.tolist()]
+    assert asked in ([8], [8, 9])
+
+
+def test_a_bitmap_whose_length_is_given_in_bits_is_not_read_past_its_end():
+    from faiss_lod.cluster._selectors import describe
+
+    bits = np.full(100, 0b101, np.uint8)
+    (sent,) = describe(faiss.IDSelectorBitmap(800, faiss.swig_ptr(bits)), None, 799, None).arguments
+    np.testing.assert_array_equal(sent, bits)
+    assert not describe(faiss.IDSelectorBitmap(bits), None, -1, None).selector().is_member(0)
+
+
+def test_a_large_selector_is_sent_once_until_it_changes(build, one_index, assert_same, x, monkeypatch):
+    from faiss_lod.cluster._workers import Workers
+
+    sizes, send = [], Workers.send_pickled
+    monkeypatch.setattr(Workers, "send_pickled", lambda self, data: sizes.append(len(data)) or send(self, data))
+    ids = np.arange(0, 30_000, 2)
+    params = faiss.SearchParametersIVF(sel=faiss.IDSelectorArray(ids), nprobe=3)
+    with build() as index:
+        one = one_index(x)
+        for change, count in ((0, 1), (0, 1), (1, 2)):
+            ids += change
+            assert_same(index, one, params=params)
+            assert len(sizes) == count
+
+
+@pytest.mark.parametrize(("factory", "metric"), MAKES)
+def test_removal_and_appends_follow_one_index(build, client, one_index, assert_same, x, tmp_path, factory, metric):
+    folder = tmp_path / "shards"
+    with build(x[:2000], factory, metric, ids=IDS[:2000]) as index:
+        one = one_index(x[:2000], IDS[:2000])
+        for doomed in (IDS[:700], faiss.IDSelectorRange(-200, 900), [1, 3]):
+            assert index.remove_ids(doomed) == one.remove_ids(np.array(doomed) if type(doomed) is list else doomed)
+            assert_same(index, one)
+        assert index.append(x[2000:], ids=IDS[2000:], verbose=False) is None
+        one.add_with_ids(x[2000:], IDS[2000:])
+        assert_same(index, one, k=3000, queries=x[:5])
+        assert_same(index, one, params=faiss.SearchParametersIVF(nprobe=8, max_codes=300))
+        merge_files(index.shard_paths, tmp_path / "all")
+        assert_same(index, faiss.read_index(str(tmp_path / "all")))
+        assert len(list(folder.iterdir())) == len(index.shard_paths) + 2
+    with cluster.load(folder, client=client) as index:
+        assert_same(index, one)
+        assert index.remove_ids(faiss.IDSelectorAll()) == one.remove_ids(faiss.IDSelectorAll())
+        assert_same(index, one, params=faiss.SearchParametersIVF(max_codes=5))
+
+
+def test_removal_touches_only_its_shards_and_other_clients_follow(build, client, one_index, assert_same, x, tmp_path):
+    with build(x[:2800]) as index, cluster.load(tmp_path / "shards", client=client) as other:
+        one, before = one_index(x[:2800]), index.shard_paths
+        assert index.remove_ids(np.array([5, 2799, 5, 9999])) == one.remove_ids(np.array([5, 2799])) == 2
+        assert [old == new for old, new in zip(before, index.shard_paths, strict=True)] == [False, True, True, False]
+        other.search(x[:1], 1)
+        assert_same(other, one)
+        with build(x[:2800]) as again:
+            assert_same(again, one)
+        Path(index.shard_paths[0]).rename(tmp_path / "aside")
+        with pytest.raises(RuntimeError, match="bring removed vectors back"):
+            build(x[:2800])
+        (tmp_path / "aside").rename(index.shard_paths[0])
+        assert index.append(x[2800:], verbose=False) == range(2800, 3000)
+        for bad in (np.array([0.5]), np.zeros((2, 2), int), "7", None):
+            with pytest.raises(ValueError, match="ids"):
+                index.remove_ids(bad)
+        assert other.remove_ids([2900]) == 1 and other.ntotal == 2997
+
+
+def test_settings_last_once_they_are_saved(build, client, one_index, assert_same, x, tmp_path):
+    def settings(index):
+        return {name: getattr(index, name) for name in chosen}
+
+    folder, chosen = tmp_path / "shards", {"nprobe": 5, "max_codes": 700, "k_factor": 2.5, "efSearch": 2}
+    with build(x[:2500], "IVF32_HNSW4,LODMSQ4x4,RFlat") as index:
+        usual = settings(index)
+        for name, value in chosen.items():
+            setattr(index, name, value)
+            with pytest.raises(ValueError, match=name):
+                setattr(index, name, -1)
+        with cluster.load(folder, client=client) as other:
+            assert settings(other) == usual
+            index.save_settings()
+            other.append(x[2500:], verbose=False)
+    with cluster.load(folder, client=client) as index:
+        assert settings(index) == chosen
+        one = one_index(x)
+        one.max_codes, one.k_factor = 700, 2.5
+        faiss.downcast_index(one.base_index.quantizer).hnsw.efSearch = 2
+        assert_same(index, one, nprobe=5)
+        graph = faiss.SearchParametersHNSW(efSearch=30)
+        assert_same(index, one, params=faiss.SearchParametersIVF(nprobe=9, quantizer_params=graph))
+        graph.check_relative_distance = False
+        with pytest.raises(RuntimeError, match="only efSearch"):
+            index.search(x[:1], 1, params=faiss.SearchParametersIVF(quantizer_params=graph))
+    (folder / "manifest.json").unlink()
+    with build(x[:500]) as index:
+        assert settings(index) == usual
+        with pytest.raises(ValueError, match="graph of centres"):
+            index.efSearch = 3
+
+
+def test_a_folder_of_the_first_version_opens_and_changes(client, tmp_path):
+    """The first release built it from `vectors`, and gave these answers."""
+    samples = Path(__file__).parents[1] / "formats" / "v1"
+    folder, known = shutil.copytree(samples / "shards", tmp_path / "shards"), np.load(samples / "shards.npz")
+    x, options = known["vectors"], {"metric": L2, "client": client, "verbose": False}
+    with cluster.build(x, "IVF4,LODMSQ4x4,RFlat", folder, **options) as index:
+        index.nprobe, index.k_factor = 4, 100
+        D, I = index.search(x[:20], 5)
+        np.testing.assert_array_equal(I, known["I"])
+        np.testing.assert_allclose(D, known["D"], atol=1e-5)
+        assert index.remove_ids([3]) == 1 and index.append(x[3:4], verbose=False) == range(300, 301)
+        index.save_settings()
+    with cluster.load(folder, client=client) as index:
+        np.testing.assert_array_equal(index.search(x[:20], 5)[1], np.where(I == 3, 300, I))
