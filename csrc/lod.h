@@ -132,6 +132,17 @@ int lod_build_map(lod_store *store);
 int64_t lod_find(const lod_store *store, const int64_t *ids, int64_t count, int64_t *holders,
                  uint64_t *places, int64_t room);
 
+/* From label to position, for labels that the caller keeps in one array. */
+lod_idmap *lod_labels_new(void);
+void lod_labels_free(lod_idmap *map);
+int lod_labels_add(lod_idmap *map, const int64_t *labels, int64_t first, int64_t end);
+/* Forgets `gone`. The label at movers[i] is about to move to gone[i]. */
+int lod_labels_refill(lod_idmap *map, const int64_t *labels, const int64_t *gone, int64_t count,
+                      const int64_t *movers, int64_t moves);
+/* As lod_find, or -1 if the labels are no longer those that the map was told of. */
+int64_t lod_labels_find(const lod_idmap *map, const int64_t *labels, int64_t label_count, const int64_t *ids,
+                        int64_t count, int64_t *holders, int64_t *positions, int64_t room);
+
 /* ---- route.c ---- */
 
 /* The best `nprobe` lists of each vector, best first; -1 for a vector that is not finite. */

@@ -71,6 +71,8 @@ void lod_map_remove(lod_idmap *map, int64_t id, int32_t list) {
     if (!map)
         return;
     entry *slot = locate(map, id, list);
+    if (!slot->owner)
+        return;
     if (slot->position & REPEATED && --slot->position != REPEATED)
         return;
     /* Pull back the entries that had stepped over this one, so that no tombstones build up. */
@@ -85,9 +87,7 @@ void lod_map_remove(lod_idmap *map, int64_t id, int32_t list) {
 }
 
 void lod_map_drop(lod_store *store) {
-    if (store->map)
-        free(store->map->slots);
-    free(store->map);
+    lod_labels_free(store->map);
     store->map = NULL;
 }
 
@@ -127,6 +127,75 @@ int64_t lod_find(const lod_store *store, const int64_t *ids, int64_t count, int6
             for (uint32_t position = first; position < end; position++)
                 if (lod_id(list, position) == ids[i] && found++ < room)
                     places[found - 1] = lod_place(slot.owner - 1, position);
+        }
+        holders[i] = found - before;
+    }
+    return found;
+}
+
+/* An array of labels counts as lists of PAGE positions each. */
+#define PAGE 1024
+
+lod_idmap *lod_labels_new(void) {
+    lod_idmap *map = calloc(1, sizeof *map);
+    if (map && !make_room(map, 0))
+        return map;
+    free(map);
+    return NULL;
+}
+
+void lod_labels_free(lod_idmap *map) {
+    if (map)
+        free(map->slots);
+    free(map);
+}
+
+static void add_label(lod_idmap *map, int64_t label, int64_t position) {
+    lod_map_add(map, label, (int32_t)(position / PAGE), (uint32_t)(position % PAGE));
+}
+
+int lod_labels_add(lod_idmap *map, const int64_t *labels, int64_t first, int64_t end) {
+    if (make_room(map, map->used + (size_t)(end - first)))
+        return -1;
+    for (int64_t position = first; position < end; position++) {
+        if (position + 8 < end)
+            LOD_PREFETCH(&map->slots[home(map, labels[position + 8])]);
+        add_label(map, labels[position], position);
+    }
+    return 0;
+}
+
+int lod_labels_refill(lod_idmap *map, const int64_t *labels, const int64_t *gone, int64_t count,
+                      const int64_t *movers, int64_t moves) {
+    if (make_room(map, map->used + (size_t)moves))
+        return -1;
+    for (int64_t i = 0; i < count; i++)
+        lod_map_remove(map, labels[gone[i]], (int32_t)(gone[i] / PAGE));
+    for (int64_t i = 0; i < moves; i++) {
+        lod_map_remove(map, labels[movers[i]], (int32_t)(movers[i] / PAGE));
+        add_label(map, labels[movers[i]], gone[i]);
+    }
+    return 0;
+}
+
+int64_t lod_labels_find(const lod_idmap *map, const int64_t *labels, int64_t label_count, const int64_t *ids,
+                        int64_t count, int64_t *holders, int64_t *positions, int64_t room) {
+    int64_t found = 0;
+    for (int64_t i = 0; i < count; i++) {
+        int64_t before = found;
+        for (size_t at = home(map, ids[i]); map->slots[at].owner; at = (at + 1) & map->mask) {
+            entry slot = map->slots[at];
+            if (slot.id != ids[i])
+                continue;
+            int is_repeated = (slot.position & REPEATED) != 0;
+            int64_t first = (int64_t)(slot.owner - 1) * PAGE + (is_repeated ? 0 : slot.position);
+            int64_t end = LOD_MIN(first + (is_repeated ? PAGE : 1), label_count);
+            int64_t expected = found + (is_repeated ? slot.position & ~REPEATED : 1);
+            for (int64_t position = first; position < end; position++)
+                if (labels[position] == ids[i] && found++ < room)
+                    positions[found - 1] = position;
+            if (found != expected)
+                return -1;
         }
         holders[i] = found - before;
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import faiss
@@ -30,15 +31,22 @@ from .._support.lock import ReadWriteLock
 from .._support.progress import progress
 from .._support.threads import uninterrupted
 from .._training import trainer as training
-from . import trainings
-from .layer import Entry, Layer, LoadInner, Matches, Step, check_id_offset, missing_id
+from . import ranges, trainings
+from .accuracy import Accuracy, misses, squares
+from .drift import Drift
+from .layer import Entry, Layer, LoadInner, Matches, Step, check_id_offset, is_bulk, missing_id, require_single
 from .plan import Plan
 from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
 from .trainings import Training
 
 _NO_PLACE = np.iinfo(np.uint64).max
-_TRAINED = ("model", "lists", "searcher", "router", "choices", "_trained_on")
+_TRAINED = ("model", "lists", "searcher", "router", "choices", "drift", "_trained_on")
+
+
+def _rises(model: Model, router: Router, accuracy: Accuracy, x: np.ndarray) -> np.ndarray:
+    lists = router.assign(model.partition, x)
+    return accuracy.rises(squares(misses(model, x, lists)), lists)
 
 
 class Engine(Layer):
@@ -50,6 +58,8 @@ class Engine(Layer):
     model: Model | None = None
     lists: Lists
     searcher: Searcher
+
+    drift: Drift | None = None  # absent after a tiny training, or one by an older release
 
     nprobe = 1
     max_codes = 0
@@ -169,6 +179,7 @@ class Engine(Layer):
         self.install(training.model, lists)
         self._route_by(router)
         self.choices = training.choices
+        self._start_watching(training.accuracy)
         if not router.is_foreign:
             trainings.remember(router.quantizer, training)
 
@@ -187,10 +198,11 @@ class Engine(Layer):
             sample, router = self._divide(vectors, quantizer, is_filled)
             advance(1)
             model, choices = training.train_model(sample, self.options, self.budget, asked, router)
+            accuracy = Accuracy.measure(model, sample.x, sample.lists)
             if not is_filled:
                 routing.fill(quantizer, model.partition, retrain=self.is_trained)
             advance(1)
-        return Training(recipe, model, choices), router
+        return Training(recipe, model, choices, accuracy), router
 
     def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
         """The quantizer for a new training, and whether it already defines the lists."""
@@ -271,6 +283,18 @@ class Engine(Layer):
                 stacklevel=callers_level(),
             )
 
+    def _start_watching(self, accuracy: Accuracy | None) -> None:
+        model = self.trained_model("add")
+        self.drift = Drift(accuracy, partial(_rises, model, self.router, accuracy)) if accuracy else None
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        return self.drift.accuracy if self.drift else None
+
+    def watch(self, x: Rows) -> None:
+        if self.drift:
+            self.drift.watch(x)
+
     # Standalone codes
 
     @property
@@ -319,8 +343,23 @@ class Engine(Layer):
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         nprobe, max_codes = self.limits(plan)
-        probes = self.quantizer_probes(x, nprobe, plan.quantizer_params) if plan.probes is None else plan.probes
-        return self.searcher.range_search(x, radius, nprobe, max_codes, plan.filter(), probes)
+        keep, probes = plan.filter(), plan.probes
+        if not plan.widening and not plan.most_empty_lists:
+            probes = self.quantizer_probes(x, nprobe, plan.quantizer_params) if probes is None else probes
+            return self.searcher.range_search(x, radius, nprobe, max_codes, keep, probes)
+        probes = self.probes(x, nprobe, plan.quantizer_params) if probes is None else probes
+        if max_codes:
+            sizes = self.list_sizes() if keep is None else self.lists.count_where(keep)
+            sizes = np.where(probes < 0, 0, sizes[probes.clip(0)])
+            probes = np.where(np.cumsum(sizes, 1) - sizes < max_codes, probes, -1)
+        gaps = np.zeros(probes.shape)
+        if plan.widening:
+            gaps = ranges.margins(self.trained_model("search"), self.accuracy, x, radius, probes.clip(0), plan)
+
+        def scan(queries: np.ndarray, within: float, lists: np.ndarray) -> Matches:
+            return self.searcher.range_search(queries, within, lists.shape[1], 0, keep, lists)
+
+        return ranges.search(scan, x, radius, probes, gaps if self.is_l2 else -gaps, plan.most_empty_lists)
 
     def limits(self, plan: Plan) -> tuple[int, int]:
         """The nprobe and max_codes of one search."""
@@ -412,9 +451,7 @@ class Engine(Layer):
     def update(self, ids: np.ndarray, x: Rows) -> None:
         self._leave_disk()
         holders, places = self._find_all(ids)
-        distinct, repeats = np.unique(ids, return_counts=True)
-        for shared in (*ids[holders > 1][:1], *distinct[repeats > 1][:1]):
-            raise BadArgument(f"id {shared} stands for more than one vector; use remove_ids and add_with_ids")
+        require_single(ids, holders)
         if len(ids):
             self.lists.apply(Records.joined(list(self._records(x, ids))), removing=places)
 
@@ -422,7 +459,12 @@ class Engine(Layer):
         if not self.model:
             return 0
         self._leave_disk()
-        places = self.lists.where(doomed) if isinstance(doomed, Filter) else self.lists.find(np.unique(doomed))[1]
+        if isinstance(doomed, Filter):
+            places = self.lists.where(doomed)
+        elif self.lists.has_map or not is_bulk(len(doomed), self.ntotal):
+            places = self.lists.find(np.unique(doomed) if len(doomed) > 1 else doomed)[1]
+        else:
+            places = self.lists.where(lambda stored: np.isin(stored, doomed))
         self.lists.apply(removing=places)
         return len(places)
 
@@ -432,9 +474,19 @@ class Engine(Layer):
             self.lists.apply(removing=self.lists.where(lambda stored: np.isin(stored, ids)))
             self.lists.close_gaps(ids)
 
+    def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
+        self._leave_disk()
+        holders, places = self.lists.find(np.concatenate([ids, movers]))
+        if len(places) != len(holders) or not holders.all():
+            raise BadState("the index inside has ids of its own; add and remove through the outer index only")
+        moved = self.lists.read(places[len(ids) :])
+        moved.ids[:] = ids[: len(movers)]
+        self.lists.apply(moved, removing=places)
+
     def reset(self) -> None:
         if self.model:
             self.install(self.model)
+            self._start_watching(self.accuracy)
         self._is_mapped = False
 
     def require_same_training(self, other: Engine) -> None:
@@ -458,6 +510,9 @@ class Engine(Layer):
         with uninterrupted():
             self.lists.absorb(other.lists, add_id)
             self.is_numbered, other.is_numbered = is_numbered, True
+            if self.drift and other.drift:
+                self.drift.include(other.drift.save())
+                other.reset()
 
     # Files
 
@@ -477,6 +532,8 @@ class Engine(Layer):
             entry |= {"trained_on": list(self._trained_on)} | ({"on_disk": True} if self.is_on_disk else {})
             entry["model"] = self.model.save(writer)
             entry["lists"] = write_lists(writer, self.lists.shapes(), self.model.shape, self.lists.image())
+        if self.drift:
+            entry |= {"accuracy": self.drift.accuracy.save(writer), "drift": self.drift.save()}
         return entry
 
     @classmethod
@@ -504,14 +561,17 @@ class Engine(Layer):
                 routing.fill(quantizer, model.partition)
             vectors, queries = entry.get("trained_on", self._trained_on)
             self._trained_on, choices = (vectors, queries), Options(**entry["choices"]).checked(self.is_l2)
+            accuracy = Accuracy.load(reader, entry["accuracy"], self.nlist) if "accuracy" in entry else None
             mapping = reader.source.mapping() if reader.source.is_mapped or entry.get("on_disk") else None
             self._take_training(
-                Training(self._recipe(self._trained_on), model, choices),
+                Training(self._recipe(self._trained_on), model, choices, accuracy),
                 Router.over(
                     quantizer, self._metric, assigns=bool(held["assigns"]), is_foreign=bool(held["is_foreign"])
                 ),
                 read_lists(reader, entry["lists"], self.nlist, model.shape, mapping),
             )
+            if self.drift:
+                self.drift.include(entry["drift"])
             self.is_on_disk = mapping is not None and bool(entry.get("on_disk"))
             self.is_numbered = bool(entry["is_numbered"])
         self._is_mapped = reader.source.is_mapped

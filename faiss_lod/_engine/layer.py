@@ -114,6 +114,10 @@ class Layer(ABC):
         """All or nothing. Without ids, the vectors are numbered on."""
 
     @abstractmethod
+    def watch(self, x: Rows) -> None:
+        """After x has been stored: warns if what the index holds is unlike its training sample."""
+
+    @abstractmethod
     def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
         """Fills the scores D and the ids I, (n, k), and if given the vectors R, (n, k, d). It uses up `plan`."""
 
@@ -140,6 +144,14 @@ class Layer(ABC):
     @abstractmethod
     def remove_and_renumber(self, ids: np.ndarray) -> None:
         """For wrappers, to which ids are positions: `ids` is ascending, and those above close up."""
+
+    @abstractmethod
+    def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
+        """The same in a time that does not grow with the index: only movers[i] changes, and becomes ids[i]."""
+
+    @abstractmethod
+    def update(self, ids: np.ndarray, x: Rows) -> None:
+        """Replaces the vectors that have these ids."""
 
     @abstractmethod
     def reset(self) -> None: ...
@@ -200,6 +212,18 @@ def merge(layer: Layer, other: Any, add_id: int | None) -> None:
 def check_id_offset(low: int, high: int, offset: int) -> None:
     if low + offset < -MAX_INT64 - 1 or high + offset > MAX_INT64:
         raise BadArgument(f"add_id={offset} takes ids from {low} to {high} beyond int64; pass a smaller one")
+
+
+def is_bulk(count: int, total: int) -> bool:
+    """Whether one pass over an index serves so many ids better than a map would."""
+    return 16 * count >= total
+
+
+def require_single(ids: np.ndarray, holders: np.ndarray) -> None:
+    """For an update, each id must name one vector, once."""
+    distinct, repeats = np.unique(ids, return_counts=True) if len(ids) > 1 else (ids, holders)
+    for shared in (*ids[holders > 1][:1], *distinct[repeats > 1][:1]):
+        raise BadArgument(f"id {shared} stands for more than one vector; use remove_ids and add_with_ids")
 
 
 def missing_id(number: int) -> BadArgument:

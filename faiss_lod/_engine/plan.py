@@ -23,6 +23,8 @@ class Plan:
     shift = 0  # plus this
     reranking: Reranking | None = None
     most_empty_lists = 0  # a range search ends after so many lists in a row without a match; 0 for never
+    widening = 0.0  # it also returns what lies within this many of the codes' error bounds of its radius
+    own_scores: np.ndarray | None = None  # for that: each query's product with itself, before any transform
 
     def filter(self) -> Filter | None:
         return None if self.selector is None else Filter(self.selector, self.labels, self.shift)

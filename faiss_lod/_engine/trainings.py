@@ -13,6 +13,7 @@ from .._codec.model import Model
 from .._codec.options import Options
 from .._routing.router import has_other_centres
 from .._support.checks import Rows, spans
+from .accuracy import Accuracy
 
 DIGESTED_ROWS = 1 << 16
 
@@ -21,6 +22,7 @@ class Training(NamedTuple):
     recipe: tuple[Any, ...]  # all that went in
     model: Model
     choices: Options
+    accuracy: Accuracy | None
 
 
 # Those that filled a quantizer. A second training would start from its centres, and so end elsewhere.

@@ -265,13 +265,6 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     def set_direct_map_type(self, type: int) -> None:
         self.direct_map.type = type
 
-    def update_vectors(self, keys: np.ndarray, x: np.ndarray) -> None:
-        """Replaces the vectors that have these ids."""
-        rows, engine = self._rows(x), self._layer
-        engine.require_trained("update_vectors")
-        engine.require_writable("update_vectors")
-        engine.lock.writing(engine.update, checks.int64("keys", keys, (len(rows),)), rows)
-
     # Searching
 
     def count_scanned(self, x: np.ndarray) -> np.ndarray:
@@ -336,7 +329,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         lists = checks.int64("precomputed_idx", borrowed("precomputed_idx", precomputed_idx, n))
         for extreme in (lists.min(), lists.max()):
             checks.integer("a list number in precomputed_idx", extreme, 0, self.nlist - 1)
-        engine.lock.writing(engine.add, rows, ids, lists.astype(np.int32))
+        engine.lock.writing(self._add_and_watch, rows, ids, lists.astype(np.int32))
 
     def reconstruct_from_offset(self, list_no: int, offset: int, recons: Any) -> None:
         records = self._layer.lock.reading(self._layer.read_list, list_no, offset)

@@ -16,6 +16,7 @@ from .._support.checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
 from .._support.errors import BadArgument, BadType
 from . import ondisk, tensors
 from .parameters import read_plan
+from .selectors import listed_ids
 from .standin import StandIn
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -114,7 +115,11 @@ class Surface(StandIn):
         _require_float32(numeric_type)
         self._layer.require_trained("add")
         self._layer.require_writable("add")
-        self._layer.lock.writing(self._layer.add, x, ids)
+        self._layer.lock.writing(self._add_and_watch, x, ids)
+
+    def _add_and_watch(self, x: Rows, *ids_and_lists: np.ndarray | None) -> None:
+        self._layer.add(x, *ids_and_lists)
+        self._layer.watch(x)
 
     def search(
         self,
@@ -235,8 +240,21 @@ class Surface(StandIn):
     def remove_ids(self, x: Any) -> int:
         """Removes the vectors whose ids are in an array, or pass an IDSelector, and returns their number."""
         self._layer.require_writable("remove_ids")
-        doomed = Filter(x) if isinstance(x, faiss.IDSelector) else checks.int64("ids", x)
-        return self._layer.lock.writing(self._layer.remove, doomed)
+        ids = listed_ids(x) if isinstance(x, faiss.IDSelector) else checks.int64("ids", x)
+        return self._layer.lock.writing(self._layer.remove, Filter(x) if ids is None else ids)
+
+    def update_vectors(self, keys: np.ndarray, x: np.ndarray) -> None:
+        """Replaces the vectors that have these ids."""
+        rows, layer = self._rows(x), self._layer
+        ids = checks.int64("keys", keys, (len(rows),))
+        layer.require_trained("update_vectors")
+        layer.require_writable("update_vectors")
+
+        def update() -> None:
+            layer.update(ids, rows)
+            layer.watch(rows)
+
+        layer.lock.writing(update)
 
     def reset(self) -> None:
         """Removes every vector and keeps the training. A mapped index lets go of its file, which stays as it is."""

@@ -65,6 +65,7 @@ class IndexTextIds(Wrapper, faiss.Index):
         def add() -> None:
             layer.require_new("texts", strings)
             layer.add_with_texts(rows, strings)
+            layer.watch(rows)
 
         layer.lock.writing(add)
 

@@ -15,6 +15,7 @@ from .model import list_order
 RUNS: int = lib.LOD_RUNS
 OUTLIER = np.uint32(1 << 31)
 NO_PLACES = np.empty(0, np.uint64)
+_NO_RECORDS, _ONLY_ONE = ffi.new("lod_records *"), ffi.new("int64_t[1]")
 
 
 class CodeShape(NamedTuple):
@@ -86,6 +87,10 @@ class Lists:
         """No stored id is larger."""
         return self.store.id_ceiling
 
+    @property
+    def has_map(self) -> bool:
+        return bool(self.store.map != ffi.NULL)
+
     def size(self, number: int) -> int:
         return self.store.lists[number].ends[RUNS - 1]
 
@@ -99,12 +104,14 @@ class Lists:
         return self.shapes()[:, RUNS - 1].astype(np.int64)
 
     def apply(self, records: Records | None = None, *, removing: np.ndarray = NO_PLACES) -> None:
-        """Removes some places and inserts some records, or on failure does neither."""
-        records = records or Records.empty(0, self.code_size)
-        places = np.unique(removing)[::-1].copy() if len(removing) else NO_PLACES
-        runs = np.where(records.tags & OUTLIER, 0, records.tags + 1)
-        order = list_order(records.lists.astype(np.int64) * RUNS + runs, self.nlist * RUNS)
-        succeed(lib.lod_apply(self.store, pointer(places), len(places), records.struct(), pointer(order)))
+        """Removes some places, all different, and inserts some records, or on failure does neither."""
+        places = np.sort(removing)[::-1].copy() if len(removing) > 1 else removing
+        order = _ONLY_ONE
+        if records is not None and len(records.ids) > 1:
+            runs = np.where(records.tags & OUTLIER, 0, records.tags + 1)
+            order = pointer(list_order(records.lists.astype(np.int64) * RUNS + runs, self.nlist * RUNS))
+        inserted = _NO_RECORDS if records is None else records.struct()
+        succeed(lib.lod_apply(self.store, pointer(places), len(places), inserted, order))
 
     def absorb(self, other: Lists, id_offset: int = 0) -> None:
         """Moves all of `other` here."""
@@ -144,9 +151,13 @@ class Lists:
         """The places of the ids that `accepts` marks, by one pass and without the map."""
         return np.concatenate([self.places(first, end)[accepts(ids)] for first, end, ids in self.id_groups()])
 
+    def count_where(self, accepts: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """How many of each list's ids `accepts` marks."""
+        return np.bincount((self.where(accepts) >> np.uint64(32)).astype(np.int64), minlength=self.nlist)
+
     def find(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many vectors hold each id, and all their places, in the order of the ids."""
-        if self.store.map == ffi.NULL:
+        if not self.has_map:
             succeed(self._map_lock.writing(lib.lod_build_map, self.store))
         holders, found = np.empty(len(ids), np.int64), len(ids)
         while True:

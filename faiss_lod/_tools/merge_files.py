@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import saving
+from .._engine import drift, saving
 from .._engine.layer import Entry
 from .._engine.wrappers.base import layers as wrapped_layers
 from .._native.lists import RUNS, CodeShape
@@ -114,7 +114,11 @@ def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_posi
         offset = total if by_position else max(total, following) if is_numbered else 0
         highest = merger.include(layer.share(shape), partial(layer.shift, offset))
         total, following = total + layer.count, max(following, highest + 1)
-    return {"is_numbered": is_numbered, "lists": merger.write(writer)}
+    entry = {"is_numbered": is_numbered, "lists": merger.write(writer)}
+    if "drift" in layers[0].entry:
+        counted = [layers[0], *(layer for layer in layers[1:] if layer.count and "drift" in layer.entry)]
+        entry["drift"] = drift.merged([layer.entry["drift"] for layer in counted])
+    return entry
 
 
 def _merge_labels(writer: Writer, layers: list[_Layer], by_position: bool) -> Entry:

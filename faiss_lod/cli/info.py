@@ -62,6 +62,7 @@ def _facts(index: faiss.Index, name: str, file_bytes: int, kernel: str) -> dict[
             "empty": int((sizes == 0).sum()),
             "imbalance": imbalance(sizes) if sizes.any() else None,
         },
+        "error_rise": inverted.drift.rise if inverted.drift else None,
         "settings": inverted.settings,
         "kernel": kernel,
     }
@@ -88,6 +89,8 @@ def _lines(facts: dict[str, Any]) -> list[str]:
             ),
             ("Imbalance", f"{lists['imbalance']:.2f} (1 is even)"),
         ]
+    if facts["error_rise"] is not None:
+        rows.append(("Coding error", f"{facts['error_rise']:,.2f} times that of the training sample"))
     rows += [("Bytes a vector", size), ("Kernel here", facts["kernel"])]
     settings = [(f"  {name}", str(value)) for name, value in facts["settings"].items()]
     return [*table(rows, left=2), "", "Settings", *table(settings, left=2)]

@@ -44,6 +44,9 @@ class Wrapper(Layer):
     def was_trained_on(self, x: Rows, queries: Rows | None) -> bool:
         return self.inner.was_trained_on(x, queries)
 
+    def watch(self, x: Rows) -> None:
+        self.inner.watch(x)
+
     def checkpoint(self) -> Step:
         steps = [self.inner.checkpoint(), *self._own_checkpoints()]
         return lambda: [step() for step in steps]

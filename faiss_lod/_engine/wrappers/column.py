@@ -14,6 +14,23 @@ from ..._support.checks import spans
 _LARGE_GROWTH = 4 << 20  # bytes
 
 
+class Int64Vector(faiss.Int64Vector):  # FAISS reads the dtype from the name
+    """Counts the calls after which it may hold other values in the same memory."""
+
+    touches = 0
+
+    def data(self) -> Any:
+        self.touches += 1
+        return super().data()
+
+    def clear(self) -> None:
+        self.resize(0)
+
+    def resize(self, size: int) -> None:
+        self.touches += 1
+        super().resize(size)
+
+
 class Column:
     """Rows of a mapped file stay there, and are copied to the vector only if a caller asks for it."""
 
@@ -41,6 +58,10 @@ class Column:
             ends = {flat.ctypes.data, flat.ctypes.data + flat.nbytes}
             self._seen = header if ends <= set(memoryview(header).cast("P")) else None, rows
         return rows
+
+    def stamp(self) -> tuple[bytes, int]:
+        """Of an Int64Vector. It changes whenever someone may have changed the rows."""
+        return self._header[:], self._vector.touches
 
     def vector(self) -> Any:
         if self.mapped is not None and not self._vector.size():
@@ -73,6 +94,12 @@ class Column:
             rows[kept : kept + len(staying)] = staying
             kept += len(staying)
         self.resize(kept)
+
+    def refill(self, positions: np.ndarray, movers: np.ndarray) -> None:
+        """The rows `movers`, which are among the last, fill the first of `positions`."""
+        rows = self.rows()
+        rows[positions[: len(movers)]] = rows[movers]
+        self.resize(len(rows) - len(positions))
 
     def load(self, reader: Reader, name: str, count: int) -> None:
         section = reader.bulk(name, self._dtype, (count, self.width))

@@ -94,6 +94,11 @@ class Group(Layer):
         own = [member.index for member in self.members if isinstance(member, OwnMember)]
         return bool(own) and all(index.lock.reading(index.was_trained_on, x, queries) for index in own)
 
+    def watch(self, x: Rows) -> None:
+        """One member speaks for all, so that there is one warning."""
+        for index in [member.index for member in self.members if isinstance(member, OwnMember)][:1]:
+            index.lock.writing(index.watch, x)
+
     @staticmethod
     def _all_at_once(steps: Iterable[Step]) -> None:
         with uninterrupted():
@@ -104,10 +109,10 @@ class Group(Layer):
         self._all_at_once(member.reset for member in self.members)
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise Unsupported(f"merging and standalone codes do not apply to an {self.kind}; use its members, at(i)")
+        raise Unsupported(f"merges, updates and standalone codes do not apply to an {self.kind}; use a member, at(i)")
 
     standalone_size = property(_refuse)
-    encode = decode = add_codes = require_same_training = merge = _refuse
+    encode = decode = add_codes = require_same_training = merge = update = remove_and_refill = _refuse
 
     def save(self, writer: Writer) -> Entry:
         return {"kind": self.kind, "d": self.d, "members": [member.save(writer) for member in self.members]}

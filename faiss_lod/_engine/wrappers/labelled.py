@@ -1,31 +1,33 @@
 """A wrapper whose inner index numbers its vectors 0, 1, 2, …, while callers know them by labels.
 
-A removal closes up the numbers in the inner index too, so the two never drift apart.
+A removal renumbers the inner index too, so the two never drift apart. The last vectors fill the gaps that a few
+leave. After many, or inside shards, all close up.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, TypeVar
 
-import faiss
 import numpy as np
 
+from ..._native.labels import LabelMap
 from ..._native.selectors import Filter
 from ..._storage.container import Reader, Writer
 from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadState
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Matches, Step, check_id_offset, missing_id
+from ..layer import Entry, Matches, Step, check_id_offset, is_bulk, missing_id, require_single
 from ..plan import Plan
-from .base import Wrapper
-from .column import Column
+from .base import Wrapper, engine_of
+from .column import Column, Int64Vector
 
 L = TypeVar("L", bound="Labelled")
 
 
 def label_column() -> Column:
-    return Column(faiss.Int64Vector(), np.int64)
+    return Column(Int64Vector(), np.int64)
 
 
 def relabel(I: np.ndarray, labels: np.ndarray | None) -> None:
@@ -36,7 +38,7 @@ def relabel(I: np.ndarray, labels: np.ndarray | None) -> None:
 class Labelled(Wrapper):
     label_column: Column | None = None  # None while every label is its vector's position
     next_label = 0  # for vectors added without ids, once there are labels
-    _sorter: np.ndarray | None = None
+    _known: tuple[LabelMap, object] | None = None  # with the stamp of the labels that it maps
     is_numbered = True  # no label was given by the caller
 
     def _columns(self) -> list[Column]:
@@ -71,12 +73,21 @@ class Labelled(Wrapper):
 
     def forget_positions(self) -> None:
         """Labels will be looked up afresh."""
-        self._sorter = None
+        self._known = None
+
+    def _current_map(self) -> LabelMap | None:
+        known, column = self._known, self.label_column
+        return known[0] if known and column is not None and known[1] == column.stamp() else None
+
+    def _keep_map(self, positions: LabelMap) -> None:
+        assert self.label_column is not None
+        self.label_column.rows()  # which may change the stamp
+        self._known = positions, self.label_column.stamp()
 
     def _grow(self, count: int, ids: np.ndarray | None, add_inside: Step) -> None:
         """The inner index grows last and all at once. Whatever happens, the columns then follow it."""
         self.labels()
-        start, was_numbered = self.ntotal, self.is_numbered
+        start, was_numbered, positions = self.ntotal, self.is_numbered, self._current_map()
         following = start if self.label_column is None else self.next_label
 
         def settle() -> None:  # repeated if Ctrl-C lands inside it
@@ -92,6 +103,10 @@ class Labelled(Wrapper):
         except BaseException:
             settle()
             raise
+        if positions:
+            with suppress(MemoryError):  # the next look-up starts afresh
+                positions.extend(self.all_labels(), start)
+                self._keep_map(positions)
 
     def add(self, x: Rows, ids: np.ndarray | None) -> None:
         self._grow(len(x), ids, lambda: self._add_by_position(x))
@@ -123,44 +138,76 @@ class Labelled(Wrapper):
     def _range_search_by_position(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         return self.inner.range_search(x, radius, plan)
 
-    def _positions(self, ids: np.ndarray) -> np.ndarray:
-        labels, count = self.labels(), self.ntotal
-        if labels is None or not count:
-            positions, is_found = ids, (ids >= 0) & (ids < count)
-        else:
-            for is_fresh in (False, True):  # a caller may have rewritten id_map
-                if is_fresh or self._sorter is None:
-                    self._sorter = np.argsort(labels, kind="stable")
-                sorter = self._sorter
-                # The last of equal labels, as in FAISS.
-                positions = sorter[np.searchsorted(labels, ids, "right", sorter) - 1]
-                if (is_found := labels[positions] == ids).all():
-                    break
-        if not is_found.all():
-            raise missing_id(ids[is_found.argmin()])
-        return positions
+    def _find(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How many vectors have each label, and all their positions, in the order of the ids."""
+        if (labels := self.labels()) is None:
+            is_held = (ids >= 0) & (ids < self.ntotal)
+            return is_held.astype(np.int64), ids[is_held]
+        known = self._current_map()
+        while not (found := known and known.find(labels, ids)):
+            self._keep_map(known := LabelMap(labels))
+        return found
+
+    def _find_all(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        holders, positions = self._find(ids)
+        if not holders.all():
+            if not np.isin(missing := ids[holders.argmin()], self.all_labels()):
+                raise missing_id(missing)
+            self.forget_positions()  # id_map was rewritten through a pointer
+            return self._find_all(ids)
+        return holders, positions
 
     def holds(self, ids: np.ndarray) -> np.ndarray:
-        return np.isin(ids, self.all_labels())
+        return self._find(ids)[0] > 0
 
     def reconstruct(self, ids: np.ndarray) -> np.ndarray:
-        return self._reconstruct_by_position(self._positions(ids))
+        holders, positions = self._find_all(ids)
+        if len(positions) > len(ids):  # the last of equal labels, as in FAISS
+            positions = np.maximum.reduceat(positions, np.cumsum(holders) - holders)
+        return self._reconstruct_by_position(positions)
 
     def _reconstruct_by_position(self, positions: np.ndarray) -> np.ndarray:
         return self.inner.reconstruct(positions)
 
+    def update(self, ids: np.ndarray, x: Rows) -> None:
+        holders, positions = self._find_all(ids)
+        require_single(ids, holders)
+        self._update_by_position(positions, x)
+
+    def _update_by_position(self, positions: np.ndarray, x: Rows) -> None:
+        self.inner.update(positions, x)
+
     def remove(self, doomed: np.ndarray | Filter) -> int:
-        labels = self.all_labels()
-        positions = np.flatnonzero(doomed(labels) if isinstance(doomed, Filter) else np.isin(labels, doomed))
-        if len(positions):
-            self._start_labelling()
+        count = self.ntotal
+        if isinstance(doomed, Filter):
+            positions = np.flatnonzero(doomed(self.all_labels()))
+        elif is_bulk(len(doomed), count):
+            positions = np.flatnonzero(np.isin(self.all_labels(), doomed))
+        else:
+            positions = np.sort(self._find(np.unique(doomed) if len(doomed) > 1 else doomed)[1])
+        if not len(positions):
+            return 0
+        self._start_labelling()
+        if isinstance(doomed, Filter) or is_bulk(len(positions), count) or engine_of(self) is None:
             self._delete(positions)
+        else:
+            end = count - len(positions)
+            stays = np.ones(len(positions), bool)
+            stays[positions[positions >= end] - end] = False
+            self._refill(positions, np.flatnonzero(stays) + end)
         return len(positions)
 
-    def remove_and_renumber(self, ids: np.ndarray) -> None:
+    def _require_no_labels(self) -> None:
         if self.label_column is not None:
             raise BadState(f"the {self.kind} inside has ids of its own; add and remove through the outer index only")
+
+    def remove_and_renumber(self, ids: np.ndarray) -> None:
+        self._require_no_labels()
         self._delete(ids)
+
+    def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
+        self._require_no_labels()
+        self._refill(ids, movers)
 
     def _delete(self, positions: np.ndarray) -> None:
         with uninterrupted():
@@ -168,6 +215,19 @@ class Labelled(Wrapper):
             for column in self._columns():
                 column.delete(positions)
             self._resize(self.inner.ntotal)
+
+    def _refill(self, positions: np.ndarray, movers: np.ndarray) -> None:
+        labels, known = self.labels(), self._current_map()
+        with uninterrupted():
+            self.forget_positions()  # should a step fail
+            if known and labels is not None:
+                known.refill(labels, positions, movers)
+            self.inner.remove_and_refill(positions, movers)
+            for column in self._columns():
+                column.refill(positions, movers)
+            self._resize(self.inner.ntotal)
+            if known:
+                self._keep_map(known)
 
     def reset(self) -> None:
         with uninterrupted():

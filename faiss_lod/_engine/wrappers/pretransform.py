@@ -81,6 +81,15 @@ class PreTransform(Wrapper):
     def remove_and_renumber(self, ids: np.ndarray) -> None:
         self.inner.remove_and_renumber(ids)
 
+    def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
+        self.inner.remove_and_refill(ids, movers)
+
+    def update(self, ids: np.ndarray, x: Rows) -> None:
+        self.inner.update(ids, x.through(self.forward))
+
+    def watch(self, x: Rows) -> None:
+        self.inner.watch(x.through(self.forward))
+
     def reset(self) -> None:
         self.inner.reset()
 

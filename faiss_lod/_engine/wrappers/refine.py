@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from ..._storage.container import Reader, Writer
 from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadArgument
+from ..._support.threads import uninterrupted
 from ..layer import Entry, Layer, LoadInner, Matches, Step
 from ..plan import Plan
 from ..stock import load_stock, save_stock
@@ -23,6 +26,7 @@ from .pretransform import PreTransform
 from .rowstore import RowStore
 
 _DEEPEST = 1 << 26
+_CANDIDATES = 1 << 20  # of a range search, at a time
 
 
 class Refine(Labelled):
@@ -91,6 +95,12 @@ class Refine(Labelled):
         self.store.append(x)
         self.inner.add(x, None)
 
+    def _update_by_position(self, positions: np.ndarray, x: Rows) -> None:
+        rows = self._fine_codes(x)
+        with uninterrupted():
+            self.inner.update(positions, x)
+            self.store.column.rows()[positions] = rows
+
     def reset(self) -> None:
         super().reset()
         self.store.forget_rows()
@@ -139,12 +149,22 @@ class Refine(Labelled):
         D[:], I[:] = np.take_along_axis(scores, best, 1), np.take_along_axis(found, best, 1)
 
     def _range_search_by_position(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
-        """The codes choose the candidates, and the rows both score them and check them again."""
-        self._depth(plan, 1)
-        queries, _, found = self.inner.range_search(x, radius, plan)
-        scores = self.store.score(x, queries, found)
-        is_inside = scores < radius if self.is_l2 else scores > radius
-        return queries[is_inside], scores[is_inside], found[is_inside]
+        """The codes choose candidates within their error of the radius, and the rows decide."""
+        if plan.widening:  # finer rows outside will decide
+            return self.inner.range_search(x, radius, plan)
+        plan.widening = 1 + math.log2(self._take_factor(plan)) / 8
+        parts: list[Matches] = []
+        start, step = 0, 16
+        while not parts or start < len(x):  # in steps that keep the candidates few
+            some, own = x[start : start + step], copy.copy(plan)
+            own.own_scores = np.einsum("ij,ij->i", some, some, dtype=np.float64)
+            queries, _, found = self.inner.range_search(some, radius, own)
+            scores = self.store.score(some, queries, found)
+            is_inside = scores < radius if self.is_l2 else scores > radius
+            parts.append((queries[is_inside] + start, scores[is_inside], found[is_inside]))
+            start, step = start + step, max(min(4 * step, step * _CANDIDATES // (len(found) + 1)), 1)
+        queries, scores, found = map(np.concatenate, zip(*parts, strict=True))
+        return queries, scores, found
 
     def _reconstruct_by_position(self, positions: np.ndarray) -> np.ndarray:
         return self.store.decode(positions)
@@ -162,9 +182,12 @@ class Refine(Labelled):
     def standalone_size(self) -> int:
         return self.inner.standalone_size + self.store.column.width
 
+    def _fine_codes(self, x: Rows) -> np.ndarray:
+        parts = [self.store.encode(x[rows]) for rows in x.spans()]
+        return np.vstack([np.empty((0, self.store.column.width), np.uint8), *parts])
+
     def encode(self, x: Rows) -> np.ndarray:
-        fine = [self.store.encode(x[rows]) for rows in x.spans()]
-        return np.hstack([self.inner.encode(x), np.vstack([np.empty((0, self.store.column.width), np.uint8), *fine])])
+        return np.hstack([self.inner.encode(x), self._fine_codes(x)])
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return self.store.decode_codes(codes[:, -self.store.column.width :])

@@ -122,6 +122,12 @@ class TextIds(Wrapper):
     def remove_and_renumber(self, ids: np.ndarray) -> None:
         raise BadState("the IndexTextIds inside would lose track of its texts; put it outside the other wrappers")
 
+    def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
+        self.remove_and_renumber(ids)
+
+    def update(self, ids: np.ndarray, x: Rows) -> None:
+        self.inner.update(ids, x)
+
     def reset(self) -> None:
         with uninterrupted():
             self.inner.reset()

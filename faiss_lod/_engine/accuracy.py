@@ -1,0 +1,103 @@
+"""How far the codes miss their vectors, as measured on the training sample. Errors are squared, in internal units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._codec.model import Model
+from .._storage.container import Reader, Writer
+from .._storage.parts import Saved
+from .._support import checks
+from .layer import Entry
+
+MEASURED_ROWS = 2048  # shared among the lists
+FEWEST_ROWS = 4  # of a list, for it to have a figure of its own
+SMALLEST_SAMPLE = 64
+_NUMBERS = ("floor", "spread", "leeway", "alignment", "sample_size")
+
+
+def misses(model: Model, x: np.ndarray, lists: np.ndarray) -> np.ndarray:
+    """Each vector less what its code stands for: (n, d) float64."""
+    decoded = model.decode(model.encode(x, lists, np.zeros(len(x), np.int64)))
+    return (x.astype(np.float64) - decoded) * model.partition.unit
+
+
+def squares(x: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", x, x, dtype=np.float64)
+
+
+def _some_of_each_list(lists: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Row numbers, list by list."""
+    drawn = np.random.default_rng(0).permutation(len(lists))
+    order = drawn[np.argsort(lists[drawn], kind="stable")]
+    ranks = np.arange(len(lists)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return order[(ranks < max(MEASURED_ROWS // len(sizes), FEWEST_ROWS)) & (sizes[lists[order]] >= FEWEST_ROWS)]
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    usual: np.ndarray  # (nlist,) float32: the mean of log(error + floor) in each list
+    floor: float  # errors well below it count alike
+    spread: float  # the standard deviation of that logarithm within a list
+    leeway: float  # what it may rise by on new vectors, since a small sample flatters its own codes
+    alignment: float  # a high cosine between a vector's miss and the direction in which a query looks at it
+    sample_size: float
+
+    @classmethod
+    def measure(cls, model: Model, x: np.ndarray, lists: np.ndarray) -> Accuracy | None:
+        """None if the sample is too small to tell."""
+        partition, d = model.partition, x.shape[1]
+        sizes = np.bincount(lists, minlength=len(partition.centres))
+        if 2 * sizes[sizes >= FEWEST_ROWS].sum() < len(x):
+            return None
+        chosen = _some_of_each_list(lists, sizes)
+        owners, (errors, residuals, cosines) = lists[chosen].astype(np.int32), np.empty((3, len(chosen)))
+        for part in checks.spans(len(chosen), 32 * d):
+            rows = x[chosen[part]]
+            missed, others = misses(model, rows, owners[part]), np.roll(rows, 1, 0).astype(np.float64)
+            toward = others - rows if model.is_l2 else others
+            errors[part] = squares(missed)
+            residuals[part] = squares(partition.internal(rows) - partition.centres[owners[part]])
+            lengths = np.sqrt(errors[part] * squares(toward))
+            cosines[part] = np.einsum("ij,ij->i", missed, toward) / np.where(lengths > 0, lengths, 1)
+
+        # Copies, such as zero rows, would make a list look better than it is for any other vector.
+        kept = np.unique(np.stack([errors, residuals]), axis=1, return_index=True)[1]
+        kept = kept[np.bincount(owners[kept])[owners[kept]] >= FEWEST_ROWS]
+        if len(kept) < SMALLEST_SAMPLE:
+            return None
+        owners, errors, residuals, cosines = owners[kept], errors[kept], residuals[kept], cosines[kept]
+        floor = max(float(np.median(errors)) / 20, float(np.quantile(errors, 0.99)) / 1e4, 1e-10)
+        logs, counts = np.log(errors + floor), np.bincount(owners, minlength=len(sizes))
+        means = np.bincount(owners, logs, len(sizes)) / np.maximum(counts, 1)
+        spread = math.sqrt(np.square(logs - means[owners]).sum() / (len(logs) - np.count_nonzero(counts)))
+        # A centre lies nearer to the few vectors that made it than to new ones.
+        unseen = np.log((sizes + 1) / np.maximum(sizes - 1, 1))
+        usual = np.where(counts > 0, means + unseen, np.quantile(logs, 0.99) + math.log(2))
+        # So do the codes' directions and each list's ranges, at most until the codes tell nothing.
+        flattery = -2 * math.log(max(1 - (d + 32) / len(x), 1e-9)) + 8 * np.count_nonzero(counts) / len(x)
+        leeway = min(flattery, max(float(np.mean(np.log(residuals + floor) - logs)), 0) + math.log(1.25))
+        bias = 0 if model.is_l2 else abs(cosines.mean())
+        alignment = min(float(bias + 3 * max(cosines.std(), d**-0.5)), 1.0)
+        return cls(usual.astype(np.float32), floor, spread, float(leeway), alignment, len(x))
+
+    def rises(self, errors: np.ndarray, lists: np.ndarray) -> np.ndarray:
+        """The logarithm of each error over what is usual in its list. Tiny errors cannot hide large ones."""
+        return np.maximum(np.log(errors + self.floor) - self.usual[lists], -1 - 2 * self.spread)
+
+    def bounds(self) -> np.ndarray:
+        """An error that few vectors of each list exceed."""
+        return np.exp(self.usual.astype(np.float64) + self.leeway + 3 * self.spread)
+
+    def save(self, writer: Writer) -> Entry:
+        return {"usual": writer.add("usual", self.usual)} | {name: getattr(self, name) for name in _NUMBERS}
+
+    @classmethod
+    def load(cls, reader: Reader, entry: Entry, nlist: int) -> Accuracy:
+        usual = Saved(reader, entry).array("usual", np.float32, nlist)
+        floor, spread, leeway, alignment, size = (checks.real(name, entry[name], 0, 1e30) for name in _NUMBERS)
+        reader.require(floor and max(np.abs(usual).max(), spread, leeway) < 100, "its errors are out of range")
+        return cls(usual, floor, spread, leeway, alignment, int(size))

@@ -1,0 +1,82 @@
+"""Range searches that treat each probed list in its own way: widened by its error, or ending early."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._codec.model import Model
+from .._routing.partition import FARTHEST
+from .accuracy import Accuracy, misses, squares
+from .layer import Matches
+from .plan import Plan
+
+ROUNDING = 0.03  # of a scan's tables, beside the product of the query's and the residual's norms
+Scan = Callable[[np.ndarray, float, np.ndarray], Matches]  # from queries, a radius and probes
+
+
+def margins(
+    model: Model, accuracy: Accuracy | None, x: np.ndarray, radius: float, probes: np.ndarray, plan: Plan
+) -> np.ndarray:
+    """How much worse than the radius the codes may score a true match, for each query and probed list.
+
+    A vector near the query is coded about as well as the query would be, and any other about as its list's are.
+    """
+    partition, unit = model.partition, model.partition.unit
+    with np.errstate(all="ignore"):
+        is_usable = np.abs(partition.internal(x)).max(1, initial=0) < FARTHEST
+    x = np.where(is_usable[:, None], x, partition.origin)
+    homes = partition.nearest(x)
+    missed, inside = misses(model, x, homes), partition.internal(x)
+    errors = (1.5 if accuracy else 4) * squares(missed)[:, None]
+    errors = np.maximum(errors, accuracy.bounds()[probes] if accuracy else 0 * probes)
+    alignment = accuracy.alignment if accuracy else 1
+    residuals = np.maximum(np.sqrt(squares(inside - partition.centres[homes]))[:, None], model.levels[probes, 0])
+    if model.is_l2:
+        reach = np.sqrt(np.clip(radius * unit**2, 0, 1e200))
+        lengths = reach + residuals + (0 if model.local_tables else np.sqrt(squares(inside))[:, None])
+        gaps = errors + 2 * reach * alignment * np.sqrt(errors) + 2 * ROUNDING * lengths * residuals
+    else:
+        queries = x.astype(np.float64) * unit
+        shortfalls = np.einsum("ij,ij->i", queries, missed)
+        if plan.own_scores is not None:
+            shortfalls += np.where(is_usable, plan.own_scores * unit**2 - squares(queries), 0)
+        lengths = np.sqrt(squares(queries))[:, None]
+        gaps = shortfalls.clip(0)[:, None] + lengths * (alignment * np.sqrt(errors) + ROUNDING * residuals)
+    gaps += model.sides[1][probes] * (1 if model.is_l2 else lengths / 2) * bool(model.side_bits)
+    return np.where(is_usable[:, None], plan.widening * gaps / unit**2, np.inf)
+
+
+def _by_margin(scan: Scan, x: np.ndarray, radius: float, probes: np.ndarray, gaps: np.ndarray) -> Iterator[Matches]:
+    """A scan has one radius, so gaps are rounded up to a few sizes. They are negative under inner product."""
+    with np.errstate(divide="ignore"):
+        gaps = np.copysign(2 ** (np.ceil(3 * np.log2(np.abs(gaps))) / 3), gaps)
+    for gap in np.unique(gaps[probes >= 0]).tolist():
+        is_chosen = (gaps == gap) & (probes >= 0)
+        rows = np.flatnonzero(is_chosen.any(1))
+        wider = gap if np.isinf(gap) else radius + gap
+        queries, scores, ids = scan(x[rows], wider, np.where(is_chosen[rows], probes[rows], -1))
+        yield rows[queries], scores, ids
+
+
+def _until_empty(
+    scan: Scan, x: np.ndarray, radius: float, probes: np.ndarray, gaps: np.ndarray, most: int
+) -> Iterator[Matches]:
+    rows, empties = np.arange(len(x)), np.zeros(len(x), np.int64)
+    for rank in range(probes.shape[1]):
+        empties[rows] += probes[rows, rank] >= 0
+        for queries, scores, ids in _by_margin(scan, x[rows], radius, probes[rows, rank, None], gaps[rows, rank, None]):
+            empties[rows[queries]] = 0
+            yield rows[queries], scores, ids
+        if not len(rows := rows[empties[rows] < most]):
+            return
+
+
+def search(scan: Scan, x: np.ndarray, radius: float, probes: np.ndarray, gaps: np.ndarray, most_empty: int) -> Matches:
+    """Each probed list is searched within the radius plus its gap."""
+    inputs = scan, x, radius, probes, gaps
+    parts = _until_empty(*inputs, most_empty) if most_empty else _by_margin(*inputs)
+    nothing = np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
+    queries, scores, ids = map(np.concatenate, zip(nothing, *parts, strict=True))
+    return queries, scores, ids
