@@ -1,10 +1,14 @@
 /* Where each byte of a code and of a block lies. docs/format.md says the same for readers of files.
  *
- * A code. Byte r holds the word of codebook 2r in its low nibble and that of 2r + 1 in its high one. The
- * side code is the top `side_bits` bits of the last byte.
+ * A code is a head and a tail. Byte r of the head holds the word of codebook 2r in its low nibble and that
+ * of 2r + 1 in its high one. The side code is the top `side_bits` bits of the head's last byte. The tail
+ * starts with the fine code of the scale and that of the side value, lowest bit first. A trellis code is
+ * bit planes: the top bit of each direction in turn, then the second of each that has one, and so on. The
+ * head's words are the start of each plane, and the rest of the tail is what remains of each.
  *
- * A block holds 32 vectors as `code_size` rows of 32 bytes, row r being byte r of each code. Vector i sits
- * in column (i % 8) * 4 + i / 8, so that splitting a row into 32-bit lanes leaves the vectors in order.
+ * A block holds the heads of 32 vectors in rows of 32 bytes, row r being byte r of each. Vector i sits in
+ * column (i % 8) * 4 + i / 8, so that splitting a row into 32-bit lanes leaves the vectors in order. A
+ * list's tails lie apart from its blocks, each in one piece.
  *
  * A tag is a scale level or, with its top bit set, an outlier's own scale (high half) and side value (low
  * half) as bfloat16. */
@@ -19,16 +23,59 @@ static inline void lod_put_word(uint8_t *code, int codebook, uint8_t word) {
     code[codebook / 2] |= (uint8_t)(word << codebook % 2 * 4);
 }
 
-static inline size_t lod_block_size(size_t code_size) { return code_size * LOD_BLOCK; }
+static inline int lod_word(const uint8_t *code, int codebook) {
+    return code[codebook / 2] >> codebook % 2 * 4 & 15;
+}
 
-/* From the start of a list to the first byte of a vector's code. Its next byte is LOD_BLOCK further on. */
-static inline size_t lod_code_offset(uint32_t position, size_t code_size) {
-    return position / LOD_BLOCK * lod_block_size(code_size) + position % 8 * 4 + position / 8 % 4;
+static inline size_t lod_code_size(lod_shape shape) { return (size_t)shape.head + (size_t)shape.tail; }
+/* Pieces are read eight bytes at a time, and may start before the code. */
+static inline size_t lod_padded_code_size(size_t code_size) { return code_size + 2 * LOD_CODE_MARGIN; }
+static inline size_t lod_block_size(lod_shape shape) { return (size_t)shape.head * LOD_BLOCK; }
+
+static inline uint64_t lod_eight_bytes(const uint8_t *bytes) {
+    uint64_t word;
+    memcpy(&word, bytes, sizeof word);
+    return word;
+}
+
+static inline uint32_t lod_piece_bits(const uint8_t *padded, const lod_piece *piece) {
+    return (uint32_t)(lod_eight_bytes(padded + piece->first_bit / 8) >> piece->first_bit % 8);
+}
+
+static inline void lod_put_bits(uint8_t *bytes, uint32_t first_bit, uint32_t bits) {
+    uint64_t word = lod_eight_bytes(bytes + first_bit / 8) | (uint64_t)bits << first_bit % 8;
+    memcpy(bytes + first_bit / 8, &word, sizeof word);
+}
+
+/* The codes of a vector's scalars. */
+typedef struct {
+    uint32_t side, fine_scale, fine_side;
+} lod_scalar_codes;
+
+/* These two need a padded code. */
+static inline lod_scalar_codes lod_read_scalars(const lod_model *model, const uint8_t *code) {
+    uint32_t fine = (uint32_t)lod_eight_bytes(code + model->shape.head);
+    return (lod_scalar_codes){(uint32_t)code[model->shape.head - 1] >> (8 - model->side_bits),
+                              fine & ((1u << model->fine_scale_bits) - 1),
+                              fine >> model->fine_scale_bits & ((1u << model->fine_side_bits) - 1)};
+}
+
+static inline void lod_put_scalars(const lod_model *model, uint8_t *code, lod_scalar_codes codes) {
+    code[model->shape.head - 1] |= (uint8_t)(codes.side << (8 - model->side_bits));
+    lod_put_bits(code + model->shape.head, 0, codes.fine_scale | codes.fine_side << model->fine_scale_bits);
+}
+
+/* From the start of a list to the first byte of a vector's head. Its next byte is LOD_BLOCK further on. */
+static inline size_t lod_code_offset(uint32_t position, lod_shape shape) {
+    return position / LOD_BLOCK * lod_block_size(shape) + position % 8 * 4 + position / 8 % 4;
 }
 
 static inline size_t lod_side_row_offset(size_t block_size) { return block_size - LOD_BLOCK; }
 
 static inline int lod_run_of_tag(uint32_t tag) { return tag & LOD_OUTLIER ? 0 : 1 + (int)(tag % LOD_LEVELS); }
+static inline uint32_t lod_outlier_tag(float scale, float side) {
+    return LOD_OUTLIER | ((lod_to_bits(scale) + 0x8000) & 0xffff0000) | (lod_to_bits(side) + 0x8000) >> 16;
+}
 static inline float lod_outlier_scale(uint32_t tag) { return lod_from_bits(tag & 0x7fff0000); }
 static inline float lod_outlier_side(uint32_t tag) { return lod_from_bits(tag << 16); }
 

@@ -18,6 +18,9 @@
 #define LOD_FLOAT32 0
 #define LOD_FLOAT16 1
 #define LOD_UINT8 2
+#define LOD_INT16 3
+#define LOD_CHUNK 32
+#define LOD_CODE_MARGIN 8
 
 /* ---- dispatch.c ---- */
 
@@ -31,15 +34,19 @@ int lod_throttles_avx512(void);
 
 /* ---- matrix.c ---- */
 
-/* A matrix in 16-bit integers, laid out [panel][column pair][LOD_PANEL rows][2]. Integer products
- * are twice as fast as float ones, and come out the same on every CPU. */
+/* A matrix in integers, laid out [panel][column pair][LOD_PANEL rows][2]. Integer products are twice
+ * as fast as float ones, and come out the same on every CPU. */
 typedef struct {
-    const int16_t *values;
+    const void *values;  /* int8_t if narrow, else int16_t; NULL for the identity */
     const float *scales; /* one for each row, padded to whole panels */
-    int32_t rows, columns;
+    int32_t rows, columns, is_narrow;
 } lod_matrix;
 
-void lod_pack_matrix(const float *dense, int32_t rows, int32_t columns, int16_t *values, float *scales);
+/* Fills the values and the scales that `matrix` points to. */
+void lod_pack_matrix(const float *dense, const lod_matrix *matrix);
+/* out[i] = matrix * x[i], as a search works it out. A row of `out` is padded to whole panels. */
+int lod_multiply(const lod_kernel *kernel, const lod_matrix *matrix, const float *x, int64_t count,
+                 float *out);
 
 /* ---- the trained model; "internal" vectors are (x - origin) * unit ---- */
 
@@ -57,23 +64,70 @@ typedef struct {
     const float *half_norms; /* of the centres, squared and halved */
     const float *gains;      /* inner-product routing ranks gain * q.c; NULL for all ones */
     const float *spreads;    /* and adds |q| * spread; NULL for none */
+    const float *handicaps;  /* and takes off |q| * handicap; NULL for none */
+    /* With a likeness above -1, only a query with at least that cosine to some centre gets the spreads. */
+    float likeness;
+    const float *inverse_norms; /* of the centres about the true zero */
+    /* A query within a list's radius first probes the list that would store it. NULL for never. */
+    const float *radii;
+    const float *home_offsets; /* half_norms + unit * origin.c */
     float largest_norm, largest_gain;
-    lod_matrix packed; /* the centres again */
+    float largest_step; /* of the packed centres' rounding */
+    lod_matrix packed;  /* the centres again */
 } lod_partition;
+
+/* Up to LOD_CHUNK consecutive bits of a code: bit i, if set, adds weights[i] to the stored index of a
+ * chunk's direction i. `first_bit` counts from LOD_CODE_MARGIN bytes before the code. */
+typedef struct {
+    uint8_t weights[LOD_CHUNK];
+    uint32_t first_bit;
+} lod_piece;
+
+/* Trellis-coded directions, in chunks. Every array is padded to whole chunks, with valid values. */
+typedef struct {
+    int32_t count; /* none in a product code */
+    const lod_piece *pieces;
+    const int32_t *piece_ends; /* for each chunk */
+    const int16_t *spacings;   /* 2^(14 - bits) */
+    const int16_t *bends;      /* the cubic term's share of the outermost level, in 15-bit fixed point */
+    const float *gains;        /* a direction's value is its level times this */
+    const float *weights;      /* of the squared errors of levels, for the search of the best path */
+    float reach;               /* the search aims at the unit vector times this */
+} lod_trellis;
+
+typedef struct {
+    int32_t head, tail; /* the bytes of a code that the scan reads, and those that it does not */
+} lod_shape;
 
 typedef struct {
     lod_partition partition;
-    lod_codebooks codebooks;
-    lod_matrix decoder;         /* a decoded vector is decoder^T * words */
-    lod_matrix encoder;         /* the decoder again, unless the space is stretched */
-    const uint16_t *axes;       /* w: [nlist][d] float16, or NULL with no split */
+    lod_codebooks codebooks; /* of the head */
+    const int32_t
+        *sources; /* the direction behind each of their rows, four a codebook; NULL for a product code */
+    lod_trellis trellis;
+    lod_matrix decoder; /* a decoded vector is decoder^T * its directions' values */
+    lod_matrix encoder; /* the decoder again, unless the space is stretched */
+    float norm_gain;    /* a residual's norm is that of its coded part times this; 0 to measure it whole */
+
+    const uint16_t *axes;       /* w: [nlist][d] float16; NULL where it is the centre's own direction */
     const uint16_t *directions; /* v: the same, or NULL for the centre's own direction */
-    const float *levels;        /* [nlist][LOD_LEVELS], descending */
+    int32_t has_split;
+    const float *levels; /* [nlist][LOD_LEVELS], descending */
     /* A side code stands for low + step * code + tilt * scale. */
     const float *side_lows, *side_steps, *side_tilts;
-    int32_t code_size, side_bits, is_l2, is_scaled;
+    lod_shape shape;
+    int32_t side_bits, is_l2, is_scaled, keeps_outliers;
     int32_t fine_tables;  /* two tables share a byte's range, not four */
     int32_t local_tables; /* L2 only: a table for each probed list, built from q - c */
+
+    /* The second stage, which scores whole codes. */
+    int32_t has_second_stage;
+    int32_t fine_scale_bits, fine_side_bits;
+    float fine_scale_range;
+    const float *tail_variances;  /* for each direction, what its head leaves out; NULL for nothing */
+    float tail_share;             /* their sum, beside a decoded vector's squared norm */
+    const float *rotated_centres; /* L2 with shared tables: decoder * c, in padded rows */
+    lod_matrix restorer;          /* decoder^T, under L2 in a stretched space; else it has no rows */
 } lod_model;
 
 /* ---- lists.c, image.c, idmap.c ---- */
@@ -81,7 +135,7 @@ typedef struct {
 /* Run 0 holds the outliers and run 1 + i the vectors of scale level i. layout.h gives the layout of
  * the codes. A list with no capacity borrows its memory from a mapped file. */
 typedef struct {
-    uint8_t *codes;
+    uint8_t *codes, *tails;
     void *ids;          /* int64_t if wide, else uint32_t */
     uint32_t *outliers; /* the tag of each vector in run 0 */
     uint32_t ends[LOD_RUNS];
@@ -96,11 +150,11 @@ typedef struct {
     lod_idmap *map; /* NULL until lod_build_map */
     int64_t total;
     int64_t id_ceiling; /* no stored id is larger */
-    int32_t nlist, code_size;
+    int32_t nlist;
+    lod_shape shape;
 } lod_store;
 
-/* Vectors outside the lists. A tag is a scale level or, with its top bit set, an outlier's scale
- * (high half) and side value (low half) as bfloat16. */
+/* Vectors outside the lists. layout.h explains their tags and codes. */
 typedef struct {
     int64_t count;
     int32_t *lists;
@@ -109,7 +163,7 @@ typedef struct {
     int64_t *ids;
 } lod_records;
 
-lod_store *lod_store_new(int32_t nlist, int32_t code_size);
+lod_store *lod_store_new(int32_t nlist, int32_t head, int32_t tail);
 void lod_store_free(lod_store *store);
 /* Removes `places` (strictly descending), then inserts `records` in `order`, which groups lists. */
 int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const lod_records *records,
@@ -149,12 +203,26 @@ int64_t lod_labels_find(const lod_idmap *map, const int64_t *labels, int64_t lab
 int lod_route(const lod_kernel *kernel, const lod_partition *partition, int32_t is_l2, const float *x,
               int64_t count, int32_t nprobe, int64_t *lists);
 
-/* ---- encode.c ---- */
+/* ---- encode/ ---- */
 
-/* Encodes x[order[i]], where `order` groups lists. For each vector `terms` gets its scale and the
- * a and b of its side value, a - scale * b, which waits for the quantized scale. */
-int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
-               const int64_t *order, int64_t count, uint8_t *codes, float *terms);
+/* Fills the pieces of a trellis code, at most eight for each chunk and eight more. Neither `bits` nor
+ * `head_bits`, the top ones of those, may rise from one direction to the next. */
+void lod_lay_out_planes(const uint8_t *bits, const uint8_t *head_bits, int32_t count, uint32_t first_tail_bit,
+                        lod_piece *pieces, int32_t *piece_ends);
+
+/* Fills the tag and the code of record order[i] from x[order[i]]. `order` groups the records' lists. */
+int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int64_t *order,
+               int64_t count, const lod_records *records);
+/* For training, which has no levels yet: four terms for each vector. They are its
+ * scale, and the a, b and c of its side value, a - b * scale + c * scale^2. */
+int lod_measure(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
+                const int64_t *order, int64_t count, float *terms);
+/* Each record's directions ([count][decoder rows]), scale and side value. */
+int lod_decode(const lod_kernel *kernel, const lod_model *model, const lod_records *records, float *values,
+               float *scales, float *sides);
+/* Codes rotated vectors alone. `indices` and `levels` have a row of whole chunks for each. */
+int lod_try_trellis(const lod_kernel *kernel, const lod_trellis *trellis, const float *y, int64_t count,
+                    size_t code_size, uint8_t *indices, int16_t *levels);
 /* Quantizes rotated vectors, and adds each, weighted, to its words' sums and masses. */
 int lod_tally_words(const lod_kernel *kernel, const lod_codebooks *codebooks, const float *y,
                     const float *weights, int64_t count, float *decoded, double *sums, double *masses);
@@ -166,7 +234,8 @@ typedef struct {
     const void *context;
     const int64_t *labels; /* if set, `admits` is asked about labels[id] */
     int64_t label_count;
-    uint64_t shift; /* added, with wrapping, to what `admits` is asked about */
+    uint64_t shift;       /* added, with wrapping, to what `admits` is asked about */
+    const int64_t *range; /* if set, `admits` says yes from range[0] up to, but without, range[1] */
 } lod_filter;
 
 /* Re-ranking rows, addressed by id. An 8-bit value stands for offsets[j] + steps[j] * value. */
@@ -186,6 +255,7 @@ typedef struct {
     const lod_filter *filter;
     const lod_rows *rows;
     int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
+    float deviations; /* the second stage scores heads within this many of their errors of the last result */
 } lod_request;
 
 typedef struct {

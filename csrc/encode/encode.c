@@ -1,39 +1,23 @@
-/* From vectors to codes: split the residual, rotate it, quantize it, and work out its scale and the
- * terms of its side value. docs/method.md has the symbols. */
-#include "kernels/matrix.h"
+/* From vectors to codes: split the residual, rotate it, quantize it, and work out its scale and side value.
+ * docs/method.md has the symbols. */
+#include "encode.h"
+
+#define TERMS 4
 
 typedef struct {
     lod_arena arena;
     const lod_kernel *kernel;
     const lod_model *model;
+    int32_t list;
     const float *centre;
-    float *half_norms, *direction, *axis, *orthogonal, *rotated, *decoded;
-    float *leak;         /* its product with a code's words is p.v, or p.c under L2 */
-    float *rotated_axis; /* w in the space of the words */
-    int16_t *shortened;
-    uint8_t *words;
+    float *half_norms, *direction, *axis, *orthogonal, *rotated, *aim, *decoded, *head;
+    float *leak;         /* its product with the directions' values is p.v, or p.c under L2 */
+    float *rotated_axis; /* w in the space of the directions */
+    float axis_outside;  /* the squared norm of the rest of w */
+    int16_t *shortened, *levels;
+    uint8_t *words, *padded_code;
+    lod_paths paths;
 } encoder;
-
-static void measure_words(const lod_codebooks *books, float *half_norms) {
-    for (int m = 0; m < books->count; m++)
-        for (int word = 0; word < LOD_WORDS; word++) {
-            float squares = 0;
-            for (size_t j = (size_t)books->bounds[m]; j < (size_t)books->bounds[m + 1]; j++)
-                squares += books->words[j * LOD_WORDS + word] * books->words[j * LOD_WORDS + word];
-            *half_norms++ = squares / 2;
-        }
-}
-
-static void decode_words(const lod_codebooks *books, const uint8_t *words, float *decoded) {
-    for (int m = 0; m < books->count; m++)
-        for (int j = books->bounds[m]; j < books->bounds[m + 1]; j++)
-            decoded[j] = books->words[(size_t)j * LOD_WORDS + words[m]];
-}
-
-static void project_one(encoder *coder, const lod_matrix *matrix, const float *x, float *out) {
-    float scale = lod_shorten(coder->kernel, x, matrix->columns, coder->shortened);
-    coder->kernel->project(matrix, coder->shortened, &scale, 1, out);
-}
 
 /* The same as centre_directions in Python: the first axis stands in for a centre at zero. */
 static void centre_direction(const lod_partition *partition, const float *centre, float *direction) {
@@ -49,32 +33,36 @@ static void centre_direction(const lod_partition *partition, const float *centre
 }
 
 static void enter_list(encoder *coder, int32_t list) {
+    const lod_kernel *kernel = coder->kernel;
     const lod_model *model = coder->model;
     size_t d = (size_t)model->partition.d, at = (size_t)list * d;
+    coder->list = list;
     coder->centre = model->partition.centres + at;
     if (model->is_l2 && !model->local_tables)
-        project_one(coder, &model->decoder, coder->centre, coder->leak);
-    if (!model->axes)
+        lod_project(kernel, &model->decoder, coder->centre, 1, coder->shortened, coder->leak);
+    if (!model->has_split)
         return;
     if (!model->directions)
         centre_direction(&model->partition, coder->centre, coder->direction);
     for (size_t j = 0; j < d; j++) {
-        coder->axis[j] = lod_from_half(model->axes[at + j]);
         if (model->directions)
             coder->direction[j] = lod_from_half(model->directions[at + j]);
+        coder->axis[j] = model->axes ? lod_from_half(model->axes[at + j]) : coder->direction[j];
     }
-    project_one(coder, &model->decoder, coder->direction, coder->leak);
-    project_one(coder, &model->encoder, coder->axis, coder->rotated_axis);
+    lod_project(kernel, &model->decoder, coder->direction, 1, coder->shortened, coder->leak);
+    lod_project(kernel, &model->encoder, coder->axis, 1, coder->shortened, coder->rotated_axis);
+    float inside = lod_dot(kernel, coder->rotated_axis, coder->rotated_axis, model->encoder.rows);
+    coder->axis_outside =
+        model->norm_gain ? 0 : fmaxf(lod_dot(kernel, coder->axis, coder->axis, (int)d) - inside, 0);
 }
 
-/* Leaves o = r - (r.v) w in coder->orthogonal. Returns r.v, or |r|^2 / 2 under L2. */
-static float split(encoder *coder, const float *x) {
+/* Writes o = r - (r.v) w. Returns r.v, or |r|^2 / 2 under L2. */
+static float split(const encoder *coder, const float *x, float *o) {
     const lod_partition *partition = &coder->model->partition;
     int d = partition->d;
-    float *o = coder->orthogonal;
     for (int j = 0; j < d; j++)
         o[j] = (float)(((double)x[j] - partition->origin[j]) * partition->unit) - coder->centre[j];
-    if (!coder->model->axes)
+    if (!coder->model->has_split)
         return coder->model->is_l2 ? lod_dot(coder->kernel, o, o, d) / 2 : 0;
     float along = lod_dot(coder->kernel, o, coder->direction, d);
     for (int j = 0; j < d; j++)
@@ -82,90 +70,136 @@ static float split(encoder *coder, const float *x) {
     return along;
 }
 
-static void quantize(encoder *coder, float *y, uint8_t *code, float *terms) {
-    const lod_kernel *kernel = coder->kernel;
+/* Leaves the code of y * gain in coder->padded_code, and its values in coder->decoded. */
+static void quantize(encoder *coder, const float *y, float gain) {
     const lod_model *model = coder->model;
-    int d = model->partition.d;
-    float norm = sqrtf(lod_dot(kernel, y, y, d)), *p = coder->decoded;
-    float to_unit = model->is_scaled && norm > 0 ? 1 / norm : 1;
-    for (int j = 0; j < d; j++)
-        y[j] *= to_unit;
-    kernel->nearest_words(&model->codebooks, coder->half_norms, y, coder->words);
-    memset(code, 0, (size_t)model->code_size);
-    for (int m = 0; m < model->codebooks.count; m++)
-        lod_put_word(code, m, coder->words[m]);
-
-    decode_words(&model->codebooks, coder->words, p);
-    float leak = lod_dot(kernel, p, coder->leak, d);
-    for (int j = 0; model->axes && j < d; j++)
-        p[j] -= leak * coder->rotated_axis[j];
-    float decoded_norm = sqrtf(lod_dot(kernel, p, p, d));
-    /* Words that all but vanish say nothing of the direction, and must not be blown up. */
-    terms[0] = !model->is_scaled ? 1 : decoded_norm > 1e-2f ? norm / decoded_norm : 0;
-    terms[2] = model->is_l2 ? -leak : leak;
+    for (int j = 0; j < model->encoder.rows; j++)
+        coder->aim[j] = y[j] * gain;
+    memset(coder->padded_code, 0, lod_padded_code_size(lod_code_size(model->shape)));
+    if (model->trellis.count) {
+        lod_find_path(coder->kernel, &model->trellis, coder->aim, &coder->paths, coder->padded_code);
+    } else {
+        coder->kernel->nearest_words(&model->codebooks, coder->half_norms, coder->aim, coder->words);
+        for (int m = 0; m < model->codebooks.count; m++)
+            lod_put_word(coder->padded_code + LOD_CODE_MARGIN, m, coder->words[m]);
+    }
+    lod_read_values(coder->kernel, model, coder->padded_code, coder->levels, coder->decoded);
 }
 
-int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
-               const int64_t *order, int64_t count, uint8_t *codes, float *terms) {
-    encoder coder = {.kernel = kernel, .model = model};
-    size_t d = (size_t)model->partition.d, width = lod_width(&model->encoder),
-           height = lod_height(&model->encoder);
+/* p.c for the head alone, which is what a scan's q.p has too much of. */
+static float leak_of_head(encoder *coder) {
+    const lod_model *model = coder->model;
+    int rows = model->codebooks.bounds[model->codebooks.count];
+    float *leaks = coder->head + rows;
+    lod_read_words(&model->codebooks, coder->padded_code + LOD_CODE_MARGIN, coder->head);
+    for (int j = 0; j < rows; j++)
+        leaks[j] = coder->leak[model->sources[j]];
+    return lod_dot(coder->kernel, coder->head, leaks, rows);
+}
+
+/* The scale that keeps the residual's norm, and the side value's terms. It spoils coder->decoded. */
+static float measure(encoder *coder, float norm, float along, lod_side_terms *terms) {
+    const lod_model *model = coder->model;
+    int rows = model->decoder.rows;
+    float *p = coder->decoded, leak = lod_dot(coder->kernel, p, coder->leak, rows);
+    for (int j = 0; model->has_split && j < rows; j++)
+        p[j] -= leak * coder->rotated_axis[j];
+    float squares = lod_dot(coder->kernel, p, p, rows) + leak * leak * coder->axis_outside;
+    if (model->is_l2 && model->has_second_stage && !model->restorer.rows)
+        *terms = (lod_side_terms){0, -(model->sources ? leak_of_head(coder) : leak), squares / 2};
+    else
+        *terms = (lod_side_terms){along, model->is_l2 ? -leak : leak, 0};
+    /* Words that all but vanish say nothing of the direction, and must not be blown up. */
+    return !model->is_scaled ? 1 : sqrtf(squares) > 1e-2f ? norm / sqrtf(squares) : 0;
+}
+
+static void encode_one(encoder *coder, const float *o, const float *y, float along, int64_t number,
+                       const lod_records *records, float *out) {
+    const lod_model *model = coder->model;
+    float kept = sqrtf(lod_dot(coder->kernel, y, y, model->encoder.rows));
+    float norm =
+        model->norm_gain ? kept * model->norm_gain : sqrtf(lod_dot(coder->kernel, o, o, model->partition.d));
+    float gain = model->is_scaled && kept > 0 ? 1 / kept : 1;
+    if (model->trellis.count && model->is_scaled) {
+        /* Aiming at the residual over its level lets the code make up for the level's rounding. */
+        float level = out ? norm : lod_level_for(model, coder->list, norm);
+        gain *= model->trellis.reach * (level > 0 ? norm / level : 1);
+    }
+    quantize(coder, y, gain);
+    lod_side_terms terms;
+    float scale = measure(coder, norm, along, &terms);
+    if (out) {
+        memcpy(out + TERMS * number, (float[TERMS]){scale, terms.a, terms.b, terms.c},
+               TERMS * sizeof(float));
+        return;
+    }
+    uint8_t *code = coder->padded_code + LOD_CODE_MARGIN;
+    records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms, code);
+    memcpy(records->codes + (size_t)number * lod_code_size(model->shape), code, lod_code_size(model->shape));
+}
+
+static int open_encoder(encoder *coder) {
+    const lod_model *model = coder->model;
+    size_t d = (size_t)model->partition.d, rows = lod_padded_rows(model),
+           books = (size_t)model->codebooks.count;
     for (int round = 0; round < 2; round++) {
-        lod_arena *arena = &coder.arena;
+        lod_arena *arena = &coder->arena;
         if (round && lod_arena_open(arena))
             return -1;
-        float **vectors[] = {&coder.direction, &coder.axis, &coder.orthogonal,
-                             &coder.decoded,   &coder.leak, &coder.rotated_axis};
+        float **vectors[] = {&coder->aim, &coder->decoded, &coder->leak, &coder->rotated_axis};
         for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
-            *vectors[i] = lod_take(arena, height, sizeof(float));
-        coder.half_norms = lod_take(arena, (size_t)model->codebooks.count * LOD_WORDS, sizeof(float));
-        coder.rotated = lod_take(arena, LOD_GROUP * height, sizeof(float));
-        coder.shortened = lod_take(arena, LOD_GROUP * width, sizeof(int16_t));
-        coder.words = lod_take(arena, (size_t)model->codebooks.count, 1);
+            *vectors[i] = lod_take(arena, rows, sizeof(float));
+        coder->direction = lod_take(arena, d, sizeof(float));
+        coder->axis = lod_take(arena, d, sizeof(float));
+        coder->orthogonal = lod_take(arena, LOD_GROUP * d, sizeof(float));
+        coder->rotated = lod_take(arena, LOD_GROUP * rows, sizeof(float));
+        coder->head = lod_take(arena, 2 * (size_t)model->codebooks.bounds[books], sizeof(float));
+        coder->half_norms = lod_take(arena, books * LOD_WORDS, sizeof(float));
+        coder->shortened = lod_take(arena, LOD_GROUP * lod_width(&model->encoder), sizeof(int16_t));
+        coder->levels = lod_take(arena, rows, sizeof(int16_t));
+        coder->words = lod_take(arena, books, 1);
+        coder->padded_code = lod_take(arena, lod_padded_code_size(lod_code_size(model->shape)), 1);
+        lod_paths_take(&coder->paths, arena, &model->trellis);
     }
-    measure_words(&model->codebooks, coder.half_norms);
-    memset(coder.leak, 0, height * sizeof(float));
+    if (!model->trellis.count)
+        lod_measure_words(&model->codebooks, coder->half_norms);
+    memset(coder->leak, 0, rows * sizeof(float));
+    memset(coder->aim, 0, rows * sizeof(float));
+    return 0;
+}
 
+static int encode_all(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
+                      const int64_t *order, int64_t count, const lod_records *records, float *terms) {
+    encoder coder = {.kernel = kernel, .model = model, .list = -1};
+    size_t d = (size_t)model->partition.d, height = lod_height(&model->encoder);
+    if (open_encoder(&coder))
+        return -1;
     for (int64_t first = 0, end; first < count; first = end) {
-        int32_t list = lists[order[first]];
-        if (!first || list != lists[order[first - 1]])
-            enter_list(&coder, list);
-        float scales[LOD_GROUP];
-        for (end = first; end < count && end - first < LOD_GROUP && lists[order[end]] == list; end++) {
+        if (lists[order[first]] != coder.list)
+            enter_list(&coder, lists[order[first]]);
+        float along[LOD_GROUP];
+        for (end = first; end < count && end - first < LOD_GROUP && lists[order[end]] == coder.list; end++) {
             if (end + LOD_GROUP < count)
                 lod_prefetch_bytes(x + (size_t)order[end + LOD_GROUP] * d, d * sizeof *x);
-            terms[3 * order[end] + 1] = split(&coder, x + (size_t)order[end] * d);
-            scales[end - first] = lod_shorten(kernel, coder.orthogonal, (int)d,
-                                              coder.shortened + (size_t)(end - first) * width);
+            along[end - first] =
+                split(&coder, x + (size_t)order[end] * d, coder.orthogonal + (size_t)(end - first) * d);
         }
-        kernel->project(&model->encoder, coder.shortened, scales, (int)(end - first), coder.rotated);
-        for (int64_t i = first; i < end; i++)
-            quantize(&coder, coder.rotated + (size_t)(i - first) * height,
-                     codes + order[i] * model->code_size, terms + 3 * order[i]);
+        lod_project(kernel, &model->encoder, coder.orthogonal, (int)(end - first), coder.shortened,
+                    coder.rotated);
+        for (size_t i = 0; i < (size_t)(end - first); i++)
+            encode_one(&coder, coder.orthogonal + i * d, coder.rotated + i * height, along[i],
+                       order[first + (int64_t)i], records, terms);
     }
     free(coder.arena.allocation);
     return 0;
 }
 
-int lod_tally_words(const lod_kernel *kernel, const lod_codebooks *books, const float *y,
-                    const float *weights, int64_t count, float *decoded, double *sums, double *masses) {
-    size_t d = (size_t)books->bounds[books->count], entries = (size_t)books->count * LOD_WORDS;
-    float *half_norms = malloc(entries * sizeof(float) + (size_t)books->count);
-    if (!half_norms)
-        return -1;
-    uint8_t *words = (uint8_t *)(half_norms + entries);
-    measure_words(books, half_norms);
-    for (int64_t i = 0; i < count; i++, y += d, decoded += d) {
-        kernel->nearest_words(books, half_norms, y, words);
-        for (int m = 0; m < books->count; m++) {
-            masses[m * LOD_WORDS + words[m]] += weights[i];
-            for (int j = books->bounds[m]; j < books->bounds[m + 1]; j++) {
-                size_t at = (size_t)j * LOD_WORDS + words[m];
-                decoded[j] = books->words[at];
-                sums[at] += weights[i] * y[j];
-            }
-        }
-    }
-    free(half_norms);
-    return 0;
+int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int64_t *order,
+               int64_t count, const lod_records *records) {
+    return encode_all(kernel, model, x, records->lists, order, count, records, NULL);
+}
+
+int lod_measure(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
+                const int64_t *order, int64_t count, float *terms) {
+    return encode_all(kernel, model, x, lists, order, count, NULL, terms);
 }

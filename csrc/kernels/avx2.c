@@ -121,17 +121,23 @@ AVX2 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
     LOD_FOR_GROUP(count, scan_group, tile, passes);
 }
 
+AVX2 LOD_INLINE __m256i load_values(const uint8_t *values, int is_narrow) {
+    return is_narrow ? _mm256_cvtepi8_epi16(_mm_loadu_si128((const __m128i *)values)) : load_bytes(values);
+}
+
 AVX2 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales,
-                                   float *out, int count) {
+                                   float *out, int is_narrow, int count) {
     size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
     size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
-    const int16_t *values = matrix->values;
+    const uint8_t *values = matrix->values;
+    size_t value_size = is_narrow ? 1 : 2;
     for (size_t first = 0; first < height; first += LOD_PANEL) {
         __m256i upper[LOD_GROUP], lower[LOD_GROUP];
         for (int q = 0; q < count; q++)
             upper[q] = lower[q] = _mm256_setzero_si256();
-        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL) {
-            __m256i upper_rows = load_bytes(values), lower_rows = load_bytes(values + LOD_PANEL);
+        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL * value_size) {
+            __m256i upper_rows = load_values(values, is_narrow),
+                    lower_rows = load_values(values + LOD_PANEL * value_size, is_narrow);
             LOD_UNROLL
             for (int q = 0; q < count; q++) {
                 __m256i pair = _mm256_set1_epi32(load_pair(x + q * width + j));
@@ -157,7 +163,89 @@ AVX2 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, c
 
 AVX2 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count,
                          float *out) {
-    LOD_FOR_GROUP(count, project_group, matrix, x, scales, out);
+    if (matrix->is_narrow)
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 1);
+    else
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
+}
+
+/* `index` is twice the level's. */
+AVX2 LOD_INLINE __m256i level_of(__m256i index, __m256i spacing, __m256i bend) {
+    __m256i u = _mm256_add_epi16(_mm256_mullo_epi16(index, spacing),
+                                 _mm256_xor_si256(spacing, _mm256_set1_epi16(INT16_MIN)));
+    __m256i slope = _mm256_add_epi16(_mm256_xor_si256(bend, _mm256_set1_epi16(INT16_MAX)),
+                                     _mm256_mulhrs_epi16(bend, _mm256_mulhrs_epi16(u, u)));
+    return _mm256_mulhrs_epi16(u, slope);
+}
+
+/* All ones in byte i where bit i of each lane's first word is set. */
+AVX2 LOD_INLINE __m256i bits_to_bytes(__m256i words) {
+    __m256i owners = _mm256_setr_epi64x(0, 0x0101010101010101, 0x0202020202020202, 0x0303030303030303);
+    __m256i bits = _mm256_set1_epi64x((int64_t)0x8040201008040201);
+    return _mm256_cmpeq_epi8(_mm256_and_si256(_mm256_shuffle_epi8(words, owners), bits), bits);
+}
+
+AVX2 static void expand(const lod_trellis *given, const uint8_t *padded_code, int16_t *levels) {
+    const lod_trellis trellis = *given;
+    const lod_piece *piece = trellis.pieces;
+    uint32_t path = 0;
+    for (int chunk = 0, at = 0; chunk < lod_chunks(&trellis); chunk++, at += LOD_CHUNK) {
+        __m256i indices = _mm256_setzero_si256();
+        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
+            __m256i is_set = bits_to_bytes(_mm256_set1_epi32((int)lod_piece_bits(padded_code, piece)));
+            indices = _mm256_or_si256(indices, _mm256_and_si256(is_set, load_bytes(piece->weights)));
+        }
+        uint32_t hidden =
+            lod_hidden_bits((uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7)), &path);
+        __m256i lowest = _mm256_permute4x64_epi64(bits_to_bytes(_mm256_set1_epi32((int)hidden)), 0xd8);
+        indices = _mm256_permute4x64_epi64(indices, 0xd8);
+        /* Beside the stored index, the hidden byte supplies the level's lowest bit and one to clear. */
+        __m256i halves[2] = {_mm256_unpacklo_epi8(lowest, indices), _mm256_unpackhi_epi8(lowest, indices)};
+        LOD_UNROLL
+        for (int half = 0; half < 2; half++) {
+            int first = at + 16 * half;
+            __m256i index = _mm256_and_si256(_mm256_srli_epi16(halves[half], 6), _mm256_set1_epi16(-2));
+            _mm256_storeu_si256(
+                (__m256i *)(levels + first),
+                level_of(index, load_bytes(trellis.spacings + first), load_bytes(trellis.bends + first)));
+        }
+    }
+}
+
+AVX2 static void extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
+    __m256i subsets =
+        _mm256_setr_epi32(0, 0, 2, 2, 1, 1, 3, 3); /* of the states 0, 2, ... 14, and 16, 18, ... 30 */
+    __m256 states[4];
+    portable_start_paths(totals);
+    for (int i = 0; i < 4; i++)
+        states[i] = _mm256_loadu_ps(totals + 8 * i);
+    for (int j = 0; j < count; j++, costs += 4) {
+        __m256 own = _mm256_permutevar_ps(_mm256_broadcast_ps((const __m128 *)costs), subsets);
+        __m256 other = _mm256_permute_ps(own, 0x4e), next[4];
+        uint32_t chosen = 0;
+        LOD_UNROLL
+        for (int i = 0; i < 2; i++) {
+            __m256 best[2];
+            LOD_UNROLL
+            for (int is_odd = 0; is_odd < 2; is_odd++) {
+                __m256 lower = _mm256_add_ps(states[i], is_odd ? other : own);
+                __m256 upper = _mm256_add_ps(states[i + 2], is_odd ? own : other);
+                chosen |= (uint32_t)_mm256_movemask_ps(_mm256_cmp_ps(upper, lower, _CMP_LT_OQ))
+                          << (16 * is_odd + 8 * i);
+                best[is_odd] = _mm256_min_ps(upper, lower);
+            }
+            __m256 first = _mm256_unpacklo_ps(best[0], best[1]),
+                   second = _mm256_unpackhi_ps(best[0], best[1]);
+            next[2 * i] = _mm256_insertf128_ps(first, _mm256_castps256_ps128(second), 1);
+            next[2 * i + 1] = _mm256_permute2f128_ps(first, second, 0x31);
+        }
+        choices[j] = chosen;
+        LOD_UNROLL
+        for (int i = 0; i < 4; i++)
+            states[i] = next[i];
+    }
+    for (int i = 0; i < 4; i++)
+        _mm256_storeu_ps(totals + 8 * i, states[i]);
 }
 
 AVX2 LOD_INLINE __m256 reaches(const float *values, __m256 threshold) {

@@ -127,16 +127,17 @@ AVX512 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
 }
 
 AVX512 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales,
-                                     float *out, int count) {
+                                     float *out, int is_narrow, int count) {
     size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
     size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
-    const int16_t *values = matrix->values;
+    const uint8_t *values = matrix->values;
+    size_t value_size = is_narrow ? 1 : 2;
     for (size_t first = 0; first < height; first += LOD_PANEL) {
         __m512i sums[LOD_GROUP];
         for (int q = 0; q < count; q++)
             sums[q] = _mm512_setzero_si512();
-        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL) {
-            __m512i rows = _mm512_loadu_si512(values);
+        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL * value_size) {
+            __m512i rows = is_narrow ? _mm512_cvtepi8_epi16(load_bytes(values)) : _mm512_loadu_si512(values);
             LOD_UNROLL
             for (int q = 0; q < count; q++) {
                 __m512i pair = _mm512_set1_epi32(load_pair(x + q * width + j));
@@ -154,7 +155,56 @@ AVX512 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x,
 
 AVX512 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count,
                            float *out) {
-    LOD_FOR_GROUP(count, project_group, matrix, x, scales, out);
+    if (matrix->is_narrow)
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 1);
+    else
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
+}
+
+AVX512 static void expand(const lod_trellis *given, const uint8_t *padded_code, int16_t *levels) {
+    const lod_trellis trellis = *given;
+    const lod_piece *piece = trellis.pieces;
+    uint32_t path = 0;
+    for (int chunk = 0, at = 0; chunk < lod_chunks(&trellis); chunk++, at += LOD_CHUNK) {
+        __m512i wide = _mm512_setzero_si512();
+        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++)
+            wide = _mm512_mask_add_epi8(wide, lod_piece_bits(padded_code, piece), wide,
+                                        _mm512_castsi256_si512(load_bytes(piece->weights)));
+        __m256i indices = _mm512_castsi512_si256(wide);
+        uint32_t hidden =
+            lod_hidden_bits((uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7)), &path);
+        __m512i index =
+            _mm512_and_si512(_mm512_slli_epi16(_mm512_cvtepi8_epi16(indices), 2), _mm512_set1_epi16(0x3fc));
+        index = _mm512_add_epi16(index, _mm512_mask_set1_epi16(_mm512_set1_epi16(1), hidden, 3));
+        __m512i u = _mm512_add_epi16(_mm512_mullo_epi16(index, _mm512_loadu_si512(trellis.spacings + at)),
+                                     _mm512_set1_epi16(INT16_MIN));
+        __m512i bend = _mm512_loadu_si512(trellis.bends + at);
+        __m512i slope = _mm512_add_epi16(_mm512_sub_epi16(_mm512_set1_epi16(INT16_MAX), bend),
+                                         _mm512_mulhrs_epi16(bend, _mm512_mulhrs_epi16(u, u)));
+        _mm512_storeu_si512(levels + at, _mm512_mulhrs_epi16(u, slope));
+    }
+}
+
+AVX512 static void extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
+    __m512i subsets =
+        _mm512_setr_epi32(0, 0, 2, 2, 1, 1, 3, 3, 0, 0, 2, 2, 1, 1, 3, 3); /* of the even states */
+    __m512i in_turn = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+    portable_start_paths(totals);
+    __m512 lower = _mm512_loadu_ps(totals), upper = _mm512_loadu_ps(totals + 16);
+    for (int j = 0; j < count; j++, costs += 4) {
+        __m512 four = _mm512_castps128_ps512(_mm_loadu_ps(costs));
+        __m512 own = _mm512_permutexvar_ps(subsets, four);
+        __m512 other = _mm512_permutexvar_ps(_mm512_xor_si512(subsets, _mm512_set1_epi32(2)), four);
+        __m512 even[2] = {_mm512_add_ps(lower, own), _mm512_add_ps(upper, other)};
+        __m512 odd[2] = {_mm512_add_ps(lower, other), _mm512_add_ps(upper, own)};
+        choices[j] = (uint32_t)_mm512_cmp_ps_mask(even[1], even[0], _CMP_LT_OQ) |
+                     (uint32_t)_mm512_cmp_ps_mask(odd[1], odd[0], _CMP_LT_OQ) << 16;
+        __m512 evens = _mm512_min_ps(even[1], even[0]), odds = _mm512_min_ps(odd[1], odd[0]);
+        lower = _mm512_permutex2var_ps(evens, in_turn, odds);
+        upper = _mm512_permutex2var_ps(evens, _mm512_add_epi32(in_turn, _mm512_set1_epi32(8)), odds);
+    }
+    _mm512_storeu_ps(totals, lower);
+    _mm512_storeu_ps(totals + 16, upper);
 }
 
 /* A bit for each of 16 values that reaches the threshold. */

@@ -12,6 +12,7 @@
 
 #define LOD_SEGMENT 128
 #define LOD_SPARE 16
+#define LOD_STATES 32
 #define LOD_GROUP 4 /* queries that share one load of a block or a panel */
 
 /* Calls an inlined routine with a constant group size, so that its sums stay in registers. */
@@ -97,8 +98,16 @@ struct lod_kernel {
     void (*nearest_words)(const lod_codebooks *books, const float *half_norms, const float *y,
                           uint8_t *words);
     /* By format. Sixteen partial sums, folded in halves, then the last d % 8 terms in order. Only
-     * the 8-bit distance reads `steps`. */
-    lod_compare dot[3], distance[3];
+     * the distances to integers read `steps`. */
+    lod_compare dot[4], distance[4];
+    /* The sum of weights * (a - b)^2, in that order too. */
+    float (*weigh_gaps)(const float *a, const float *b, const float *weights, int d);
+    /* A trellis code's level in each direction, for whole chunks. */
+    void (*expand)(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels);
+    /* For each direction, the first of the four levels around y / gain, and the cost of each subset's one. */
+    void (*price_levels)(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs);
+    /* Viterbi's forward pass: where each state came from at each step, and the states' costs at the end. */
+    void (*extend_paths)(const float *costs, int count, uint32_t *choices, float *totals);
     void (*round_to_int16)(const float *x, float gain, int count, int16_t *out);
     void (*extremes)(const float *values, int count, float *low, float *high);
     /* These two may read `values` up to the next multiple of LOD_BLOCK. */

@@ -1,22 +1,32 @@
-/* Matrices and vectors in 16-bit integers. Rows and vectors are scaled to a norm of LOD_SHORT_NORM, so
- * a product stays near 2^30 at most, and errs by about 1e-5 of the two norms in any dimension. */
+/* Matrices and vectors in integers. Vectors and 16-bit rows are scaled to a norm of LOD_SHORT_NORM, so a
+ * product stays near 2^30 at most, and errs by about 1e-5 of the two norms in any dimension. An 8-bit row
+ * is scaled by its largest value, and has a smaller norm than that. */
 #include "matrix.h"
 
-void lod_pack_matrix(const float *dense, int32_t rows, int32_t columns, int16_t *values, float *scales) {
-    lod_matrix shape = {values, scales, rows, columns};
-    size_t width = lod_width(&shape), height = lod_height(&shape);
-    memset(values, 0, width * height * sizeof *values);
+void lod_pack_matrix(const float *dense, const lod_matrix *matrix) {
+    size_t width = lod_width(matrix), height = lod_height(matrix), columns = (size_t)matrix->columns;
+    float *scales = (float *)matrix->scales;
+    memset((void *)matrix->values, 0, width * height * (matrix->is_narrow ? 1 : 2));
     memset(scales, 0, height * sizeof *scales);
-    for (size_t row = 0; row < (size_t)rows; row++, dense += columns) {
+    for (size_t row = 0; row < (size_t)matrix->rows; row++, dense += columns) {
         double squares = 0;
-        for (int32_t j = 0; j < columns; j++)
+        float largest = 0;
+        for (size_t j = 0; j < columns; j++) {
             squares += (double)dense[j] * dense[j];
+            largest = LOD_MAX(fabsf(dense[j]), largest);
+        }
         if (!(squares > 1e-60))
             continue;
-        scales[row] = (float)(sqrt(squares) / LOD_SHORT_NORM);
-        int16_t *out = values + row / LOD_PANEL * LOD_PANEL * width + row % LOD_PANEL * 2;
-        for (size_t j = 0; j < (size_t)columns; j++)
-            out[j / 2 * 2 * LOD_PANEL + j % 2] = (int16_t)lod_round(dense[j] / scales[row]);
+        scales[row] = matrix->is_narrow ? largest / INT8_MAX : (float)(sqrt(squares) / LOD_SHORT_NORM);
+        for (size_t j = 0; j < columns; j++) {
+            size_t at =
+                row / LOD_PANEL * LOD_PANEL * width + row % LOD_PANEL * 2 + j / 2 * 2 * LOD_PANEL + j % 2;
+            int32_t value = lod_round(dense[j] / scales[row]);
+            if (matrix->is_narrow)
+                ((int8_t *)matrix->values)[at] = (int8_t)value;
+            else
+                ((int16_t *)matrix->values)[at] = (int16_t)value;
+        }
     }
 }
 
@@ -31,4 +41,30 @@ float lod_shorten(const lod_kernel *kernel, const float *x, int d, int16_t *out)
     if (d % 2)
         out[d] = 0;
     return scale;
+}
+
+void lod_project(const lod_kernel *kernel, const lod_matrix *matrix, const float *x, int count,
+                 int16_t *shortened, float *out) {
+    size_t d = (size_t)matrix->columns;
+    float scales[LOD_GROUP];
+    for (size_t i = 0; i < (size_t)count; i++) {
+        if (matrix->values)
+            scales[i] = lod_shorten(kernel, x + i * d, (int)d, shortened + i * lod_width(matrix));
+        else
+            memcpy(out + i * lod_height(matrix), x + i * d, d * sizeof *x);
+    }
+    if (matrix->values)
+        kernel->project(matrix, shortened, scales, count, out);
+}
+
+int lod_multiply(const lod_kernel *kernel, const lod_matrix *matrix, const float *x, int64_t count,
+                 float *out) {
+    int16_t *shortened = malloc(LOD_GROUP * lod_width(matrix) * sizeof *shortened);
+    if (!shortened)
+        return -1;
+    for (int64_t first = 0; first < count; first += LOD_GROUP)
+        lod_project(kernel, matrix, x + first * matrix->columns, (int)LOD_MIN(count - first, LOD_GROUP),
+                    shortened, out + (size_t)first * lod_height(matrix));
+    free(shortened);
+    return 0;
 }

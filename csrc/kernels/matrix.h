@@ -1,4 +1,4 @@
-/* Products with matrices in 16-bit integers. */
+/* Products with matrices in integers. */
 #ifndef LOD_MATRIX_H
 #define LOD_MATRIX_H
 
@@ -12,6 +12,9 @@ static inline size_t lod_height(const lod_matrix *matrix) {
 /* Rounds x to `out` (lod_width values) for a projection; returns the scale that undoes it. */
 float lod_shorten(const lod_kernel *kernel, const float *x, int d, int16_t *out);
 #define LOD_SHORT_NORM 32000.0f
+/* Multiplies up to LOD_GROUP vectors. `shortened` is scratch for as many. */
+void lod_project(const lod_kernel *kernel, const lod_matrix *matrix, const float *x, int count,
+                 int16_t *shortened, float *out);
 
 static inline float lod_dot(const lod_kernel *kernel, const float *a, const float *b, int d) {
     return kernel->dot[LOD_FLOAT32](a, b, NULL, d);

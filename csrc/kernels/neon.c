@@ -86,18 +86,21 @@ static void scan(const lod_tile *tile, lod_pass *passes, int count) {
 }
 
 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales, float *out,
-                              int count) {
+                              int is_narrow, int count) {
     size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
     size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
-    const int16_t *values = matrix->values;
+    const uint8_t *values = matrix->values;
+    size_t value_size = is_narrow ? 1 : 2;
     for (size_t first = 0; first < height; first += LOD_PANEL) {
         int32x4_t sums[LOD_GROUP][4];
         for (int q = 0; q < count; q++)
             sums[q][0] = sums[q][1] = sums[q][2] = sums[q][3] = vdupq_n_s32(0);
         for (size_t j = 0; j < width; j += 2) {
             LOD_UNROLL
-            for (int quarter = 0; quarter < 4; quarter++, values += 8) {
-                int16x4x2_t columns = vld2_s16(values);
+            for (int quarter = 0; quarter < 4; quarter++, values += 8 * value_size) {
+                int16x8_t pairs = is_narrow ? vmovl_s8(vld1_s8((const int8_t *)values))
+                                            : vld1q_s16((const int16_t *)values);
+                int16x4x2_t columns = vuzp_s16(vget_low_s16(pairs), vget_high_s16(pairs));
                 LOD_UNROLL
                 for (int q = 0; q < count; q++) {
                     sums[q][quarter] = vmlal_n_s16(sums[q][quarter], columns.val[0], x[q * width + j]);
@@ -119,8 +122,85 @@ LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const 
 }
 
 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count, float *out) {
-    LOD_FOR_GROUP(count, project_group, matrix, x, scales, out);
+    if (matrix->is_narrow)
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 1);
+    else
+        LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
 }
 
-LOD_PORTABLE_KERNEL(lod_kernel_neon, scan, project);
+LOD_INLINE uint8x16_t bit_of_each_byte(void) { return vreinterpretq_u8_u64(vdupq_n_u64(0x8040201008040201)); }
+
+/* All ones in byte i where bit i is set. */
+LOD_INLINE uint8x16_t bits_to_bytes(uint32_t bits) {
+    return vtstq_u8(vcombine_u8(vdup_n_u8((uint8_t)bits), vdup_n_u8((uint8_t)(bits >> 8))),
+                    bit_of_each_byte());
+}
+
+LOD_INLINE uint32_t bytes_to_bits(uint8x16_t is_set) {
+    uint8x16_t bits = vandq_u8(is_set, bit_of_each_byte());
+    return vaddv_u8(vget_low_u8(bits)) | (uint32_t)vaddv_u8(vget_high_u8(bits)) << 8;
+}
+
+static void expand(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels) {
+    const lod_piece *piece = trellis->pieces;
+    uint32_t path = 0;
+    for (int chunk = 0, at = 0; chunk < lod_chunks(trellis); chunk++) {
+        uint8x16_t indices[2] = {vdupq_n_u8(0), vdupq_n_u8(0)}, one = vdupq_n_u8(1);
+        for (; piece < trellis->pieces + trellis->piece_ends[chunk]; piece++) {
+            uint32_t bits = lod_piece_bits(padded_code, piece);
+            for (int half = 0; half < 2; half++)
+                indices[half] = vorrq_u8(indices[half], vandq_u8(bits_to_bytes(bits >> 16 * half),
+                                                                 vld1q_u8(piece->weights + 16 * half)));
+        }
+        uint32_t hidden = lod_hidden_bits(
+            bytes_to_bits(vtstq_u8(indices[0], one)) | bytes_to_bits(vtstq_u8(indices[1], one)) << 16, &path);
+        LOD_UNROLL
+        for (int quarter = 0; quarter < 4; quarter++, at += 8) {
+            /* Beside the stored index, the hidden byte supplies the level's lowest bit. */
+            uint8x16_t lowest = bits_to_bytes(hidden >> quarter / 2 * 16), stored = indices[quarter / 2];
+            uint16x8_t both =
+                vreinterpretq_u16_u8(quarter % 2 ? vzip2q_u8(lowest, stored) : vzip1q_u8(lowest, stored));
+            uint16x8_t odd = vorrq_u16(vshrq_n_u16(both, 6), vdupq_n_u16(1));
+            int16x8_t u = vreinterpretq_s16_u16(vmlaq_u16(
+                vdupq_n_u16(0x8000), odd, vreinterpretq_u16_s16(vld1q_s16(trellis->spacings + at))));
+            int16x8_t bend = vld1q_s16(trellis->bends + at);
+            int16x8_t slope =
+                vaddq_s16(vsubq_s16(vdupq_n_s16(INT16_MAX), bend), vqrdmulhq_s16(bend, vqrdmulhq_s16(u, u)));
+            vst1q_s16(levels + at, vqrdmulhq_s16(u, slope));
+        }
+    }
+}
+
+static void extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
+    const uint32_t first_bits[4] = {1, 2, 4, 8};
+    float32x4_t states[8];
+    portable_start_paths(totals);
+    for (int i = 0; i < 8; i++)
+        states[i] = vld1q_f32(totals + 4 * i);
+    for (int j = 0; j < count; j++, costs += 4) {
+        float32x4_t four = vld1q_f32(costs), next[8];
+        float32x4_t subsets[2] = {vtrn1q_f32(four, four), vtrn2q_f32(four, four)}; /* of the even states */
+        uint32x4_t chosen = vdupq_n_u32(0);
+        LOD_UNROLL
+        for (int i = 0; i < 4; i++) {
+            float32x4_t own = subsets[i % 2], other = vextq_f32(own, own, 2), best[2];
+            LOD_UNROLL
+            for (int is_odd = 0; is_odd < 2; is_odd++) {
+                float32x4_t lower = vaddq_f32(states[i], is_odd ? other : own);
+                float32x4_t upper = vaddq_f32(states[i + 4], is_odd ? own : other);
+                uint32x4_t bits = vshlq_u32(vld1q_u32(first_bits), vdupq_n_s32(16 * is_odd + 4 * i));
+                chosen = vorrq_u32(chosen, vandq_u32(vcltq_f32(upper, lower), bits));
+                best[is_odd] = vminq_f32(upper, lower);
+            }
+            next[2 * i] = vzip1q_f32(best[0], best[1]);
+            next[2 * i + 1] = vzip2q_f32(best[0], best[1]);
+        }
+        choices[j] = vaddvq_u32(chosen);
+        memcpy(states, next, sizeof next);
+    }
+    for (int i = 0; i < 8; i++)
+        vst1q_f32(totals + 4 * i, states[i]);
+}
+
+LOD_PORTABLE_KERNEL(lod_kernel_neon, scan, project, expand, extend_paths);
 #endif

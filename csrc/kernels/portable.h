@@ -3,7 +3,7 @@
 #ifndef LOD_PORTABLE_H
 #define LOD_PORTABLE_H
 
-#include "kernel.h"
+#include "trellis.h"
 
 LOD_INLINE int32_t portable_to_int16(float value) {
     value = LOD_MAX(value, -32768.0f);
@@ -101,15 +101,18 @@ LOD_INLINE void portable_nearest_words(const lod_codebooks *books, const float *
     }
 }
 
+#define LOD_WEIGHED 2 /* a distance whose terms are weighted by `steps` */
+
 LOD_INLINE float portable_term(const float *query, const void *row, const float *steps, int j, int format,
                                int is_distance) {
     float value = format == LOD_FLOAT32   ? ((const float *)row)[j]
                   : format == LOD_FLOAT16 ? lod_from_half(((const uint16_t *)row)[j])
+                  : format == LOD_INT16   ? (float)((const int16_t *)row)[j]
                                           : (float)((const uint8_t *)row)[j];
     if (!is_distance)
         return query[j] * value;
-    float gap = query[j] - (format == LOD_UINT8 ? value * steps[j] : value);
-    return gap * gap;
+    float gap = query[j] - (format >= LOD_UINT8 ? value * steps[j] : value);
+    return is_distance == LOD_WEIGHED ? gap * gap * steps[j] : gap * gap;
 }
 
 LOD_INLINE float portable_compare(const float *query, const void *row, const float *steps, int d, int format,
@@ -130,7 +133,7 @@ LOD_INLINE float portable_compare(const float *query, const void *row, const flo
     return sums[0];
 }
 
-/* Defines the six comparisons of a kernel from one inlined routine. */
+/* Defines the comparisons of a kernel from one inlined routine. */
 #define LOD_COMPARISON(prefix, name, routine, format, is_distance)                                           \
     prefix float name(const float *query, const void *row, const float *steps, int d) {                      \
         return routine(query, row, steps, d, format, is_distance);                                           \
@@ -141,7 +144,12 @@ LOD_INLINE float portable_compare(const float *query, const void *row, const flo
     LOD_COMPARISON(prefix, dot_uint8, routine, LOD_UINT8, 0)                                                 \
     LOD_COMPARISON(prefix, distance_float32, routine, LOD_FLOAT32, 1)                                        \
     LOD_COMPARISON(prefix, distance_float16, routine, LOD_FLOAT16, 1)                                        \
-    LOD_COMPARISON(prefix, distance_uint8, routine, LOD_UINT8, 1)
+    LOD_COMPARISON(prefix, distance_uint8, routine, LOD_UINT8, 1)                                            \
+    LOD_COMPARISON(prefix, dot_int16, routine, LOD_INT16, 0)                                                 \
+    LOD_COMPARISON(prefix, distance_int16, routine, LOD_INT16, 1)                                            \
+    prefix float weigh_gaps(const float *a, const float *b, const float *weights, int d) {                   \
+        return routine(a, b, weights, d, LOD_FLOAT32, LOD_WEIGHED);                                          \
+    }
 
 LOD_INLINE void portable_round_to_int16(const float *x, float gain, int count, int16_t *out) {
     for (int i = 0; i < count; i++)
@@ -184,8 +192,8 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
     }
 }
 
-/* A kernel whose scan and projection alone are its own. */
-#define LOD_PORTABLE_KERNEL(name, own_scan, own_project)                                                     \
+/* A kernel with the plain C form of every routine but these. */
+#define LOD_PORTABLE_KERNEL(name, own_scan, own_project, own_expand, own_extend_paths)                       \
     LOD_COMPARISONS(static, portable_compare)                                                                \
     const lod_kernel name = {                                                                                \
         .scan = own_scan,                                                                                    \
@@ -197,12 +205,16 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .multiply_words = portable_multiply_words,                                                           \
         .round_tables = portable_round_tables,                                                               \
         .nearest_words = portable_nearest_words,                                                             \
-        .dot = {dot_float32, dot_float16, dot_uint8},                                                        \
-        .distance = {distance_float32, distance_float16, distance_uint8},                                    \
+        .dot = {dot_float32, dot_float16, dot_uint8, dot_int16},                                             \
+        .distance = {distance_float32, distance_float16, distance_uint8, distance_int16},                    \
         .round_to_int16 = portable_round_to_int16,                                                           \
         .extremes = portable_extremes,                                                                       \
         .count_from = portable_count_from,                                                                   \
         .select_from = portable_select_from,                                                                 \
+        .weigh_gaps = weigh_gaps,                                                                            \
+        .expand = own_expand,                                                                                \
+        .price_levels = portable_price_levels,                                                               \
+        .extend_paths = own_extend_paths,                                                                    \
         .sort_few = portable_sort_few,                                                                       \
     }
 

@@ -29,20 +29,24 @@ static void scan(const lod_tile *tile, lod_pass *passes, int count) {
         scan_pass(tile, &passes[i]);
 }
 
+LOD_INLINE int value_at(const lod_matrix *matrix, size_t at) {
+    return matrix->is_narrow ? ((const int8_t *)matrix->values)[at] : ((const int16_t *)matrix->values)[at];
+}
+
 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count, float *out) {
     int width = LOD_ROUND_UP(matrix->columns, 2), height = LOD_ROUND_UP(matrix->rows, LOD_PANEL);
     for (int i = 0; i < count; i++, x += width, out += height) {
-        const int16_t *values = matrix->values;
+        size_t at = 0;
         for (int first = 0; first < height; first += LOD_PANEL) {
             uint32_t sums[LOD_PANEL] = {0}; /* unsigned, so that a damaged matrix merely wraps */
-            for (int j = 0; j < width; j += 2, values += 2 * LOD_PANEL)
-                for (int row = 0; row < LOD_PANEL; row++)
-                    sums[row] +=
-                        (uint32_t)(values[2 * row] * x[j]) + (uint32_t)(values[2 * row + 1] * x[j + 1]);
+            for (int j = 0; j < width; j += 2)
+                for (int row = 0; row < LOD_PANEL; row++, at += 2)
+                    sums[row] += (uint32_t)(value_at(matrix, at) * x[j]) +
+                                 (uint32_t)(value_at(matrix, at + 1) * x[j + 1]);
             for (int row = 0; row < LOD_PANEL; row++)
                 out[first + row] = (float)(int32_t)sums[row] * matrix->scales[first + row] * scales[i];
         }
     }
 }
 
-LOD_PORTABLE_KERNEL(lod_kernel_scalar, scan, project);
+LOD_PORTABLE_KERNEL(lod_kernel_scalar, scan, project, portable_expand, portable_extend_paths);

@@ -194,15 +194,19 @@ AVX2 LOD_INLINE __m256 eight_terms(const float *query, const void *row, const fl
         values = _mm256_loadu_ps((const float *)row + j);
     else if (format == LOD_FLOAT16)
         values = _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)((const uint16_t *)row + j)));
+    else if (format == LOD_INT16)
+        values = _mm256_cvtepi32_ps(
+            _mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)((const int16_t *)row + j))));
     else
         values = _mm256_cvtepi32_ps(
             _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)((const uint8_t *)row + j))));
     if (!is_distance)
         return _mm256_mul_ps(wanted, values);
-    if (format == LOD_UINT8)
+    if (format >= LOD_UINT8)
         values = _mm256_mul_ps(values, _mm256_loadu_ps(steps + j));
     __m256 gaps = _mm256_sub_ps(wanted, values);
-    return _mm256_mul_ps(gaps, gaps);
+    gaps = _mm256_mul_ps(gaps, gaps);
+    return is_distance == LOD_WEIGHED ? _mm256_mul_ps(gaps, _mm256_loadu_ps(steps + j)) : gaps;
 }
 
 AVX2 LOD_INLINE float compare(const float *query, const void *row, const float *steps, int d, int format,
@@ -261,7 +265,11 @@ AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
     }
 }
 
-/* The file that uses this defines scan, project, count_from and select_from. */
+AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs) {
+    portable_price_levels(trellis, y, firsts, costs);
+}
+
+/* The file that uses this defines scan, project, expand, extend_paths, count_from and select_from. */
 #define LOD_X86_KERNEL(name)                                                                                 \
     const lod_kernel name = {                                                                                \
         .scan = scan,                                                                                        \
@@ -273,12 +281,16 @@ AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
         .multiply_words = multiply_words,                                                                    \
         .round_tables = round_tables,                                                                        \
         .nearest_words = nearest_words,                                                                      \
-        .dot = {dot_float32, dot_float16, dot_uint8},                                                        \
-        .distance = {distance_float32, distance_float16, distance_uint8},                                    \
+        .dot = {dot_float32, dot_float16, dot_uint8, dot_int16},                                             \
+        .distance = {distance_float32, distance_float16, distance_uint8, distance_int16},                    \
         .round_to_int16 = round_to_int16,                                                                    \
         .extremes = extremes,                                                                                \
         .count_from = count_from,                                                                            \
         .select_from = select_from,                                                                          \
+        .weigh_gaps = weigh_gaps,                                                                            \
+        .expand = expand,                                                                                    \
+        .price_levels = price_levels,                                                                        \
+        .extend_paths = extend_paths,                                                                        \
         .sort_few = sort_few,                                                                                \
     }
 

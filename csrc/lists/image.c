@@ -1,17 +1,18 @@
-/* Lists as a file holds them: whole blocks of codes, then ids, then the outliers' tags, padded to a
+/* Lists as a file holds them: whole blocks of heads, then ids, the outliers' tags and the tails, padded to a
  * cache line. The caller has checked the shapes against the bytes. */
 #include "lists.h"
 
 #define SHAPE (LOD_RUNS + 1)
 
 typedef struct {
-    size_t ids, outliers, padding, end;
+    size_t ids, outliers, tails, padding, end;
 } offsets;
 
-static offsets lay_out(const lod_list *list, int32_t code_size) {
-    offsets at = {.ids = LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)code_size};
+static offsets lay_out(const lod_list *list, lod_shape shape) {
+    offsets at = {.ids = LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)shape.head};
     at.outliers = at.ids + (size_t)lod_size(list) * (list->wide ? 8 : 4);
-    at.padding = at.outliers + 4 * (size_t)list->ends[0];
+    at.tails = at.outliers + 4 * (size_t)list->ends[0];
+    at.padding = at.tails + (size_t)lod_size(list) * (size_t)shape.tail;
     at.end = LOD_ROUND_UP(at.padding, LOD_LINE);
     return at;
 }
@@ -27,10 +28,11 @@ void lod_export(const lod_store *store, int32_t first_list, int32_t end_list, ui
     for (const lod_list *list = store->lists + first_list; list < store->lists + end_list; list++) {
         if (!lod_size(list))
             continue;
-        offsets at = lay_out(list, store->code_size);
+        offsets at = lay_out(list, store->shape);
         memcpy(bytes, list->codes, at.ids);
         memcpy(bytes + at.ids, list->ids, at.outliers - at.ids);
-        memcpy(bytes + at.outliers, list->outliers, at.padding - at.outliers);
+        memcpy(bytes + at.outliers, list->outliers, at.tails - at.outliers);
+        memcpy(bytes + at.tails, list->tails, at.padding - at.tails);
         memset(bytes + at.padding, 0, at.end - at.padding);
         bytes += at.end;
     }
@@ -44,11 +46,11 @@ int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uin
         memcpy(list.ends, shape, sizeof list.ends);
         if (!lod_size(&list))
             continue;
-        offsets at = lay_out(&list, store->code_size);
+        offsets at = lay_out(&list, store->shape);
         list.ids = bytes + at.ids;
         list.outliers = (uint32_t *)(bytes + at.outliers);
-        if (copy &&
-            lod_reallocate(&list, (size_t)store->code_size, lod_size(&list), list.ends[0], (int)list.wide))
+        list.tails = bytes + at.tails;
+        if (copy && lod_reallocate(&list, store->shape, lod_size(&list), list.ends[0], (int)list.wide))
             return -1;
         for (uint32_t position = 0; copy && position < lod_size(&list); position++)
             store->id_ceiling = LOD_MAX(lod_id(&list, position), store->id_ceiling);

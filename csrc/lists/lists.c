@@ -4,7 +4,7 @@
 
 #define LONGEST_LIST (INT32_MAX - 4096)
 
-lod_store *lod_store_new(int32_t nlist, int32_t code_size) {
+lod_store *lod_store_new(int32_t nlist, int32_t head, int32_t tail) {
     lod_store *store = malloc(sizeof *store);
     lod_list *lists = calloc((size_t)nlist, sizeof *lists);
     if (!store || !lists) {
@@ -12,7 +12,7 @@ lod_store *lod_store_new(int32_t nlist, int32_t code_size) {
         free(lists);
         return NULL;
     }
-    *store = (lod_store){.lists = lists, .id_ceiling = INT64_MIN, .nlist = nlist, .code_size = code_size};
+    *store = (lod_store){.lists = lists, .id_ceiling = INT64_MIN, .nlist = nlist, .shape = {head, tail}};
     return store;
 }
 
@@ -31,15 +31,6 @@ void lod_store_free(lod_store *store) {
     free(store);
 }
 
-static uint8_t *code_of(const lod_list *list, uint32_t position, size_t code_size) {
-    return list->codes + lod_code_offset(position, code_size);
-}
-
-static void copy_code(uint8_t *to, size_t to_stride, const uint8_t *from, size_t from_stride, size_t size) {
-    for (size_t byte = 0; byte < size; byte++)
-        to[byte * to_stride] = from[byte * from_stride];
-}
-
 static void set_id(lod_list *list, uint32_t position, int64_t id) {
     if (list->wide)
         ((int64_t *)list->ids)[position] = id;
@@ -49,32 +40,24 @@ static void set_id(lod_list *list, uint32_t position, int64_t id) {
 
 static int is_wide(int64_t id) { return id < 0 || id > UINT32_MAX; }
 
-static int run_at(const lod_list *list, uint32_t position) {
-    int run = 0;
-    for (int i = 0; i < LOD_RUNS - 1; i++)
-        run += list->ends[i] <= position;
-    return run;
-}
-
-static uint32_t tag_at(const lod_list *list, uint32_t position) {
-    int run = run_at(list, position);
-    return run ? (uint32_t)run - 1 : list->outliers[position] | LOD_OUTLIER;
-}
-
-int lod_reallocate(lod_list *list, size_t code_size, size_t capacity, size_t outlier_capacity, int wide) {
+int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide) {
     capacity = LOD_ROUND_UP(capacity, LOD_BLOCK);
-    size_t code_bytes = capacity * code_size, id_bytes = capacity * (wide ? 8 : 4);
+    size_t code_bytes = capacity * (size_t)shape.head, id_bytes = capacity * (wide ? 8 : 4);
+    size_t before_tails = code_bytes + id_bytes + 4 * outlier_capacity;
     lod_list moved = *list;
-    if (!(moved.allocation = malloc(code_bytes + id_bytes + 4 * outlier_capacity + LOD_LINE)))
+    if (!(moved.allocation = malloc(before_tails + capacity * (size_t)shape.tail + LOD_LINE)))
         return -1;
     moved.codes = lod_align(moved.allocation);
     moved.ids = moved.codes + code_bytes;
     moved.outliers = (uint32_t *)(moved.codes + code_bytes + id_bytes);
+    moved.tails = moved.codes + before_tails;
     moved.capacity = (uint32_t)capacity;
     moved.outlier_capacity = (uint32_t)outlier_capacity;
     moved.wide = (uint32_t)wide;
     if (lod_size(list)) {
-        memcpy(moved.codes, list->codes, LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * code_size);
+        memcpy(moved.codes, list->codes,
+               LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)shape.head);
+        memcpy(moved.tails, list->tails, (size_t)lod_size(list) * (size_t)shape.tail);
         memcpy(moved.outliers, list->outliers, 4 * (size_t)list->ends[0]);
         for (uint32_t position = 0; position < lod_size(list); position++)
             set_id(&moved, position, lod_id(list, position));
@@ -85,7 +68,7 @@ int lod_reallocate(lod_list *list, size_t code_size, size_t capacity, size_t out
 }
 
 /* Growth by an eighth keeps both the copying and the unused room small. */
-static int reserve(lod_list *list, size_t code_size, size_t extra, size_t extra_outliers, int wide) {
+static int reserve(lod_list *list, lod_shape shape, size_t extra, size_t extra_outliers, int wide) {
     size_t size = lod_size(list), outliers = list->ends[0];
     size_t capacity = list->capacity, outlier_capacity = list->outlier_capacity;
     wide |= list->wide != 0;
@@ -97,43 +80,42 @@ static int reserve(lod_list *list, size_t code_size, size_t extra, size_t extra_
         capacity = LOD_MIN(LOD_MAX(size + extra, size + size / 8), LONGEST_LIST);
     if (outliers + extra_outliers > outlier_capacity)
         outlier_capacity = LOD_MIN(outliers + extra_outliers + outliers / 2 + size / 256, LONGEST_LIST);
-    return lod_reallocate(list, code_size, capacity, outlier_capacity, wide);
+    return lod_reallocate(list, shape, capacity, outlier_capacity, wide);
 }
 
 /* Gives back the unused room; a list that cannot be moved simply keeps it. */
-static void trim(lod_list *list, size_t code_size) {
+static void trim(lod_list *list, lod_shape shape) {
     if (!lod_size(list))
         clear_list(list);
     else if (list->capacity >= lod_size(list) + LOD_BLOCK)
-        lod_reallocate(list, code_size, lod_size(list), list->ends[0], (int)list->wide);
+        lod_reallocate(list, shape, lod_size(list), list->ends[0], (int)list->wide);
 }
 
 void lod_trim(lod_store *store) {
     for (int32_t number = 0; number < store->nlist; number++)
-        trim(&store->lists[number], (size_t)store->code_size);
+        trim(&store->lists[number], store->shape);
 }
 
 static void move_entry(lod_store *store, int32_t number, uint32_t from, uint32_t to) {
     if (from == to)
         return;
     lod_list *list = &store->lists[number];
-    size_t code_size = (size_t)store->code_size;
-    copy_code(code_of(list, to, code_size), LOD_BLOCK, code_of(list, from, code_size), LOD_BLOCK, code_size);
+    lod_shape shape = store->shape;
+    lod_copy_code(lod_slot_at(list, to, shape), lod_slot_at(list, from, shape), shape);
     set_id(list, to, lod_id(list, from));
     lod_map_move(store->map, lod_id(list, to), number, to);
 }
 
-static void insert(lod_store *store, int32_t number, uint32_t tag, const uint8_t *code, size_t stride,
-                   int64_t id) {
+static void insert(lod_store *store, int32_t number, uint32_t tag, lod_slot code, int64_t id) {
     lod_list *list = &store->lists[number];
-    size_t code_size = (size_t)store->code_size;
+    lod_shape shape = store->shape;
     if (lod_size(list) % LOD_BLOCK == 0) /* the scan reads whole blocks */
-        memset(code_of(list, lod_size(list), code_size), 0, LOD_BLOCK * code_size);
+        memset(lod_slot_at(list, lod_size(list), shape).head, 0, lod_block_size(shape));
     int run = lod_run_of_tag(tag);
     for (int later = LOD_RUNS - 1; later > run; later--)
         move_entry(store, number, list->ends[later - 1], list->ends[later]++);
     uint32_t position = list->ends[run]++;
-    copy_code(code_of(list, position, code_size), LOD_BLOCK, code, stride, code_size);
+    lod_copy_code(lod_slot_at(list, position, shape), code, shape);
     set_id(list, position, id);
     if (!run)
         list->outliers[position] = tag;
@@ -145,9 +127,9 @@ static void insert(lod_store *store, int32_t number, uint32_t tag, const uint8_t
 /* Only entries above `position` move, so places below it stay valid. */
 static void remove_entry(lod_store *store, int32_t number, uint32_t position) {
     lod_list *list = &store->lists[number];
-    size_t code_size = (size_t)store->code_size;
+    lod_shape shape = store->shape;
     lod_map_remove(store->map, lod_id(list, position), number);
-    int run = run_at(list, position);
+    int run = lod_run_of_tag(lod_tag_at(list, position));
     if (!run)
         list->outliers[position] = list->outliers[list->ends[0] - 1];
     for (; run < LOD_RUNS; run++) {
@@ -155,14 +137,14 @@ static void remove_entry(lod_store *store, int32_t number, uint32_t position) {
         move_entry(store, number, last, position);
         position = last;
     }
-    const uint8_t nothing = 0; /* a removed code must not reach a saved file */
-    copy_code(code_of(list, position, code_size), LOD_BLOCK, &nothing, 0, code_size);
+    for (int32_t byte = 0; byte < shape.head; byte++) /* a removed head must not reach a saved file */
+        lod_slot_at(list, position, shape).head[(size_t)byte * LOD_BLOCK] = 0;
     store->total--;
 }
 
 int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const lod_records *records,
               const int64_t *order) {
-    size_t code_size = (size_t)store->code_size;
+    lod_shape shape = store->shape;
     for (int64_t start = 0, end = 0; start < records->count; start = end) {
         int32_t number = records->lists[order[start]];
         size_t outliers = 0;
@@ -171,7 +153,7 @@ int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const 
             outliers += !lod_run_of_tag(records->tags[order[end]]);
             wide |= is_wide(records->ids[order[end]]);
         }
-        if (reserve(&store->lists[number], code_size, (size_t)(end - start), outliers, wide))
+        if (reserve(&store->lists[number], shape, (size_t)(end - start), outliers, wide))
             return -1;
     }
     if (lod_map_reserve(store, records->count))
@@ -181,13 +163,13 @@ int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const 
         remove_entry(store, (int32_t)(places[i] >> 32), (uint32_t)places[i]);
     for (int64_t i = 0; i < records->count; i++) {
         int64_t at = order[i];
-        insert(store, records->lists[at], records->tags[at], records->codes + (size_t)at * code_size, 1,
-               records->ids[at]);
+        insert(store, records->lists[at], records->tags[at],
+               lod_flat_slot(records->codes + (size_t)at * lod_code_size(shape), shape), records->ids[at]);
     }
     for (int64_t i = 0; i < removals; i++) {
         lod_list *list = &store->lists[places[i] >> 32];
         if (lod_size(list) + LOD_BLOCK < list->capacity / 2)
-            trim(list, code_size);
+            trim(list, shape);
     }
     return 0;
 }
@@ -195,7 +177,7 @@ int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const 
 static int64_t shifted(int64_t id, int64_t offset) { return (int64_t)((uint64_t)id + (uint64_t)offset); }
 
 int lod_merge(lod_store *store, lod_store *source, int64_t offset) {
-    size_t code_size = (size_t)store->code_size;
+    lod_shape shape = store->shape;
     int can_adopt = !offset && !store->map;
     for (int32_t number = 0; number < store->nlist; number++) {
         const lod_list *from = &source->lists[number];
@@ -205,7 +187,7 @@ int lod_merge(lod_store *store, lod_store *source, int64_t offset) {
         int wide = 0;
         for (uint32_t position = 0; position < lod_size(from); position++)
             wide |= is_wide(shifted(lod_id(from, position), offset));
-        if (reserve(list, code_size, lod_size(from), from->ends[0], wide))
+        if (reserve(list, shape, lod_size(from), from->ends[0], wide))
             return -1;
     }
     if (lod_map_reserve(store, source->total))
@@ -221,7 +203,7 @@ int lod_merge(lod_store *store, lod_store *source, int64_t offset) {
             store->id_ceiling = LOD_MAX(source->id_ceiling, store->id_ceiling);
         }
         for (uint32_t position = 0; position < lod_size(from); position++)
-            insert(store, number, tag_at(from, position), code_of(from, position, code_size), LOD_BLOCK,
+            insert(store, number, lod_tag_at(from, position), lod_slot_at(from, position, shape),
                    shifted(lod_id(from, position), offset));
         clear_list(from);
     }
@@ -250,15 +232,15 @@ void lod_renumber(lod_store *store, const int64_t *gaps, int64_t count) {
 }
 
 void lod_read(const lod_store *store, const uint64_t *places, lod_records *out) {
-    size_t code_size = (size_t)store->code_size;
+    lod_shape shape = store->shape;
     for (int64_t i = 0; i < out->count; i++) {
         const lod_list *list = &store->lists[places[i] >> 32];
         uint32_t position = (uint32_t)places[i];
         out->lists[i] = (int32_t)(places[i] >> 32);
-        out->tags[i] = tag_at(list, position);
+        out->tags[i] = lod_tag_at(list, position);
         out->ids[i] = lod_id(list, position);
-        copy_code(out->codes + (size_t)i * code_size, 1, code_of(list, position, code_size), LOD_BLOCK,
-                  code_size);
+        lod_copy_code(lod_flat_slot(out->codes + (size_t)i * lod_code_size(shape), shape),
+                      lod_slot_at(list, position, shape), shape);
     }
 }
 

@@ -19,8 +19,38 @@ static inline void lod_prefetch_id(const lod_list *list, uint32_t position) {
     LOD_PREFETCH((const uint32_t *)list->ids + ((size_t)position << (list->wide != 0)));
 }
 
+static inline uint32_t lod_tag_at(const lod_list *list, uint32_t position) {
+    uint32_t run = 0;
+    for (int i = 0; i < LOD_RUNS - 1; i++)
+        run += list->ends[i] <= position;
+    return run ? run - 1 : list->outliers[position] | LOD_OUTLIER;
+}
+
+/* Where a code lies: in a list, or in one piece. */
+typedef struct {
+    uint8_t *head, *tail;
+    size_t stride; /* between the head's bytes */
+} lod_slot;
+
+static inline lod_slot lod_slot_at(const lod_list *list, uint32_t position, lod_shape shape) {
+    return (lod_slot){list->codes + lod_code_offset(position, shape),
+                      list->tails + (size_t)position * (size_t)shape.tail, LOD_BLOCK};
+}
+
+static inline lod_slot lod_flat_slot(uint8_t *code, lod_shape shape) {
+    return (lod_slot){code, code + shape.head, 1};
+}
+
+static inline void lod_copy_code(lod_slot to, lod_slot from, lod_shape shape) {
+    LOD_UNROLL
+    for (size_t byte = 0; byte < (size_t)shape.head; byte++)
+        to.head[byte * to.stride] = from.head[byte * from.stride];
+    if (shape.tail)
+        memcpy(to.tail, from.tail, (size_t)shape.tail);
+}
+
 /* Moves a list to new memory of its own. */
-int lod_reallocate(lod_list *list, size_t code_size, size_t capacity, size_t outlier_capacity, int wide);
+int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide);
 
 /* ---- idmap.c: all but lod_map_reserve do nothing without a map ---- */
 

@@ -1,14 +1,17 @@
-/* Which lists a vector belongs to, or probes. The 16-bit centres pick the candidates, and the float
+/* Which lists a vector belongs to, or probes. The rounded centres pick the candidates, and the float
  * ones rank them, so the choice is that of an exact search. */
 #include "search.h"
 
-#define PROJECTION_ERROR 1e-4f /* of the product of the two norms: about eight standard deviations */
-#define FARTHEST_EXPONENT 44   /* beyond 2^44 the data is a point to an L2 query, which can shrink */
+/* Each about eight standard deviations: of the product of the two norms, and of a centre's step. */
+#define PROJECTION_ERROR 1e-4f
+#define STEP_ERROR 2.4f
+#define FARTHEST_EXPONENT 44 /* beyond 2^44 the data is a point to an L2 query, which can shrink */
 
 void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *partition) {
     size_t height = lod_height(&partition->packed);
     router->scores = lod_take(arena, LOD_GROUP * height + LOD_BLOCK, sizeof(float));
     router->bases = lod_take(arena, height, sizeof(float));
+    router->scratch = lod_take(arena, LOD_MAX(height, (size_t)partition->d) + LOD_BLOCK, sizeof(float));
     router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
     router->keys = lod_take(arena, height, sizeof(int64_t));
     router->spare = lod_take(arena, height, sizeof(int64_t));
@@ -19,6 +22,7 @@ int lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, 
                       lod_query *query) {
     int d = partition->d, exponent;
     int32_t largest = 0;
+    query->original = x;
     for (int j = 0; j < d; j++)
         largest = LOD_MAX((int32_t)(lod_to_bits(x[j]) & 0x7fffffff), largest);
     int is_finite = largest < 0x7f800000;
@@ -50,27 +54,82 @@ float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_
                  : lod_dot(kernel, query, centre, partition->d);
 }
 
+static float highest(const lod_kernel *kernel, const float *values, int count) {
+    float low, high;
+    kernel->extremes(values, count, &low, &high);
+    return high;
+}
+
+static int is_like_data(const lod_kernel *kernel, const lod_partition *partition, const lod_router *router,
+                        const float *products, float at_origin, float norm) {
+    if (partition->likeness <= -1)
+        return 1;
+    for (int list = 0; list < partition->nlist; list++)
+        router->scratch[list] = (products[list] + at_origin) * partition->inverse_norms[list];
+    return highest(kernel, router->scratch, partition->nlist) >= partition->likeness * norm;
+}
+
+/* The list that would store an inner-product query, or -1 if it would be a stranger there. */
+static int32_t home_of(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
+                       const lod_router *router, const float *products, float margin) {
+    double stretch = query->gain * partition->unit * partition->unit;
+    if (!(stretch > 1e-12 && stretch < 1e12))
+        return -1;
+    float *scores = router->scratch, ratio = (float)stretch, nearest = INFINITY;
+    for (int list = 0; list < partition->nlist; list++)
+        scores[list] = products[list] * ratio - partition->home_offsets[list];
+    float best = highest(kernel, scores, partition->nlist);
+    int count = kernel->select_from(
+        scores, partition->nlist, best - margin * ratio - 8 * FLT_EPSILON * fabsf(best), router->candidates);
+    for (int j = 0; j < partition->d; j++)
+        scores[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
+    int32_t home = -1;
+    for (int i = 0; i < count; i++) {
+        float squares = -2 * lod_base(kernel, partition, 1, scores, router->candidates[i]);
+        home = squares < nearest ? router->candidates[i] : home;
+        nearest = LOD_MIN(squares, nearest);
+    }
+    return home >= 0 && nearest <= partition->radii[home] * partition->radii[home] ? home : -1;
+}
+
+/* Only a vector that outscores the best list's mean can be its own answer. */
+static void put_home_first(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
+                           int32_t home, lod_probe *probes, int count) {
+    double norm = query->scale * LOD_SHORT_NORM * query->gain * partition->unit;
+    if (norm * norm < query->offset + probes[0].base * query->gain)
+        return;
+    int rank = 0;
+    while (rank < count - 1 && probes[rank].list != home)
+        rank++;
+    memmove(probes + 1, probes, (size_t)rank * sizeof *probes);
+    probes[0] = (lod_probe){home, lod_base(kernel, partition, 0, query->values, home)};
+}
+
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
                    const lod_query *query, lod_router *router, int row, int nprobe, lod_probe *probes) {
     int nlist = partition->nlist;
     float *scores = router->scores + (size_t)row * lod_height(&partition->packed);
-    const float *gains = is_l2 ? NULL : partition->gains;
-    float margin = PROJECTION_ERROR * query->scale * LOD_SHORT_NORM * partition->largest_norm, at_origin = 0;
+    float norm = query->scale * LOD_SHORT_NORM, at_origin = is_l2 ? 0 : (float)(query->offset / query->gain);
+    float margin = norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
+    const float *gains = is_l2 ? NULL : partition->gains, *spreads = is_l2 ? NULL : partition->spreads;
+    const float *handicaps = is_l2 ? NULL : partition->handicaps;
+    int32_t home =
+        !is_l2 && partition->radii ? home_of(kernel, partition, query, router, scores, margin) : -1;
+    if (spreads && !is_like_data(kernel, partition, router, scores, at_origin, norm))
+        spreads = NULL;
     if (is_l2) {
         for (int list = 0; list < nlist; list++)
             scores[list] -= partition->half_norms[list];
         margin += 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
     } else if (gains) {
-        at_origin = (float)(query->offset / query->gain);
         for (int list = 0; list < nlist; list++)
             scores[list] = (scores[list] + at_origin) * gains[list];
         margin = (margin + 4 * FLT_EPSILON * fabsf(at_origin)) * partition->largest_gain;
     }
-
-    const float *spreads = is_l2 ? NULL : partition->spreads;
-    float norm = query->scale * LOD_SHORT_NORM;
     for (int list = 0; spreads && list < nlist; list++)
         scores[list] += norm * spreads[list];
+    for (int list = 0; handicaps && list < nlist; list++)
+        scores[list] -= norm * handicaps[list];
 
     float cut = lod_cut(kernel, scores, nlist, nprobe, nprobe / 16);
     int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
@@ -83,7 +142,8 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
                                row_bytes);
         float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
         float merit = gains ? (base + at_origin) * gains[list] : base;
-        router->keys[i] = lod_key(spreads ? merit + norm * spreads[list] : merit, (uint32_t)list);
+        merit += spreads ? norm * spreads[list] : 0;
+        router->keys[i] = lod_key(handicaps ? merit - norm * handicaps[list] : merit, (uint32_t)list);
     }
     const int64_t *ranked = lod_sort(kernel, router->keys, router->spare, count);
     count = LOD_MIN(count, nprobe);
@@ -91,6 +151,8 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
         int32_t list = (int32_t)(ranked[i] & INT32_MAX);
         probes[i] = (lod_probe){list, router->bases[list]};
     }
+    if (home >= 0 && count && probes[0].list != home)
+        put_home_first(kernel, partition, query, home, probes, count);
     return count;
 }
 

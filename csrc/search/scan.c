@@ -2,15 +2,20 @@
  *
  *     score = base + scale * ADC(code) + side_weight * side value
  *
- * The kernel works in table steps and leaves out what is constant over the list. Only the vectors that
- * reach a query's threshold get a full score, and meet its filter and its reservoir. */
+ * The kernel works in table steps and leaves out what is constant over the list. Where a second stage
+ * follows, that is the score of a head, and the whole code's lies within a margin of it. */
 #include "search.h"
 
 #define PREFETCH_BYTES 8192
+#define WIDEST_MARGIN 1e18f
+#define RANGE_DEVIATIONS 4.0f /* at least: a range search has no last result to be unsure of */
+#define NARROW_FILTER 48      /* one that passes fewer than one in this many */
 
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
     const lod_model *model = scanner->request->model;
     lod_ranker_take(&scanner->ranker, arena, capacity);
+    scanner->finisher.request = scanner->request;
+    lod_finisher_take(&scanner->finisher, arena);
     lod_table_scratch_take(&scanner->table_scratch, arena, model);
     scanner->scales = lod_take(arena, LOD_TILE + 64, sizeof(float));
     scanner->sides = lod_take(arena, LOD_TILE, sizeof(float));
@@ -24,32 +29,14 @@ void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
         pass->sums = lod_take(arena, LOD_TILE, sizeof *pass->sums);
         pass->scores = lod_take(arena, LOD_TILE, sizeof *pass->scores);
     }
-    scanner->shifted = lod_take(arena, (size_t)model->partition.d, sizeof(float));
+    scanner->shifted =
+        lod_take(arena, model->local_tables ? LOD_GROUP * (size_t)model->partition.d : 0, sizeof(float));
     scanner->shortened = lod_take(arena, LOD_GROUP * lod_width(&model->decoder), sizeof(int16_t));
     scanner->rotated = lod_take(arena, LOD_GROUP * lod_height(&model->decoder), sizeof(float));
     for (int i = 0; i < LOD_GROUP && model->local_tables; i++) {
         scanner->local[i].entries = lod_take(arena, lod_table_bytes(model), 1);
         scanner->local[i].zeros = lod_take(arena, lod_segments(model), sizeof(int));
     }
-}
-
-/* A kernel score t stands for the result offset + t * gain. */
-typedef struct {
-    double offset, gain;
-} score_map;
-
-static float full_score(score_map map, float t) {
-    double score = map.offset + t * map.gain;
-    return (float)LOD_MIN(LOD_MAX(score, -FLT_MAX), FLT_MAX);
-}
-
-/* Errs low, by more than the rounding either way. */
-static float kernel_threshold(score_map map, float threshold) {
-    if (threshold <= -FLT_MAX)
-        return -INFINITY;
-    double t = (threshold - fabs(threshold) * FLT_EPSILON - 0x1p-149 - map.offset) / map.gain;
-    t -= fabs(t) * FLT_EPSILON + 0x1p-149;
-    return t > -FLT_MAX ? (float)LOD_MIN(t, FLT_MAX) : -INFINITY;
 }
 
 /* Codes too long for 16-bit sums are scanned a segment at a time, and all their scores added. */
@@ -60,7 +47,7 @@ static void scan_segments(lod_scanner *scanner, const lod_tables **tables, int c
     for (int i = 0; i < count; i++) {
         parts[i] = passes[i];
         parts[i].threshold = -INFINITY;
-        lod_set_bars(scanner, &parts[i]);
+        lod_set_bars(scanner, &parts[i], (lod_margin){0});
         passes[i].hits = tile.blocks;
     }
     for (int row = 0, rows = lod_table_rows(model); row < rows; row += LOD_SEGMENT) {
@@ -82,127 +69,68 @@ static void scan_segments(lod_scanner *scanner, const lod_tables **tables, int c
     }
 }
 
-static int admits(const lod_filter *filter, int64_t id) {
-    if (filter->labels && (id < 0 || id >= filter->label_count))
-        return 0;
-    uint64_t label = (uint64_t)(filter->labels ? filter->labels[id] : id);
-    return filter->admits(filter->context, (int64_t)(label + filter->shift));
-}
-
-void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted) {
-    for (int64_t i = 0; i < count; i++)
-        admitted[i] = (uint8_t)admits(filter, ids[i]);
-}
-
-static void add_match(lod_scanner *scanner, lod_match match) {
-    lod_matches *matches = scanner->matches;
-    if (matches->count == matches->capacity) {
-        int64_t capacity = 2 * matches->capacity + 256;
-        lod_match *items =
-            scanner->is_out_of_memory ? NULL : realloc(matches->items, (size_t)capacity * sizeof match);
-        if (!items) {
-            scanner->is_out_of_memory = 1;
-            return;
-        }
-        matches->items = items;
-        matches->capacity = capacity;
-    }
-    matches->items[matches->count++] = match;
-}
-
-/* Offers the scores from `threshold` up to, but without, `ceiling`. */
-static void offer(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass,
-                  int scored, float threshold, float ceiling) {
-    const lod_filter *filter = scanner->request->filter;
-    const lod_list *list = &scanner->request->store->lists[scanner->list];
-    lod_topk *top = &searcher->top;
-    int survivors =
-        scanner->request->kernel->select_from(pass->scores, scored, threshold, scanner->survivors);
-    for (int i = 0; i < survivors; i++) {
-        unsigned at = (unsigned)scanner->survivors[i];
-        if (pass->scores[at] >= ceiling)
-            continue;
-        uint32_t position =
-            scanner->first + (uint32_t)pass->blocks[at / LOD_BLOCK] * LOD_BLOCK + at % LOD_BLOCK;
-        float score = full_score(map, pass->scores[at]);
-        if (score < top->threshold || (score == top->threshold && lod_id(list, position) > top->tie_id))
-            continue;
-        if (filter && !admits(filter, lod_id(list, position)))
-            continue;
-        if (scanner->matches) {
-            if (score > top->threshold)
-                add_match(scanner, (lod_match){searcher->number, lod_id(list, position), score});
-            continue;
-        }
-        top->scores[top->count] = score;
-        top->places[top->count] = lod_place(scanner->list, position);
-        if (++top->count == top->capacity)
-            lod_topk_shrink(top, &scanner->ranker);
-    }
-}
-
-static int outnumber(const lod_kernel *kernel, const lod_pass *pass, int scored, float threshold,
-                     int64_t most) {
-    return scored > most && kernel->count_from(pass->scores, scored, threshold) > most;
-}
-
-static void collect(lod_scanner *scanner, lod_searcher *searcher, score_map map, const lod_pass *pass) {
-    const lod_kernel *kernel = scanner->request->kernel;
-    lod_topk *top = &searcher->top;
-    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - scanner->size, 0);
-    int scored = pass->hits * LOD_BLOCK - padding, crowd = top->k + top->k / 2 + 8;
-    float threshold = pass->threshold, ceiling = NAN; /* which no score reaches */
-
-    if (!scanner->matches && scanner->request->filter) {
-        /* Best first, in widening bands, so that the filter is asked about few vectors. */
-        for (int64_t band = 2 * (int64_t)crowd; outnumber(kernel, pass, scored, threshold, 2 * band);
-             band *= 3) {
-            float cut = lod_cut(kernel, pass->scores, scored, (int)band, (int)band / 2);
-            if (!(cut > threshold) || cut >= ceiling)
-                continue;
-            offer(scanner, searcher, map, pass, scored, cut, ceiling);
-            if (top->count >= top->k)
-                lod_topk_shrink(top, &scanner->ranker);
-            threshold = kernel_threshold(map, top->threshold);
-            ceiling = cut;
-        }
-    } else if (!scanner->matches && outnumber(kernel, pass, scored, threshold, crowd)) {
-        /* A tile that holds many more than k survivors can set a threshold by itself. */
-        float cut = full_score(map, lod_cut(kernel, pass->scores, scored, top->k, top->k / 4 + 1));
-        if (cut > top->threshold) {
-            top->threshold = cut;
-            top->tie_id = INT64_MAX;
-            threshold = kernel_threshold(map, cut);
-        }
-    }
-    offer(scanner, searcher, map, pass, scored, threshold, ceiling);
-    if (top->count > crowd)
-        lod_topk_shrink(top, &scanner->ranker);
-}
-
 static void build_local_tables(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count) {
     const lod_kernel *kernel = scanner->request->kernel;
     const lod_model *model = scanner->request->model;
     int d = model->partition.d;
     const float *centre = model->partition.centres + (size_t)number * (size_t)d;
-    float scales[LOD_GROUP];
-    for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count; i++)
         for (int j = 0; j < d; j++)
-            scanner->shifted[j] = visits[i].searcher->query.values[j] - centre[j];
-        scales[i] =
-            lod_shorten(kernel, scanner->shifted, d, scanner->shortened + i * lod_width(&model->decoder));
-    }
-    kernel->project(&model->decoder, scanner->shortened, scales, count, scanner->rotated);
+            scanner->shifted[i * d + j] = visits[i].searcher->query.values[j] - centre[j];
+    lod_project(kernel, &model->decoder, scanner->shifted, count, scanner->shortened, scanner->rotated);
     for (int i = 0; i < count; i++)
         lod_build_tables(kernel, model, scanner->rotated + i * lod_height(&model->decoder),
                          &scanner->table_scratch, &scanner->local[i]);
+}
+
+/* A range search looks for vectors that lie along the query, and so does the part of them in their tails.
+ * This is that part's product with the query, for a vector just inside the radius. */
+static float tail_at_radius(const lod_scanner *scanner, const lod_visit *visit, float level) {
+    const lod_model *model = scanner->request->model;
+    const lod_query *query = &visit->searcher->query;
+    int32_t list = scanner->list;
+    double needed = (visit->searcher->top.threshold - query->offset) / query->gain - visit->base;
+    double side = model->side_lows[list] + model->side_steps[list] * (float)(1 << model->side_bits) / 2 +
+                  model->side_tilts[list] * level;
+    needed += model->is_l2 ? level * level / 2 : -visit->side_weight * side;
+    float norm = model->is_l2 ? sqrtf(-2 * visit->base) : query->scale * LOD_SHORT_NORM;
+    return needed > 0 ? model->tail_share * (float)LOD_MIN(needed / level, norm) : 0;
+}
+
+static lod_margin margin_of(const lod_scanner *scanner, const lod_visit *visit, float step,
+                            const float *local) {
+    const lod_model *model = scanner->request->model;
+    if (!model->has_second_stage)
+        return (lod_margin){0};
+    size_t list = (size_t)scanner->list;
+    float level = model->levels[list * LOD_LEVELS + LOD_LEVELS / 2], error = visit->searcher->head_error;
+    if (model->local_tables)
+        error = lod_head_error(&scanner->finisher, local, NULL);
+    else if (model->is_l2 && !model->restorer.rows)
+        error = lod_head_error(&scanner->finisher, visit->searcher->rotated,
+                               model->rotated_centres + list * lod_height(&model->decoder));
+    /* The roundings of the tables and of the side value are uniform over a step. */
+    float steps = error / step, side_step = visit->side_weight * model->side_steps[list] / step;
+    steps = LOD_MIN(steps, WIDEST_MARGIN);
+    side_step = LOD_MIN(fabsf(side_step), WIDEST_MARGIN);
+    float per_scale = sqrtf(steps * steps + (float)model->codebooks.count / 12),
+          least = LOD_MIN(per_scale * model->levels[list * LOD_LEVELS + LOD_LEVELS - 1], WIDEST_MARGIN);
+    float flat = model->is_l2 || model->fine_side_bits
+                     ? sqrtf(least * least + side_step * side_step / 12) - least
+                     : 0;
+    float deviations = scanner->matches ? LOD_MAX(scanner->request->deviations, RANGE_DEVIATIONS)
+                                        : scanner->request->deviations;
+    per_scale =
+        per_scale * deviations + (scanner->matches ? tail_at_radius(scanner, visit, level) / step : 0);
+    return (lod_margin){LOD_MIN(per_scale, WIDEST_MARGIN), LOD_MAX(flat, 0) * deviations};
 }
 
 static void scan_group(lod_scanner *scanner, const lod_visit *visits, int count) {
     const lod_model *model = scanner->request->model;
     int32_t number = scanner->list;
     const lod_tables *tables[LOD_GROUP];
-    score_map maps[LOD_GROUP];
+    lod_score_map maps[LOD_GROUP];
+    lod_margin margins[LOD_GROUP];
     lod_pass *passes = scanner->passes;
     if (model->local_tables)
         build_local_tables(scanner, number, visits, count);
@@ -215,14 +143,16 @@ static void scan_group(lod_scanner *scanner, const lod_visit *visits, int count)
         passes[i].tables = tables[i]->entries;
         passes[i].zero = tables[i]->zeros[0];
         passes[i].side_weight = visits[i].side_weight * model->side_steps[number] / tables[i]->step;
-        passes[i].threshold = kernel_threshold(maps[i], searcher->top.threshold);
+        passes[i].threshold = lod_kernel_threshold(maps[i], searcher->top.threshold);
+        margins[i] = margin_of(scanner, &visits[i], tables[i]->step,
+                               scanner->rotated + i * lod_height(&model->decoder));
     }
     int is_long = scanner->tile.rows > LOD_SEGMENT;
     if (is_long) {
         scan_segments(scanner, tables, count);
     } else {
         for (int i = 0; i < count; i++)
-            lod_set_bars(scanner, &passes[i]);
+            lod_set_bars(scanner, &passes[i], margins[i]);
         scanner->request->kernel->scan(&scanner->tile, passes, count);
     }
     for (int i = 0; i < count; i++) {
@@ -230,7 +160,7 @@ static void scan_group(lod_scanner *scanner, const lod_visit *visits, int count)
             continue;
         if (!is_long)
             lod_score_hits(scanner, &passes[i]);
-        collect(scanner, visits[i].searcher, maps[i], &passes[i]);
+        lod_collect(scanner, &visits[i], maps[i], margins[i], &passes[i]);
     }
 }
 
@@ -253,6 +183,25 @@ static void prefetch_visits(const lod_model *model, const lod_visit *visits, int
         lod_prefetch_bytes(visits[i].searcher, sizeof(lod_searcher) + LOD_LINE);
 }
 
+/* Where few ids pass, nearly all would be asked about anyway. Asking first does that once for all the
+ * visits, and spares the scores of the rest. Returns whether the tile is worth a scan. */
+static int sift_tile(lod_scanner *scanner) {
+    const lod_request *request = scanner->request;
+    lod_sieve *sieve = &scanner->sieve;
+    const int64_t *range = request->filter->range;
+    int is_short_range =
+        range && ((double)range[1] - (double)range[0]) * NARROW_FILTER < (double)request->store->total;
+    sieve->is_known =
+        sieve->asked < 4 * NARROW_FILTER ? is_short_range : sieve->asked > NARROW_FILTER * sieve->admitted;
+    if (!sieve->is_known)
+        return 1;
+    uint32_t admitted = lod_sift(request->filter, &request->store->lists[scanner->list], scanner->first,
+                                 (uint32_t)scanner->size, sieve->blocks);
+    sieve->asked += scanner->size;
+    sieve->admitted += admitted;
+    return admitted > 0;
+}
+
 void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count, int32_t next,
                    int later_visits) {
     const lod_model *model = scanner->request->model;
@@ -261,6 +210,8 @@ void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits
     prefetch_list(scanner->request, next);
     for (uint32_t first = 0; first < lod_size(list); first += LOD_TILE) {
         lod_open_tile(scanner, number, first);
+        if (scanner->request->filter && !sift_tile(scanner))
+            continue;
         /* The last scan fetched only as many blocks as it read. */
         size_t fetched = (size_t)scanner->fetched_blocks * tile->stride,
                bytes = (size_t)tile->blocks * tile->stride;

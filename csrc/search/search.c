@@ -1,10 +1,11 @@
-/* A search from queries to results: route, build tables, scan, re-rank. A batch scans each query's
- * best lists first, to set its threshold, and groups each round by list, so that a block is loaded
+/* A search from queries to results: route, build tables, scan, score whole codes, re-rank. A batch scans each
+ * query's best lists first, to set its threshold, and groups each round by list, so that a block is loaded
  * once for several queries. */
 #include "search.h"
 
-#define BATCH_BYTES (12 << 20)
+#define BATCH_BYTES (16 << 20)
 #define BATCH_QUERIES 2048
+#define FEWEST_LEADERS 6 /* the very best head is too often a lucky one to set the threshold */
 
 typedef struct {
     int32_t list;
@@ -15,19 +16,24 @@ typedef struct {
     lod_arena arena;
     lod_scanner scanner;
     lod_router router;
-    int batch, nprobe, depth;
+    int batch, nprobe;
+    int depth, limit; /* the results of the codes, and the most that a scan keeps for them */
     lod_searcher *searchers;
     lod_probe *probes;
     stop *stops; /* [query][rank] */
     int *stop_counts, *list_ends;
-    lod_visit *visits;
+    lod_visit *visits, *visit_of_list;
     float *reranked;
 } workspace;
 
 static void take_searchers(workspace *work, const lod_model *model) {
     lod_arena *arena = &work->arena;
     size_t batch = (size_t)work->batch, d = (size_t)model->partition.d, width = lod_width(&model->decoder);
-    size_t capacity = (size_t)lod_topk_capacity(work->depth);
+    size_t capacity = (size_t)lod_topk_capacity(work->limit), height = lod_height(&model->decoder);
+    int leading_k = LOD_MAX(work->depth, FEWEST_LEADERS);
+    size_t leaders = model->has_second_stage ? (size_t)lod_topk_capacity(leading_k) : 0;
+    float *leading = lod_take(arena, batch * leaders, sizeof(float));
+    float *rotated = lod_take(arena, (leaders ? batch : LOD_GROUP) * height, sizeof(float));
     work->searchers = lod_take(arena, batch, sizeof(lod_searcher));
     float *values = lod_take(arena, batch * d, sizeof(float));
     int16_t *shortened = lod_take(arena, LOD_GROUP * width, sizeof(int16_t));
@@ -42,19 +48,34 @@ static void take_searchers(workspace *work, const lod_model *model) {
                        .zeros = zeros + i * lod_segments(model)},
             .top = {.scores = scores + i * capacity,
                     .places = places + i * capacity,
-                    .k = work->depth,
                     .capacity = (int)capacity},
+            .leaders = {.scores = leading + i * leaders,
+                        .k = leaders ? leading_k : 0,
+                        .capacity = (int)leaders},
+            .rotated = rotated + (leaders ? i : i % LOD_GROUP) * height,
         };
 }
 
-static int open_workspace(workspace *work, const lod_request *request, int64_t count, lod_matches *matches) {
+/* Room for the candidates of a usual query, or for those of one whose heads are crowded. Even that has a
+ * limit, so that heads which cannot be told apart do not make a second stage without end. */
+static int scan_limit(const lod_request *request, int depth, int is_crowded) {
+    if (!request->model->has_second_stage)
+        return depth;
+    double widening = LOD_MAX(request->deviations / 3, 1), usual = 8.0 * depth + 688;
+    double limit = is_crowded ? 24 * usual * widening * widening * widening : usual;
+    return (int)LOD_MAX(LOD_MIN(limit, LOD_MIN((double)request->store->total, 1 << 28)), depth);
+}
+
+static int open_workspace(workspace *work, const lod_request *request, int64_t count, lod_matches *matches,
+                          int is_crowded) {
     const lod_model *model = request->model;
     *work = (workspace){.scanner = {.request = request, .matches = matches}, .nprobe = (int)request->nprobe};
     work->scanner.ranker = (lod_ranker){.kernel = request->kernel, .store = request->store};
     work->depth = (int)LOD_MAX(LOD_MIN(request->depth, request->store->total), 1);
-    size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->depth);
-    size_t query_bytes = 4 * (size_t)model->partition.d + lod_table_bytes(model) + 12 * capacity +
-                         nprobe * (sizeof(stop) + sizeof(lod_visit));
+    work->limit = matches ? 1 : scan_limit(request, work->depth, is_crowded);
+    size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->limit);
+    size_t query_bytes = 4 * (size_t)(model->partition.d + model->decoder.rows) + lod_table_bytes(model) +
+                         12 * capacity + nprobe * (sizeof(stop) + sizeof(lod_visit));
     int64_t most = (int64_t)LOD_MIN(BATCH_BYTES / query_bytes + 1, BATCH_QUERIES);
     int64_t batches = LOD_MAX((count + most - 1) / most, 1);
     work->batch = (int)((count + batches - 1) / batches);
@@ -69,6 +90,8 @@ static int open_workspace(workspace *work, const lod_request *request, int64_t c
         work->probes = lod_take(arena, nprobe, sizeof(lod_probe));
         work->stops = lod_take(arena, (size_t)work->batch * nprobe, sizeof(stop));
         work->visits = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_visit));
+        work->visit_of_list =
+            lod_take(arena, model->has_second_stage ? (size_t)model->partition.nlist : 0, sizeof(lod_visit));
         work->stop_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
         work->list_ends = lod_take(arena, (size_t)model->partition.nlist + 1, sizeof(int));
     }
@@ -101,6 +124,8 @@ static int plan_stops(workspace *work, const lod_query *query, int probes, stop 
     for (int rank = 0; rank < probes && (!request->max_codes || scanned < request->max_codes); rank++) {
         lod_probe probe = work->probes[rank];
         uint32_t size = lod_size(&request->store->lists[probe.list]);
+        if (request->filter && request->max_codes) /* the budget counts what the filter keeps */
+            size = lod_sift(request->filter, &request->store->lists[probe.list], 0, size, NULL);
         if (!size)
             continue;
         float side_weight = model->is_l2 ? -1.0f : 0.0f;
@@ -109,6 +134,9 @@ static int plan_stops(workspace *work, const lod_query *query, int probes, stop 
                 lod_prefetch_bytes(model->axes + (size_t)work->probes[rank + 2].list * d, 2 * d);
             side_weight = request->kernel->dot[LOD_FLOAT16](
                 query->values, model->axes + (size_t)probe.list * d, NULL, (int)d);
+        } else if (model->has_split) {
+            side_weight = (probe.base + (float)(query->offset / query->gain)) *
+                          model->partition.inverse_norms[probe.list];
         }
         stops[count++] = (stop){probe.list, probe.base, side_weight};
         scanned += size;
@@ -129,8 +157,10 @@ static void prepare_group(workspace *work, int first, int count, const float *x,
     if (!lists)
         kernel->project(&model->partition.packed, searchers->query.shortened, scales, count,
                         work->router.scores);
-    if (!model->local_tables)
-        kernel->project(&model->decoder, searchers->query.shortened, scales, count, work->scanner.rotated);
+    if (!model->local_tables && model->decoder.values)
+        kernel->project(&model->decoder, searchers->query.shortened, scales, count, searchers->rotated);
+    else if (!model->local_tables)
+        lod_project(kernel, &model->decoder, searchers->query.values, count, NULL, searchers->rotated);
     for (int i = 0; i < count; i++) {
         const lod_query *query = &searchers[i].query;
         int probes = !is_finite[i] ? 0
@@ -139,9 +169,11 @@ static void prepare_group(workspace *work, int first, int count, const float *x,
                                               i, work->nprobe, work->probes);
         work->stop_counts[first + i] =
             plan_stops(work, query, probes, work->stops + (size_t)(first + i) * (size_t)work->nprobe);
-        if (!model->local_tables)
-            lod_build_tables(kernel, model, work->scanner.rotated + i * lod_height(&model->decoder),
-                             &work->scanner.table_scratch, &searchers[i].tables);
+        if (model->local_tables)
+            continue;
+        lod_build_tables(kernel, model, searchers[i].rotated, &work->scanner.table_scratch,
+                         &searchers[i].tables);
+        searchers[i].head_error = lod_head_error(&work->scanner.finisher, searchers[i].rotated, NULL);
     }
 }
 
@@ -179,10 +211,12 @@ static void scan_by_list(workspace *work, int count, int first_rank, int end_ran
 static void scan_batch(workspace *work, const float *queries, int64_t first, int count, const int64_t *probes,
                        float threshold) {
     size_t d = (size_t)work->scanner.request->model->partition.d, nprobe = (size_t)work->nprobe;
+    work->scanner.finisher.visit.searcher = NULL; /* the searchers get new queries */
     for (int i = 0; i < count; i++) {
         lod_searcher *searcher = &work->searchers[i];
         searcher->number = first + i;
-        searcher->top.count = 0;
+        searcher->top.count = searcher->leaders.count = searcher->is_crowded = 0;
+        searcher->top.k = work->limit;
         searcher->top.threshold = threshold;
         searcher->top.tie_id = INT64_MAX;
     }
@@ -201,41 +235,88 @@ static void scan_batch(workspace *work, const float *queries, int64_t first, int
     scan_by_list(work, count, best, work->nprobe);
 }
 
-/* The codes can put a squared distance below zero: rank by it, then clamp. */
+/* Returns whether all the candidates had room. */
+static int settle_candidates(lod_searcher *searcher, const lod_ranker *ranker) {
+    lod_follow_leaders(&searcher->top, &searcher->leaders, ranker, 1);
+    lod_topk_prune(&searcher->top, ranker);
+    return !searcher->is_crowded && searcher->top.count <= searcher->top.k;
+}
+
+static void score_whole_codes(workspace *work, int query) {
+    lod_searcher *searcher = &work->searchers[query];
+    const lod_ranker *ranker = &work->scanner.ranker;
+    lod_topk_settle(&searcher->top, ranker);
+    const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
+    for (const stop *at = stops; at < stops + work->stop_counts[query]; at++)
+        work->visit_of_list[at->list] = (lod_visit){searcher, at->base, at->side_weight};
+    lod_finish(&work->scanner.finisher, work->visit_of_list, &searcher->top, ranker, work->depth);
+}
+
+/* Without a second stage, the codes can put a squared distance below zero: rank by it, then clamp. */
 static float reported(const lod_model *model, float score) {
     return model->is_l2 ? LOD_MAX(-score, 0.0f) : score;
 }
 
+typedef struct {
+    const float *queries, *originals;
+    const int64_t *probes;
+    float *scores;
+    int64_t *ids;
+    uint64_t *places;
+} batch_arrays;
+
+static void report(workspace *work, int query, const batch_arrays *arrays) {
+    const lod_request *request = work->scanner.request;
+    const lod_model *model = request->model;
+    const lod_ranker *ranker = &work->scanner.ranker;
+    lod_topk *top = &work->searchers[query].top;
+    int64_t number = work->searchers[query].number;
+    if (model->has_second_stage)
+        score_whole_codes(work, query);
+    if (request->rows) {
+        lod_topk_settle(top, ranker);
+        lod_rerank(request, arrays->originals + number * request->rows->d, top, ranker, work->reranked);
+    }
+    int found = lod_topk_rank(top, ranker, (int)LOD_MIN(request->k, work->depth));
+    for (int64_t rank = 0, at = number * request->k; rank < request->k; rank++, at++) {
+        lod_result result = rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};
+        arrays->scores[at] =
+            model->is_l2 && request->is_unclamped ? -result.score : reported(model, result.score);
+        arrays->ids[at] = result.id;
+        if (arrays->places)
+            arrays->places[at] = result.place;
+    }
+}
+
+/* Searches again, alone and with more room. So whether a query was crowded changes no result. */
+static int search_crowded(workspace *roomy, const lod_request *request, int64_t number,
+                          const batch_arrays *arrays) {
+    if (!roomy->arena.allocation && open_workspace(roomy, request, 1, NULL, 1))
+        return -1;
+    scan_batch(roomy, arrays->queries, number, 1, arrays->probes, -FLT_MAX);
+    settle_candidates(roomy->searchers, &roomy->scanner.ranker);
+    report(roomy, 0, arrays);
+    return 0;
+}
+
 int lod_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
                const float *originals, float *scores, int64_t *ids, uint64_t *places) {
-    const lod_model *model = request->model;
-    workspace work;
-    if (open_workspace(&work, request, count, NULL))
-        return -1;
-    const lod_ranker *ranker = &work.scanner.ranker;
-    for (int64_t first = 0; first < count; first += work.batch) {
+    batch_arrays arrays = {queries, originals, probes, scores, ids, places};
+    workspace work, roomy;
+    roomy.arena.allocation = NULL;
+    int status = open_workspace(&work, request, count, NULL, 0);
+    for (int64_t first = 0; !status && first < count; first += work.batch) {
         int batch = (int)LOD_MIN(count - first, work.batch);
         scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
-        for (int i = 0; i < batch; i++) {
-            lod_topk *top = &work.searchers[i].top;
-            if (request->rows) {
-                lod_topk_settle(top, ranker);
-                lod_rerank(request, originals + (first + i) * request->rows->d, top, ranker, work.reranked);
-            }
-            int found = lod_topk_rank(top, ranker, (int)LOD_MIN(request->k, work.depth));
-            for (int64_t rank = 0; rank < request->k; rank++) {
-                lod_result result =
-                    rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};
-                *scores++ =
-                    model->is_l2 && request->is_unclamped ? -result.score : reported(model, result.score);
-                *ids++ = result.id;
-                if (places)
-                    *places++ = result.place;
-            }
-        }
+        for (int i = 0; !status && i < batch; i++)
+            if (!request->model->has_second_stage || settle_candidates(&work.searchers[i], &work.scanner.ranker))
+                report(&work, i, &arrays);
+            else
+                status = search_crowded(&roomy, request, first + i, &arrays);
     }
     free(work.arena.allocation);
-    return 0;
+    free(roomy.arena.allocation);
+    return status;
 }
 
 int lod_range_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
@@ -243,7 +324,7 @@ int lod_range_search(const lod_request *request, const float *queries, int64_t c
     if (request->model->is_l2 && radius <= 0)
         return 0;
     workspace work;
-    if (open_workspace(&work, request, count, matches))
+    if (open_workspace(&work, request, count, matches, 0))
         return -1;
     for (int64_t first = 0; first < count; first += work.batch)
         scan_batch(&work, queries, first, (int)LOD_MIN(count - first, work.batch), probes,

@@ -2,7 +2,7 @@
 #ifndef LOD_SEARCH_H
 #define LOD_SEARCH_H
 
-#include "kernels/matrix.h"
+#include "encode/encode.h"
 #include "lists/lists.h"
 
 /* ---- select.c ---- */
@@ -22,6 +22,7 @@ int64_t *lod_sort(const lod_kernel *kernel, int64_t *keys, int64_t *spare, int c
 
 /* A vector in the partition's terms. An internal score s stands for offset + s * gain. */
 typedef struct {
+    const float *original;
     float *values;
     int16_t *shortened;
     float scale;
@@ -34,7 +35,7 @@ typedef struct {
 } lod_probe;
 
 typedef struct {
-    float *scores, *bases;
+    float *scores, *bases, *scratch;
     int *candidates;
     int64_t *keys, *spare;
 } lod_router;
@@ -58,7 +59,7 @@ typedef struct {
 } lod_tables;
 
 typedef struct {
-    float *products, *lows, *highs;
+    float *products, *lows, *highs, *gathered;
     int32_t *floors;
 } lod_table_scratch;
 
@@ -99,7 +100,27 @@ typedef struct {
     lod_result *results;
 } lod_ranker;
 
-static inline int lod_topk_capacity(int k) { return LOD_ROUND_UP(2 * k + LOD_BLOCK, LOD_BLOCK); }
+/* Before a second stage, the reservoir ranks the most that a whole code can be hoped to score, and its k
+ * is only a limit. What sets its threshold is the k-th best of the heads' own scores. These are the ones
+ * above the threshold. */
+typedef struct {
+    float *scores;
+    int count, k, capacity;
+} lod_leaders;
+
+static inline int lod_topk_capacity(int k) {
+    return LOD_ROUND_UP(k + LOD_MIN(k, k / 2 + 64) + LOD_BLOCK, LOD_BLOCK);
+}
+static inline void lod_topk_raise(lod_topk *top, float threshold) {
+    if (threshold > top->threshold) {
+        top->threshold = threshold;
+        top->tie_id = INT64_MAX;
+    }
+}
+/* Raises the threshold toward the k-th best leader, or with `is_exact` to it. */
+void lod_follow_leaders(lod_topk *top, lod_leaders *leaders, const lod_ranker *ranker, int is_exact);
+/* Drops the entries that the threshold has passed. */
+void lod_topk_prune(lod_topk *top, const lod_ranker *ranker);
 void lod_ranker_take(lod_ranker *ranker, lod_arena *arena, int capacity);
 /* Drops all but about k entries, and raises the threshold. */
 void lod_topk_shrink(lod_topk *top, const lod_ranker *ranker);
@@ -124,7 +145,11 @@ typedef struct {
     lod_query query;
     lod_tables tables;
     lod_topk top;
+    lod_leaders leaders;
+    float *rotated;   /* kept for the second stage */
+    float head_error; /* of a unit vector's product with it, unless that depends on the list */
     int64_t number;
+    int is_crowded; /* candidates were dropped for want of room */
 } lod_searcher;
 
 typedef struct {
@@ -133,8 +158,35 @@ typedef struct {
     float side_weight; /* q.w, or -1 under L2 */
 } lod_visit;
 
+/* How far a whole code's score may lie above its head's: per_scale * scale + flat, in table steps. */
+typedef struct {
+    float per_scale, flat;
+} lod_margin;
+
+/* The second stage, for one query in one list at a time. */
 typedef struct {
     const lod_request *request;
+    lod_visit visit;
+    int32_t list;
+    float uncoded;  /* L2: the squared distance from the centre outside the coded directions */
+    float *shifted; /* L2: q - c */
+    float *toward;  /* what multiplies a code's levels or values */
+    float *values, *restored, *zeros;
+    int16_t *levels, *shortened;
+    uint8_t *codes[2];
+} lod_finisher;
+
+/* Which vectors of the tile at hand pass the filter, where that is asked first. */
+typedef struct {
+    int64_t asked, admitted; /* so far in this call */
+    int is_known;
+    uint32_t blocks[LOD_TILE_BLOCKS];
+} lod_sieve;
+
+typedef struct {
+    const lod_request *request;
+    lod_finisher finisher;
+    lod_sieve sieve;
     lod_ranker ranker;
     lod_table_scratch table_scratch;
     lod_matches *matches; /* set for a range search, whose thresholds never move */
@@ -153,9 +205,50 @@ typedef struct {
 } lod_scanner;
 
 void lod_open_tile(lod_scanner *scanner, int32_t list, uint32_t first);
-void lod_set_bars(const lod_scanner *scanner, lod_pass *pass);
+void lod_set_bars(const lod_scanner *scanner, lod_pass *pass, lod_margin margin);
+/* No vector in the blocks that passed has a larger one. */
+float lod_largest_scale(const lod_scanner *scanner, const lod_pass *pass);
 void lod_spread_tile(lod_scanner *scanner);
 void lod_score_hits(lod_scanner *scanner, lod_pass *pass);
+/* A kernel score t stands for the result offset + t * gain. */
+typedef struct {
+    double offset, gain;
+} lod_score_map;
+
+static inline float lod_full_score(lod_score_map map, float t) {
+    double score = map.offset + t * map.gain;
+    return (float)LOD_MIN(LOD_MAX(score, -FLT_MAX), FLT_MAX);
+}
+
+/* ---- collect.c ---- */
+
+/* Errs low, by more than the rounding either way. */
+float lod_kernel_threshold(lod_score_map map, float threshold);
+/* Offers the scored blocks of a pass to its query's reservoir, or to the matches of a range search. */
+void lod_collect(lod_scanner *scanner, const lod_visit *visit, lod_score_map map, lod_margin margin,
+                 const lod_pass *pass);
+
+/* ---- filter.c ---- */
+
+int lod_admits(const lod_filter *filter, int64_t id);
+/* Sets a bit for each of `count` vectors from `first` that passes, if `bits` is given. Returns their number.
+ */
+uint32_t lod_sift(const lod_filter *filter, const lod_list *list, uint32_t first, uint32_t count,
+                  uint32_t *bits);
+
+/* ---- whole.c ---- */
+
+void lod_finisher_take(lod_finisher *finisher, lod_arena *arena);
+/* The standard deviation of what the tail adds to a unit vector's product with `rotated`, less `centre`. */
+float lod_head_error(const lod_finisher *finisher, const float *rotated, const float *centre);
+/* One vector's final score. */
+float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t place);
+/* Replaces the scores in `top` by the final ones. `visits` has the query's visit to each list. */
+void lod_finish(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, const lod_ranker *ranker,
+                int k);
+
+/* ---- scan.c ---- */
+
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity);
 /* `next` is the list to be scanned after this one, and `later_visits` how many follow these. */
 void lod_scan_list(lod_scanner *scanner, int32_t list, const lod_visit *visits, int count, int32_t next,

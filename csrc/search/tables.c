@@ -9,6 +9,7 @@ void lod_table_scratch_take(lod_table_scratch *scratch, lod_arena *arena, const 
     scratch->products = lod_take(arena, count * LOD_WORDS, sizeof(float));
     scratch->lows = lod_take(arena, count, sizeof(float));
     scratch->highs = lod_take(arena, count, sizeof(float));
+    scratch->gathered = lod_take(arena, model->sources ? 4 * count : 0, sizeof(float));
     scratch->floors = lod_take(arena, count, sizeof(int32_t));
 }
 
@@ -20,6 +21,11 @@ static float row_range(const lod_table_scratch *scratch, int row) {
 void lod_build_tables(const lod_kernel *kernel, const lod_model *model, const float *rotated,
                       const lod_table_scratch *scratch, lod_tables *tables) {
     int count = model->codebooks.count, rows = lod_table_rows(model), row = 0;
+    if (model->sources) {
+        for (int j = 0; j < 4 * count; j++)
+            scratch->gathered[j] = rotated[model->sources[j]];
+        rotated = scratch->gathered;
+    }
     kernel->multiply_words(&model->codebooks, rotated, scratch->products, scratch->lows, scratch->highs);
     if (count % 2)
         scratch->lows[count] = scratch->highs[count] = 0;

@@ -19,10 +19,10 @@ void lod_open_tile(lod_scanner *scanner, int32_t number, uint32_t first) {
     scanner->is_spread = 0;
     int blocks = (scanner->size + LOD_BLOCK - 1) / LOD_BLOCK, rows = lod_table_rows(model);
     scanner->tile = (lod_tile){
-        .codes = list->codes + (size_t)first * (size_t)model->code_size,
+        .codes = list->codes + (size_t)first * (size_t)model->shape.head,
         .scales = scanner->scales,
         .sides = scanner->sides,
-        .stride = lod_block_size((size_t)model->code_size),
+        .stride = lod_block_size(model->shape),
         .blocks = blocks,
         .rows = rows,
         .quads = model->fine_tables ? 0 : rows / 4,
@@ -56,18 +56,35 @@ void lod_open_tile(lod_scanner *scanner, int32_t number, uint32_t first) {
  *     scale * (sum + tilt * side_weight) + best - u * |side_weight|
  *
  * so each block has a least sum that can reach the threshold. Outliers follow no such rule, and pass. */
-void lod_set_bars(const lod_scanner *scanner, lod_pass *pass) {
+void lod_set_bars(const lod_scanner *scanner, lod_pass *pass, lod_margin margin) {
+    float threshold = pass->threshold - margin.flat * (1 + ROUNDING);
     float codes = (float)(1 << scanner->tile.side_bits), span = pass->side_weight * (codes - 1);
+    int is_segmented = scanner->tile.rows > LOD_SEGMENT; /* then every block must be scored */
     float tilted = scanner->tilt * pass->side_weight;
     lod_hurdle hurdle = {
-        .need = pass->threshold - LOD_MAX(span, 0) - ROUNDING * (fabsf(pass->threshold) + fabsf(span)),
-        .offset = -tilted - ROUNDING * fabsf(tilted) - 3, /* for the truncations to 16 bits */
+        .need = threshold - LOD_MAX(span, 0) - ROUNDING * (fabsf(threshold) + fabsf(span)),
+        .offset = -tilted - ROUNDING * fabsf(tilted) - margin.per_scale * (1 + ROUNDING) -
+                  3, /* 3 for truncations */
         .pull = pass->side_weight * 2 * codes,
         .lift = (codes - 1) / (2 * codes),
     };
     scanner->request->kernel->set_bars(&hurdle, scanner->inverse_scales, scanner->tile.blocks, pass);
     for (int block = 0; block < scanner->outlier_blocks; block++)
         pass->bars[block] = 0x80008000u;
+    for (int block = 0; scanner->sieve.is_known && block < scanner->tile.blocks; block++)
+        pass->bars[block] = scanner->sieve.blocks[block] || is_segmented ? pass->bars[block] : 0x7fff7fffu;
+}
+
+float lod_largest_scale(const lod_scanner *scanner, const lod_pass *pass) {
+    float largest = 0;
+    for (int hit = 0; hit < pass->hits; hit++) {
+        const float *scales = scanner->scales + pass->blocks[hit] * LOD_BLOCK;
+        if (pass->blocks[hit] >= scanner->outlier_blocks)
+            return LOD_MAX(scales[0], largest);
+        for (int i = 0; i < LOD_BLOCK; i++)
+            largest = LOD_MAX(scales[i], largest);
+    }
+    return largest;
 }
 
 /* It may overwrite the scales of later blocks. */

@@ -9,17 +9,42 @@ void lod_ranker_take(lod_ranker *ranker, lod_arena *arena, int capacity) {
     ranker->results = lod_take(arena, (size_t)capacity, sizeof(lod_result));
 }
 
-static void cut_back(lod_topk *top, const lod_ranker *ranker, int k, int slack) {
-    float cut = lod_cut(ranker->kernel, top->scores, top->count, k, slack);
+static void keep_from(lod_topk *top, const lod_ranker *ranker, float cut) {
     top->count = ranker->kernel->select_from(top->scores, top->count, cut, ranker->indices);
     for (int i = 0; i < top->count; i++) {
         top->scores[i] = top->scores[ranker->indices[i]];
         top->places[i] = top->places[ranker->indices[i]];
     }
-    if (cut > top->threshold) {
-        top->threshold = cut;
-        top->tie_id = INT64_MAX;
+}
+
+static void cut_back(lod_topk *top, const lod_ranker *ranker, int k, int slack) {
+    float cut = lod_cut(ranker->kernel, top->scores, top->count, k, slack);
+    keep_from(top, ranker, cut);
+    lod_topk_raise(top, cut);
+}
+
+void lod_topk_prune(lod_topk *top, const lod_ranker *ranker) { keep_from(top, ranker, top->threshold); }
+
+static void keep_leaders(lod_leaders *leaders, float threshold, int keeps_equal) {
+    int count = 0;
+    for (int i = 0; i < leaders->count; i++) {
+        float score = leaders->scores[count] = leaders->scores[i];
+        count += keeps_equal ? score >= threshold : score > threshold;
     }
+    leaders->count = count;
+}
+
+void lod_follow_leaders(lod_topk *top, lod_leaders *leaders, const lod_ranker *ranker, int is_exact) {
+    if (leaders->count < leaders->k)
+        return;
+    float highest, cut = lod_cut(ranker->kernel, leaders->scores, leaders->count, leaders->k,
+                                 is_exact ? 0 : leaders->k / 8 + 1);
+    if (is_exact) { /* a cut may lie between two scores, at a point that depends on the order of the scan */
+        keep_leaders(leaders, cut, 1);
+        ranker->kernel->extremes(leaders->scores, leaders->count, &cut, &highest);
+    }
+    lod_topk_raise(top, cut);
+    keep_leaders(leaders, top->threshold, 0);
 }
 
 static int by_id(const void *left, const void *right) {

@@ -16,8 +16,10 @@ from .._support.errors import BadArgument
 DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 DIRECTIONS = ("centre", "query", "principal")
+CODECS = ("trellis", "product")
 CUSTOM = "custom"  # what a file remembers of a callable
 DEFAULT_CLIP = 0.005
+SCALAR_BYTES = 3  # beyond a byte a dimension, for the side value and the fine scale
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Options:
     msq: bool = True
     rotate: bool = True
     paper: bool = False
+    codec: str | None = None
+    head: int | None = None
 
     def checked(self, is_l2: bool) -> Options:
         def optional(name: str, check: Callable[..., Any], *limits: Any) -> Any:
@@ -51,6 +55,8 @@ class Options:
             oblique=optional("oblique", checks.one_of, (True, False)),
             routing=optional("routing", checks.one_of, ROUTINGS),
             stretch=optional("stretch", checks.real, 0, 0.5),
+            codec=optional("codec", checks.one_of, CODECS),
+            head=optional("head", checks.integer, 1),
             **{n: checks.one_of(n, getattr(self, n), (True, False)) for n in ("lod", "msq", "rotate", "paper")},
         )
         if is_l2:
@@ -61,7 +67,17 @@ class Options:
             options._refuse("msq=False", "sq_bits")
         if not options.rotate and options.stretch:
             options._refuse("rotate=False", "stretch")
+        if options.codec == "trellis" or options.head:
+            options._refuse("the trellis codec" if options.codec == "trellis" else f"head={options.head}", "rotate", "paper")
+        if options.codec == "product":
+            options._refuse("codec='product', which is scanned whole", "head")
         return options
+
+    def with_implied_codec(self) -> Options:
+        """The options that only one codec has, or had first, choose it."""
+        if self.head:
+            return self.with_defaults(codec="trellis")
+        return self.with_defaults(codec="product") if self.uq_bits or self.paper or not self.rotate else self
 
     def _refuse(self, reason: str, *names: str) -> None:
         for name in names:
@@ -72,16 +88,21 @@ class Options:
         """Fills in the choices that are still open."""
         return dataclasses.replace(self, **{k: v for k, v in values.items() if getattr(self, k) is None})
 
+    @classmethod
+    def load(cls, values: dict[str, Any]) -> Options:
+        return cls(**{"codec": "product", **values})  # the only one in format version 1
+
     def as_dict(self) -> dict[str, Any]:
         return {name: CUSTOM if callable(value) else value for name, value in vars(self).items()}
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The 4-bit units of one code, shared between the side value and the codebooks."""
+    """The bytes of one code, and the 4-bit units that a product code can make use of."""
 
+    code_size: int
     nibbles: int
-    side_choices: tuple[int, ...]  # the side-value widths, in bits, that give this same size
+    side_choices: tuple[int, ...]  # the side-value widths, in bits, that give a product code this same size
 
     @classmethod
     def of(cls, d: int, M: int, nbits: int, options: Options) -> Budget:
@@ -92,11 +113,14 @@ class Budget:
                 f"M={M} and nbits={nbits} give {M * nbits} bits a vector, too few for one 4-bit codebook and a "
                 f"{min(widths)}-bit side value; raise M * nbits to at least {4 + min(widths)}"
             )
-        return cls(nibbles, tuple(width for width in widths if 1 <= nibbles - width // 4 <= d))
-
-    @property
-    def code_size(self) -> int:
-        return (self.nibbles + 1) // 2
+        is_product = options.with_implied_codec().codec == "product"
+        code_size = (nibbles + 1) // 2 if is_product else min(-(-M * nbits // 8), d + SCALAR_BYTES)
+        if options.head and not min(widths) // 8 < options.head <= code_size:
+            raise BadArgument(
+                f"head={options.head} does not fit a code of {code_size} bytes with a {min(widths)}-bit side value; "
+                f"pass {min(widths) // 8 + 1} to {code_size}"
+            )
+        return cls(code_size, nibbles, tuple(width for width in widths if 1 <= nibbles - width // 4 <= d))
 
     def codebooks(self, side_bits: int) -> int:
         return self.nibbles - side_bits // 4

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._native.model import LEVELS
+from .._native.lists import LEVELS
+from .._support.checks import spans
 from .._support.groups import PRIOR_VECTORS, list_means, with_stand_ins
 
 LLOYD_STEPS = 20
@@ -38,11 +39,10 @@ def train_levels(scales: np.ndarray, lists: np.ndarray, nlist: int, bits: int, p
     return np.ascontiguousarray(levels, np.float32)
 
 
-def nearest_levels(scales: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """For each scale, the first nearest of its own row of levels."""
-    return np.abs(levels - scales[:, None]).argmin(1)
-
-
-def is_far_from_levels(scales: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    top, bottom = levels[:, 0], levels[:, -1]
-    return (scales > top + np.maximum(top - levels[:, 1], top / 10)) | (scales < bottom / 4)
+def rounded(scales: np.ndarray, lists: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Each scale's nearest level of its list."""
+    out = np.empty(len(lists))
+    for rows in spans(len(lists), 256):
+        own = levels[lists[rows]]
+        out[rows] = own[np.arange(len(own)), np.abs(own - scales[rows, None]).argmin(1)]
+    return out

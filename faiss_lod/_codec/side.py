@@ -47,13 +47,3 @@ def uniform_grid(ranges: np.ndarray, bits: int) -> np.ndarray:
     lows, highs, tilts = ranges
     steps = np.maximum((highs - lows) / (2**bits - 1), np.maximum(1e-6 * np.abs(lows), SMALLEST_STEP))
     return np.array([lows, steps, tilts], np.float32)
-
-
-def unclipped_codes(z: np.ndarray, scales: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    lows, steps, tilts = grid
-    return np.rint((z.astype(np.float64) - tilts * scales - lows) / steps)
-
-
-def side_values(codes: np.ndarray, scales: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    lows, steps, tilts = grid
-    return lows + steps * codes + tilts * scales

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._routing.partition import Partition
@@ -11,6 +13,12 @@ from .options import DirectionRule
 PRIOR_QUERIES = 4  # the centre counts as this many queries of a list
 LISTS_A_QUERY = 8  # not only its best one, since most of its answers lie in the next few
 POWER_STEPS = 12
+
+
+class Split(NamedTuple):
+    directions: np.ndarray  # v, (nlist, d) float32
+    axes: np.ndarray  # w, the same
+    is_centres: bool
 
 
 def row_dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -72,10 +80,13 @@ def custom_directions(rule: DirectionRule, partition: Partition, x: np.ndarray, 
 
 def oblique_axes(directions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """w = Σv / (vᵀΣv): how a residual moves, on average, for each unit that it has along v."""
-    covariance = (residuals.T @ residuals).astype(np.float64)
+    d = residuals.shape[1]
+    if len(directions) < d / 2:  # cheaper than the covariance itself
+        moved = (directions.astype(np.float32) @ residuals.T @ residuals).astype(np.float64)
+    else:
+        moved = directions @ (residuals.T @ residuals).astype(np.float64)
     # The ridge bounds ‖w‖ where the data does not vary along v.
-    ridge = 1e-5 * np.trace(covariance) / len(covariance) + 1e-30
-    moved = directions @ covariance + ridge * directions
+    moved += (1e-5 * row_dots(residuals, residuals).sum(dtype=np.float64) / d + 1e-30) * directions
     return moved / row_dots(moved, directions)[:, None]
 
 

@@ -4,21 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._native.lists import OUTLIER, Records
-from .._native.model import LEVELS
+from .._native.lists import LEVELS, OUTLIER, Records
 from .._support.errors import BadArgument
-
-
-def to_bfloat16(values: np.ndarray) -> np.ndarray:
-    return (np.ascontiguousarray(values, np.float32).view(np.uint32) + np.uint32(0x8000)) >> np.uint32(16)
-
-
-def from_bfloat16(bits: np.ndarray) -> np.ndarray:
-    return (bits << np.uint32(16)).view(np.float32)
-
-
-def outlier_values(tags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return from_bfloat16((tags & ~OUTLIER) >> np.uint32(16)), from_bfloat16(tags)
 
 
 def list_number_size(nlist: int) -> int:
@@ -39,7 +26,7 @@ def from_standalone(codes: np.ndarray, ids: np.ndarray, nlist: int) -> Records:
     width = list_number_size(nlist)
     lists = codes[:, :width].astype(np.int64) @ 256 ** np.arange(width, dtype=np.int64)
     tags = codes[:, -4:].copy().view("<u4")[:, 0].astype(np.uint32)
-    own_scales, own_sides = outlier_values(tags)
+    own_scales, own_sides = (tags & 0x7FFF0000).view(np.float32), (tags << 16).view(np.float32)
     is_sound = np.where(tags >= OUTLIER, np.isfinite(own_scales) & np.isfinite(own_sides), tags < LEVELS)
     is_sound &= lists < nlist
     if not is_sound.all():

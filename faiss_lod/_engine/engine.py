@@ -12,12 +12,12 @@ import faiss
 import numpy as np
 
 from .._codec import standalone
-from .._codec.fitting import Sample
 from .._codec.model import Model
 from .._codec.options import Budget, Options
+from .._codec.sample import Sample
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
-from .._native.search import Reranking, Searcher
+from .._native.search import MOST_DEPTH, Reranking, Searcher
 from .._native.selectors import Filter
 from .._routing import router as routing
 from .._routing.clustering import check_clustering, check_unscaled, clustering_settings
@@ -31,6 +31,7 @@ from .._support.lock import ReadWriteLock
 from .._support.progress import progress
 from .._support.threads import uninterrupted
 from .._training import trainer as training
+from .._training.lists import recentred
 from . import ranges, trainings
 from .accuracy import Accuracy, misses, squares
 from .drift import Drift
@@ -63,6 +64,7 @@ class Engine(Layer):
 
     nprobe = 1
     max_codes = 0
+    _depth: float | None = None  # None leaves it to the model
     verbose = False
     clustering_index: Any = None
     quantizer_trains_alone = 0
@@ -112,7 +114,18 @@ class Engine(Layer):
     @property
     def settings(self) -> dict[str, Any]:
         fitted = self.model.settings() if self.model else {"codebooks": None}
-        return {"M": self.M, "nbits": self.nbits} | fitted | {"seed": self.cp.seed} | self.choices.as_dict()
+        own = {"seed": self.cp.seed, "depth": self.depth}
+        return {"M": self.M, "nbits": self.nbits} | fitted | own | self.choices.as_dict()
+
+    @property
+    def depth(self) -> float | None:
+        return self.searcher.depth if self.model else self._depth
+
+    @depth.setter
+    def depth(self, value: float | None) -> None:
+        self._depth = None if value is None else checks.real("depth", value, 0, MOST_DEPTH)
+        if self.model:
+            self.searcher.depth = self.model.depth if self._depth is None else self._depth
 
     def change_metric(self, metric: int) -> None:
         if metric != self._metric:
@@ -141,7 +154,9 @@ class Engine(Layer):
     def install(self, model: Model, lists: Lists | None = None) -> None:
         """Takes a model, with lists of its codes or else new ones, in one step."""
         lists = lists or Lists(self.nlist, model.shape)
-        vars(self).update(model=model, lists=lists, searcher=model.searcher(lists), is_numbered=True, is_on_disk=False)
+        searcher = model.searcher(lists)
+        searcher.depth = model.depth if self._depth is None else self._depth
+        vars(self).update(model=model, lists=lists, searcher=searcher, is_numbered=True, is_on_disk=False)
 
     # Training
 
@@ -234,7 +249,7 @@ class Engine(Layer):
                 "its settings do not apply; make the quantizer with the index's metric",
                 stacklevel=callers_level(),
             )
-        return sample if is_filled or self.options.paper else training.recentred(sample), router
+        return sample if is_filled or self.options.paper else recentred(sample), router
 
     # Adding
 
@@ -522,6 +537,7 @@ class Engine(Layer):
             "metric": metric_name(self),
             **{"nprobe": self.nprobe, "max_codes": self.max_codes, "is_numbered": self.is_numbered},
             **self.hints,
+            "depth": self._depth,
             "quantizer_trains_alone": self.quantizer_trains_alone,
             "options": self.options.as_dict(),
             "choices": self.choices.as_dict(),
@@ -540,13 +556,14 @@ class Engine(Layer):
     def load(cls, reader: Reader, entry: Entry, load_inner: LoadInner) -> Engine:
         d, held, metric = checks.integer("d", entry["d"], 1, checks.MAX_D), entry["quantizer"], METRICS[entry["metric"]]
         quantizer = load_quantizer(reader, held, d)
-        engine = cls(quantizer, d, entry["nlist"], entry["M"], entry["nbits"], metric, Options(**entry["options"]))
+        engine = cls(quantizer, d, entry["nlist"], entry["M"], entry["nbits"], metric, Options.load(entry["options"]))
         engine.restore(reader, entry)
         return engine
 
     def restore(self, reader: Reader, entry: Entry) -> None:
         """The rest of `load`: all that the constructor does not take."""
         self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
+        self.depth = entry.get("depth")
         self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
         self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
         if "by_residual" in entry:
@@ -560,7 +577,7 @@ class Engine(Layer):
             if "flat" in held:
                 routing.fill(quantizer, model.partition)
             vectors, queries = entry.get("trained_on", self._trained_on)
-            self._trained_on, choices = (vectors, queries), Options(**entry["choices"]).checked(self.is_l2)
+            self._trained_on, choices = (vectors, queries), Options.load(entry["choices"]).checked(self.is_l2)
             accuracy = Accuracy.load(reader, entry["accuracy"], self.nlist) if "accuracy" in entry else None
             mapping = reader.source.mapping() if reader.source.is_mapped or entry.get("on_disk") else None
             self._take_training(

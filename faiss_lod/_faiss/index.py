@@ -55,14 +55,16 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     metric is L2 unless given. An option left at None is chosen by `train`, and then shown in `settings`.
 
     Args:
-        uq_bits: Bits of the side value, 4 or 8. The rest of the budget goes to 4-bit codebooks.
+        codec: "trellis" or "product". With `uq_bits`, `rotate=False` or `paper`, the default is "product".
+        head: How many bytes of a trellis code the scan reads. The rest is read only for the best vectors.
+        uq_bits: Bits of the side value that the scan reads, 4 or 8.
         sq_bits: Each list has 2**sq_bits scale levels, 1 to 4. They cost no bits for each vector.
         clip: The share of side values at each end that the uniform quantizer's range leaves out.
         direction: "centre", "query", "principal", or a callable (a list's vectors, its centre) -> vector.
         oblique: Whether the split follows the residuals' covariance.
         routing: "centre" probes by q·c, "direction" by the centre's direction times the list's typical norm,
-            and "spread" by q·c plus three standard deviations of the list. That last needs a flat quantizer,
-            whose own ranking of the lists then differs a little from the index's.
+            and "spread" by q·c plus three standard deviations of the list. "adaptive" does that only for
+            queries that resemble the data. Those two need a flat quantizer, whose own ranking of the lists then differs a little from the index's.
         stretch: The power of the queries' second moment by which space is stretched before quantizing.
         lod, msq, rotate: Set to False to leave out the split, the scale or the rotation.
         paper: The algorithm of Wu et al. (2019) exactly, without our changes to it.
@@ -92,6 +94,8 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         metric: int | None = None,
         own_invlists: bool = True,
         *,
+        codec: str | None = None,
+        head: int | None = None,
         uq_bits: int | None = None,
         sq_bits: int = 4,
         clip: float | None = None,
@@ -105,7 +109,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         paper: bool = False,
         seed: int = 1234,
     ) -> None:
-        options = Options(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper)
+        options = Options(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head)
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed
         )
@@ -124,6 +128,10 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     max_codes = forwarded(
         *("_layer", "max_codes", partial(checks.integer, "max_codes", low=0)),
         doc="A search ends with the list in which it has scanned this many vectors; 0 sets no limit.",
+    )
+    depth = forwarded(
+        *("_layer", "depth"),
+        doc="Whole codes are scored where the head came within this many standard deviations of the k-th best.",
     )
     cp = forwarded("_layer", "cp", _copy_of_cp)
     verbose = forwarded("_layer", "verbose")

@@ -45,7 +45,7 @@ _ARRAY_TYPES = {
         (np.float32, "float"),
         (np.float64, "double"),
         (np.float16, "uint16_t"),
-        *((name, f"{name}_t") for name in ("uint8", "int16", "int32", "uint32", "int64", "uint64")),
+        *((name, f"{name}_t") for name in ("int8", "uint8", "int16", "int32", "uint32", "int64", "uint64")),
     ]
 }
 

@@ -10,9 +10,9 @@ import numpy as np
 from .._support.checks import CHUNK_BYTES
 from .._support.lock import ReadWriteLock
 from .binding import ffi, lib, pointer, succeed
-from .model import list_order
 
 RUNS: int = lib.LOD_RUNS
+LEVELS: int = lib.LOD_LEVELS
 OUTLIER = np.uint32(1 << 31)
 NO_PLACES = np.empty(0, np.uint64)
 _NO_RECORDS, _ONLY_ONE = ffi.new("lod_records *"), ffi.new("int64_t[1]")
@@ -50,11 +50,19 @@ class Records(NamedTuple):
         return ffi.new("lod_records *", [len(self.ids), *map(pointer, self)])
 
 
+def list_order(keys: np.ndarray, limit: int) -> np.ndarray:
+    """A stable argsort of keys below `limit`. NumPy sorts 16-bit keys by radix, several times faster."""
+    if limit <= 1 << 16:
+        return np.argsort(keys.astype(np.uint16), kind="stable").astype(np.int64, copy=False)
+    order = list_order(keys & 0xFFFF, 1 << 16)
+    return order[list_order(keys[order] >> 16, (limit >> 16) + 1)]
+
+
 def image_sizes(shapes: np.ndarray, shape: CodeShape) -> np.ndarray:
     """The bytes that each list takes in a file, as csrc/lists/image.c lays it out."""
     outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
     blocks = -(-sizes // lib.LOD_BLOCK)
-    return -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * 4 * (1 + is_wide) + 4 * outliers) // 64) * 64
+    return -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * (4 * (1 + is_wide) + shape.tail) + 4 * outliers) // 64) * 64
 
 
 def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -71,7 +79,7 @@ class Lists:
     """A place is list << 32 | position. Any change to the lists outdates every place."""
 
     def __init__(self, nlist: int, shape: CodeShape) -> None:
-        store = lib.lod_store_new(nlist, shape.size)
+        store = lib.lod_store_new(nlist, *shape)
         succeed(store == ffi.NULL)
         self.store = ffi.gc(store, lib.lod_store_free)
         self.nlist, self.shape, self.code_size = nlist, shape, shape.size

@@ -1,4 +1,4 @@
-"""Matrices in the 16-bit form that the kernels multiply by."""
+"""Matrices in the integer form that the kernels multiply by."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .binding import aligned_empty, lib, pointer
+from .binding import aligned_empty, kernel_table, lib, pointer, struct, succeed
+
+_EXACT_BITS = 23  # with 15 of the matrix and 14 of a sum, a product stays whole in float64
 
 
 @dataclass(frozen=True, eq=False)
 class ShortMatrix:
-    values: np.ndarray  # (panels, column pairs, 16, 2) int16
-    scales: np.ndarray  # (panels * 16,) float32
+    values: np.ndarray | None  # (panels, column pairs, 16, 2) int16 or int8; None for the identity
+    scales: np.ndarray | None  # (panels * 16,) float32
     rows: int
     columns: int
 
@@ -23,20 +25,43 @@ class ShortMatrix:
         return -(-rows // lib.LOD_PANEL), -(-columns // 2), lib.LOD_PANEL, 2
 
     @classmethod
-    def pack(cls, dense: np.ndarray) -> ShortMatrix:
-        rows, columns = dense.shape
-        shape = cls.packed_shape(rows, columns)
-        values = aligned_empty(int(np.prod(shape)), np.int16).reshape(shape)
-        scales = np.empty(shape[0] * lib.LOD_PANEL, np.float32)
-        source = np.ascontiguousarray(dense, np.float32)
-        lib.lod_pack_matrix(pointer(source), rows, columns, pointer(values), pointer(scales))
-        return cls(values, scales, rows, columns)
+    def identity(cls, d: int) -> ShortMatrix:
+        return cls(None, None, d, d)
+
+    @classmethod
+    def pack(cls, dense: np.ndarray, *, narrow: bool = False) -> ShortMatrix:
+        shape = cls.packed_shape(*dense.shape)
+        values = aligned_empty(int(np.prod(shape)), np.int8 if narrow else np.int16).reshape(shape)
+        matrix = cls(values, np.empty(shape[0] * lib.LOD_PANEL, np.float32), *dense.shape)
+        lib.lod_pack_matrix(pointer(np.ascontiguousarray(dense, np.float32)), struct("lod_matrix", matrix.fields()))
+        return matrix
 
     @cached_property
+    def _integers(self) -> np.ndarray:
+        assert self.values is not None
+        rows = self.values.transpose(0, 2, 1, 3).reshape(len(self.values) * lib.LOD_PANEL, -1)
+        return rows[: self.rows, : self.columns].astype(np.float64)
+
+    @property
     def dense(self) -> np.ndarray:
         """(rows, columns) float32"""
-        values = self.values.transpose(0, 2, 1, 3).reshape(len(self.scales), -1)
-        return (values * self.scales[:, None])[: self.rows, : self.columns]
+        if self.scales is None:
+            return np.eye(self.rows, dtype=np.float32)
+        return (self._integers * self.scales[: self.rows, None]).astype(np.float32)
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """x @ denseᵀ as the kernels work it out, in rows that are padded to whole panels."""
+        out = np.zeros((len(x), -(-self.rows // lib.LOD_PANEL) * lib.LOD_PANEL), np.float32)
+        succeed(lib.lod_multiply(kernel_table(), struct("lod_matrix", self.fields()), pointer(x), len(x), pointer(out)))
+        return out
+
+    def combine_rows(self, values: np.ndarray) -> np.ndarray:
+        """values @ dense. It multiplies whole numbers, so no bit depends on how BLAS orders a batch's sums."""
+        if self.scales is None:
+            return values
+        scaled = values * self.scales[: self.rows].astype(np.float64)
+        units = np.ldexp(1.0, np.frexp(np.abs(scaled).max(1, keepdims=True))[1] - _EXACT_BITS)
+        return (np.rint(scaled / units) @ self._integers * units).astype(np.float32)
 
     def fields(self) -> dict[str, Any]:
         return {
@@ -44,4 +69,5 @@ class ShortMatrix:
             "scales": pointer(self.scales),
             "rows": self.rows,
             "columns": self.columns,
+            "is_narrow": self.values is not None and self.values.dtype == np.int8,
         }

@@ -13,6 +13,7 @@ from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
 from .lists import Lists
 from .selectors import Filter
 
+DEFAULT_DEPTH, MOST_DEPTH = 3.5, 100  # in standard deviations of a head's error
 ROW_FORMATS = {"float32": lib.LOD_FLOAT32, "float16": lib.LOD_FLOAT16, "uint8": lib.LOD_UINT8}
 
 _NULL = ffi.NULL
@@ -65,7 +66,8 @@ def route(partition: Any, x: np.ndarray, nprobe: int, is_l2: bool) -> np.ndarray
 class Searcher:
     """A model and its lists, ready to be searched."""
 
-    def __init__(self, model: Any, lists: Lists, owner: object) -> None:
+    def __init__(self, model: Any, lists: Lists, owner: object, depth: float) -> None:
+        self.depth = depth
         self._model, self._lists, self._owner = model, lists, owner  # the owner keeps the model's arrays alive
         self._subject = (kernel_table(), model, lists.store)
         self._last_request: tuple[Any, Any] = None, None  # a run of single queries asks the same each time
@@ -75,9 +77,9 @@ class Searcher:
         nlist, d = model.partition.nlist, model.partition.d
         scanned = 2 * lists.total * request.nprobe / nlist  # probed lists are the larger ones
         scanned = min(scanned, request.max_codes + scanned / request.nprobe) if request.max_codes else scanned
-        seconds = 1e-6 + (nlist + d) * d * 2e-11 + scanned * (model.code_size + 4) * 1.5e-11
+        seconds = 1e-6 + (nlist + model.decoder.rows) * d * 2e-11 + scanned * (model.shape.head + 4) * 1.5e-11
         seconds += request.nprobe * (1e-7 + model.local_tables * d * (d + 200) * 2e-11)
-        seconds = seconds * slowdown() + request.depth * 1e-7 + (scanned * 5e-9 if keep else 0)
+        seconds = seconds * slowdown() + request.depth * (1e-7 + model.has_second_stage * 1e-6) + (scanned * 5e-9 if keep else 0)
         spread(work, count, seconds, alone=keep is not None and not keep.is_native)
 
     def search(
@@ -96,7 +98,7 @@ class Searcher:
         """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
-        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp
+        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth
         known, request = self._last_request
         if fields != known:
             request = ffi.new(_REQUEST, (*self._subject, *fields))
@@ -127,7 +129,8 @@ class Searcher:
         probes: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The query number, score and id of every match, in no order."""
-        request = ffi.new(_REQUEST, (*self._subject, nprobe, max_codes, 1, 1, keep.struct if keep else _NULL, _NULL))
+        fields = nprobe, max_codes, 1, 1, keep.struct if keep else _NULL, _NULL, False, self.depth
+        request = ffi.new(_REQUEST, (*self._subject, *fields))
         found = [np.empty(0, _MATCH)]
 
         def work(part: slice) -> None:

@@ -15,8 +15,10 @@ from .._native.search import route
 from .._storage.parts import Contents, Saved
 from .._support import checks
 
+_CACHED_VALUES = 1 << 14  # more centres than this are packed in 8 bits, since fetching them is what takes time
 FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit
-ROUTINGS = ("centre", "direction", "spread")
+ROUTINGS = ("centre", "direction", "spread", "adaptive")
+_PER_LIST = ("gains", "spreads", "handicaps", "radii")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,9 @@ class Partition:
     centres: np.ndarray  # (nlist, d) float32, internal
     gains: np.ndarray | None = None  # (nlist,) float32; inner-product routing ranks gain * q·c
     spreads: np.ndarray | None = None  # (nlist,) float32; and adds ‖q‖ * spread
+    handicaps: np.ndarray | None = None  # (nlist,) float32; and takes off ‖q‖ * handicap
+    likeness: float = -1.0  # the cosine with some centre that a query needs for the spreads to count
+    radii: np.ndarray | None = None  # (nlist,) float32; a query within one first probes the list that would store it
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)
@@ -40,6 +45,12 @@ class Partition:
         """The centres about the true zero, still in internal units: (nlist, d) float64."""
         return self.centres + self.origin.astype(np.float64) * self.unit
 
+    @cached_property
+    def inverse_norms(self) -> np.ndarray:
+        """Of the centres about the true zero, and 0 for one that lies there."""
+        norms = np.sqrt(np.square(self.uncentred()).sum(1))
+        return np.where(norms > 1e-6, 1 / np.maximum(norms, 1e-6), 0).astype(np.float32)
+
     def routing_vectors(self) -> np.ndarray:
         """What a FAISS quantizer holds in order to probe as we do, the spreads aside."""
         vectors = self.external(self.centres)
@@ -49,6 +60,9 @@ class Partition:
     def fields(self) -> dict[str, Any]:
         """The C struct's members. They keep the arrays that they point to alive."""
         squares = np.einsum("ij,ij->i", self.centres, self.centres, dtype=np.float64)
+        # Summed without BLAS, whose rounding differs from one machine to the next.
+        shifts = (self.centres * (self.origin.astype(np.float64) * self.unit)).sum(1)
+        packed = ShortMatrix.pack(self.centres, narrow=self.centres.size > _CACHED_VALUES).fields()
         return {
             "d": len(self.origin),
             "nlist": len(self.centres),
@@ -56,11 +70,14 @@ class Partition:
             "origin": pointer(self.origin),
             "centres": pointer(self.centres),
             "half_norms": pointer((squares / 2).astype(np.float32)),
-            "gains": pointer(self.gains),
-            "spreads": pointer(self.spreads),
+            **{name: pointer(getattr(self, name)) for name in _PER_LIST},
+            "likeness": self.likeness,
+            "inverse_norms": pointer(self.inverse_norms),
+            "home_offsets": pointer((squares / 2 + shifts).astype(np.float32)),
+            "largest_step": max(packed["scales"]) if packed["is_narrow"] else 0,
             "largest_norm": np.sqrt(squares.max()),
             "largest_gain": 1 if self.gains is None else self.gains.max(),
-            "packed": ShortMatrix.pack(self.centres).fields(),
+            "packed": packed,
         }
 
     @cached_property
@@ -75,12 +92,17 @@ class Partition:
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
 
     def contents(self) -> Contents:
-        return Contents({"unit": self.unit}, {n: getattr(self, n) for n in ("origin", "centres", "gains", "spreads")})
+        halves = np.clip(self.centres, -6e4, 6e4).astype(np.float16)
+        arrays = {"origin": self.origin, "centres": halves if (halves == self.centres).all() else self.centres}
+        values = {"unit": self.unit, "likeness": self.likeness}
+        return Contents(values, arrays | {name: getattr(self, name) for name in _PER_LIST})
 
     @classmethod
     def load(cls, saved: Saved, d: int, nlist: int) -> Partition:
         unit = checks.real("unit", saved.entry["unit"], 2.0**-120, 2.0**120)
-        origin, centres = saved.array("origin", np.float32, d), saved.array("centres", np.float32, nlist, d)
+        origin, stored = saved.array("origin", np.float32, d), saved.either("centres", np.float16, np.float32)
+        centres = saved.array("centres", stored, nlist, d).astype(np.float32, copy=False)
+        likeness = checks.real("likeness", saved.entry.get("likeness", -1.0), -1, 1)
         is_sound = math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50
         saved.reader.require(is_sound, "its centres are out of range")
-        return cls(origin, unit, centres, *(saved.optional(name, np.float32, nlist) for name in ("gains", "spreads")))
+        return cls(origin, unit, centres, likeness=likeness, **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST})

@@ -18,11 +18,9 @@ import numpy as np
 
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
-from .._support.groups import list_means
 from .clustering import LARGEST_SQUARE
 from .partition import FARTHEST, ROUTINGS, Partition
 
-DEVIATIONS = 3  # about where the largest of a thousand normal values lies
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
 
 # The lists behind each quantizer that we filled, for a second index that shares it.
@@ -134,32 +132,6 @@ def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, b
     space = dataclasses.replace(space, centres=np.nan_to_num(fallback))
     lists = Router(quantizer, assigns=True).assign(space, x)
     return with_means(space, x, lists, space.centres), lists, True
-
-
-def has_equal_norms(squared_norms: np.ndarray) -> bool:
-    """Zero vectors and a few strays aside."""
-    lengths = squared_norms[squared_norms > 0]
-    low, high = np.quantile(lengths, [0.02, 0.98]) if len(lengths) else (0, 1)
-    return bool(high < 1.1 * low)
-
-
-def routed_by_direction(partition: Partition, squared_norms: np.ndarray, lists: np.ndarray) -> Partition:
-    """Ranks a list by its centre's direction times its vectors' typical norm. A mean is shorter the
-    wider its list, so q·c would pass over the wide lists, whose best vectors are as good as any."""
-    typical = np.sqrt(list_means(squared_norms, lists, len(partition.centres)))
-    lengths = np.linalg.norm(partition.uncentred(), axis=1)
-    gains = np.where(np.bincount(lists, minlength=len(lengths)) > 0, typical / np.maximum(lengths, 1e-30), 1)
-    return dataclasses.replace(partition, gains=np.clip(gains, 1, 1e3).astype(np.float32))
-
-
-def routed_by_spread(partition: Partition, x: np.ndarray, lists: np.ndarray) -> Partition:
-    """Ranks a list by the score that its best vector can be expected to reach: q·c plus a few standard
-    deviations, taking the list to be round. That fails where queries are large and the data is flat."""
-    squares = np.empty(len(x))
-    for rows in spans(len(x), 4 * x.shape[1]):
-        squares[rows] = np.square(partition.internal(x[rows]) - partition.centres[lists[rows]]).mean(1)
-    spreads = DEVIATIONS * np.sqrt(list_means(squares, lists, len(partition.centres)))
-    return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
 
 
 def forget(quantizer: Any) -> None:

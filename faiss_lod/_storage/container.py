@@ -18,9 +18,9 @@ from .._support.checks import CHUNK_BYTES
 from .._support.errors import BadFile
 
 MAGIC = b"LODMSQ\r\n"
-VERSION = 1
+VERSION = 2
 ALIGNMENT = 64
-DTYPES = ("|u1", "<i2", "<f2", "<u4", "<f4", "<i8")
+DTYPES = ("|u1", "|i1", "<i2", "<f2", "<u4", "<f4", "<i8")
 
 _FIELDS = struct.Struct("<8sIIQQ28x")  # magic, version, manifest checksum, manifest size, file size
 _CHECKSUM = struct.Struct("<I")

@@ -31,7 +31,7 @@ class Contents(NamedTuple):
 def matrix_arrays(**matrices: ShortMatrix | None) -> dict[str, np.ndarray | None]:
     arrays: dict[str, np.ndarray | None] = {}
     for name, matrix in matrices.items():
-        if matrix:
+        if matrix:  # the identity has no arrays
             arrays |= {name: matrix.values, f"{name}_scales": matrix.scales}
     return arrays
 
@@ -45,10 +45,14 @@ class Saved(NamedTuple):
     def array(self, name: str, dtype: Any, *shape: int) -> np.ndarray:
         return self.reader.array(self.entry[name], dtype, shape)
 
+    def either(self, name: str, short: Any, usual: Any) -> Any:
+        """Which of two types a section has."""
+        return short if self.reader.sections[self.entry[name]].dtype == short else usual
+
     def optional(self, name: str, dtype: Any, *shape: int) -> np.ndarray | None:
         return self.array(name, dtype, *shape) if name in self.entry else None
 
     def matrix(self, name: str, rows: int, columns: int) -> ShortMatrix:
         shape = ShortMatrix.packed_shape(rows, columns)
         scales = self.array(f"{name}_scales", np.float32, shape[0] * shape[2])
-        return ShortMatrix(self.array(name, np.int16, *shape), scales, rows, columns)
+        return ShortMatrix(self.array(name, self.either(name, np.int8, np.int16), *shape), scales, rows, columns)

@@ -4,21 +4,25 @@ queries shows to be better."""
 from __future__ import annotations
 
 import dataclasses
+import os
 import warnings
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._codec import fitting
-from .._codec.fitting import Sample, Split, WordSpace
+from .._codec.fitting import Fitted
 from .._codec.model import Model
 from .._codec.options import DEFAULT_CLIP, Budget, Options
-from .._codec.split import LISTS_A_QUERY, PRIOR_QUERIES
-from .._routing import router as routing
-from .._routing.partition import Partition
+from .._codec.sample import Sample
+from .._codec.split import LISTS_A_QUERY, PRIOR_QUERIES, Split
+from .._routing.router import Router
+from .._routing.rules import has_equal_norms
 from .._support.checks import Rows
 from .._support.errors import BadArgument, callers_level
-from .._support.groups import list_means
+from .codecs import Draft, Drafting
+from .lists import routed, with_short_centres
 from .validation import FEWEST_QUERIES, Validator, is_clear_gain
 
 SAMPLE_VECTORS = 100_000
@@ -26,7 +30,6 @@ SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
 HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
-DRAG = 0.25  # of a list's usual residual
 
 
 class Trained(NamedTuple):
@@ -37,8 +40,7 @@ class Trained(NamedTuple):
 class Candidate(NamedTuple):
     choices: Options
     lod: Split | None
-    words: WordSpace
-    model: Model
+    fitted: Fitted
 
 
 def draw_sample(x: Rows, d: int, nlist: int, parameters: Any, options: Options) -> np.ndarray:
@@ -46,21 +48,6 @@ def draw_sample(x: Rows, d: int, nlist: int, parameters: Any, options: Options) 
     wanted = max(nlist * parameters.max_points_per_centroid, SAMPLE_VECTORS)
     size = len(x) if options.paper else min(wanted, max(SAMPLE_BYTES // (4 * d), 40 * nlist))
     return x.sample(size, np.random.default_rng(parameters.seed % 2**32))
-
-
-def recentred(sample: Sample) -> Sample:
-    """Moves each centre that strays have dragged off its list back to the mean of the rest."""
-    if sample.is_ordinary.all():
-        return sample
-    old, lists = sample.partition, sample.lists
-    rows = np.flatnonzero(sample.is_ordinary & np.isin(lists, lists[~sample.is_ordinary]))
-    means = routing.with_means(old, sample.x[rows], lists[rows], old.centres).centres
-    widths = list_means(sample.residual_norms[rows], lists[rows], sample.nlist)
-    is_dragged = np.linalg.norm(means - old.centres, axis=1) > DRAG * widths
-    if not is_dragged.any():
-        return sample
-    partition = dataclasses.replace(old, centres=np.where(is_dragged[:, None], means, old.centres))
-    return dataclasses.replace(sample, partition=partition, lists=partition.nearest(sample.x))
 
 
 def _without_repeats(queries: np.ndarray) -> np.ndarray:
@@ -82,94 +69,98 @@ def draw_queries(queries: Rows | None, options: Options, seed: int) -> np.ndarra
     return None
 
 
-def _routed(sample: Sample, rule: str | None) -> Partition:
-    if rule == "direction":
-        return routing.routed_by_direction(sample.partition, sample.squared_norms, sample.lists)
-    if rule == "spread":
-        return routing.routed_by_spread(sample.partition, sample.x, sample.lists)
-    return sample.partition
-
-
 def _defaults(sample: Sample, options: Options, rules: tuple[str, ...]) -> Options:
-    choices = options.with_defaults(stretch=0.0)
+    choices = options.with_implied_codec().with_defaults(stretch=0.0)
     if options.lod:
         choices = choices.with_defaults(clip=0.0 if options.paper else DEFAULT_CLIP)
     if sample.is_l2:
         return choices
-    by_direction = "direction" in rules and not options.paper and routing.has_equal_norms(sample.squared_norms)
+    by_direction = "direction" in rules and not options.paper and has_equal_norms(sample.squared_norms)
     choices = choices.with_defaults(routing="direction" if by_direction else "centre")
     return choices.with_defaults(direction="centre", oblique=not options.paper) if options.lod else choices
 
 
-def _fit(
-    sample: Sample,
-    choices: Options,
-    budget: Budget,
-    queries: np.ndarray | None,
-    words: WordSpace | None = None,
-) -> Candidate:
-    lod = fitting.fit_split(sample, choices, queries)
-    if choices.lod and choices.uq_bits is None:
-        bits = min(budget.side_choices) if choices.paper else fitting.choose_side_bits(sample, lod, budget)
-        choices = choices.with_defaults(uq_bits=bits)
-    words = words or fitting.fit_words(sample, lod, budget.codebooks(choices.uq_bits or 0), choices, queries)
-    return Candidate(choices, lod, words, fitting.fit_model(sample, lod, words, choices))
+class _Trials:
+    """Tries one change at a time, and keeps those that clearly win on queries that no candidate has seen.
+    Without the caller's queries, some of the vectors stand in for them."""
+
+    def __init__(self, sample: Sample, options: Options, budget: Budget, queries: np.ndarray | None) -> None:
+        self.sample, self.options, self.budget, self.queries = sample, options, budget, queries
+        self.held_out: np.ndarray | None = None
+        if queries is not None and len(queries) >= FEWEST_QUERIES and not options.paper:
+            self.held_out, self.queries = np.split(queries, [min(len(queries) // 2, 1000)])
+        self.can_validate = self.held_out is not None or (len(sample.x) >= 8 * FEWEST_QUERIES and not options.paper)
+
+    @cached_property
+    def validator(self) -> Validator:
+        return Validator(self.sample, self.held_out)
+
+    def route(self, choices: Options, router: Router) -> Options:
+        rule, is_guarded = choices.routing, not (self.options.paper or self.sample.is_l2 or router.probes)
+        rivals = router.rules if self.held_out is not None else ("adaptive",) * (rule == "centre" and is_guarded)
+        if rule and rivals and self.options.routing is None and self.can_validate:
+            reaches = {name: self.validator.reach(routed(self.sample, name, is_guarded)) for name in (rule, *rivals)}
+            farthest = max(reaches, key=lambda name: reaches[name].mean())
+            rule = farthest if is_clear_gain(reaches[farthest], reaches[rule]) else rule
+        self.sample = self.sample.rerouted(routed(self.sample, rule, is_guarded))
+        return dataclasses.replace(choices, routing=rule)
+
+    def _candidates(self, choices: Options, fitted: Fitted | None = None) -> list[Candidate]:
+        lod = fitting.fit_split(self.sample, choices, self.queries)
+        if fitted:
+            return [Candidate(choices, lod, fitted)]
+        drafts: list[Draft] = Drafting(self.sample, lod, choices, self.budget, self.queries).drafts()
+        return [Candidate(draft.choices, lod, draft.fitted) for draft in drafts]
+
+    def _hits(self, candidate: Candidate) -> np.ndarray:
+        sample = self.validator.sample.rerouted(self.sample.partition)
+        hits = self.validator.hits(fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices))
+        if os.environ.get("SHOW"):
+            print("      ", candidate.choices.codec, candidate.choices.rotate, round(candidate.fitted.distortion, 4), round(hits.mean() / 10, 3))
+        return hits
+
+    def best(self, choices: Options) -> Candidate:
+        best, *rivals = self._candidates(choices)
+        if not self.can_validate:
+            return min(best, *rivals, key=lambda candidate: candidate.fitted.distortion) if rivals else best
+        if not rivals and self.held_out is None:
+            return best
+        hits = self._hits(best)
+
+        def attempt(candidates: list[Candidate]) -> None:
+            nonlocal best, hits
+            for candidate in candidates:
+                if is_clear_gain(found := self._hits(candidate), hits):
+                    best, hits = candidate, found
+
+        attempt(rivals)
+        if self.held_out is None or self.queries is None:
+            return best
+        if self.options.stretch is None and self.options.rotate:
+            attempt(self._candidates(dataclasses.replace(choices, stretch=STRETCH)))
+        if best.lod and self.options.direction is None:
+            # With fewer queries a list, its own direction is the centre's all over again.
+            has_enough = LISTS_A_QUERY * len(self.queries) >= PRIOR_QUERIES * self.sample.nlist
+            for direction in ("query", "principal") if has_enough else ("principal",):
+                # One direction in d barely moves the codec.
+                attempt(self._candidates(dataclasses.replace(best.choices, direction=direction), best.fitted))
+        if self.options.uq_bits is None and best.choices.uq_bits and len(self.budget.side_choices) > 1:
+            other = dataclasses.replace(best.choices, uq_bits=12 - best.choices.uq_bits, head=self.options.head)
+            attempt(self._candidates(other) if other.head != 1 else [])
+        return best
 
 
-def _best_by_validation(
-    sample: Sample, options: Options, choices: Options, budget: Budget, queries: np.ndarray, rules: tuple[str, ...]
-) -> Candidate:
-    """Tries one change at a time, and keeps those that clearly win on queries that no candidate has seen."""
-    held_out = min(len(queries) // 2, 1000)
-    validator, queries = Validator(sample, queries[:held_out]), queries[held_out:]
-    if options.routing is None and not sample.is_l2:
-        reaches = {rule: validator.reach(_routed(sample, rule)) for rule in rules}
-        farthest = max(rules, key=lambda rule: reaches[rule].mean())
-        if is_clear_gain(reaches[farthest], reaches[str(choices.routing)]):
-            choices = dataclasses.replace(choices, routing=farthest)
-    sample = sample.rerouted(_routed(sample, choices.routing))
-
-    best = _fit(sample, choices, budget, queries)
-    hits = validator.hits(best.model)
-
-    def attempt(words: WordSpace | None = None, **changes: Any) -> None:
-        nonlocal best, hits
-        candidate = _fit(sample, dataclasses.replace(best.choices, **changes), budget, queries, words)
-        if is_clear_gain(found := validator.hits(candidate.model), hits):
-            best, hits = candidate, found
-
-    if options.stretch is None and options.rotate:
-        attempt(stretch=STRETCH)
-    if best.lod and options.direction is None:
-        # With fewer queries a list, its own direction is the centre's all over again.
-        has_enough = LISTS_A_QUERY * len(queries) >= PRIOR_QUERIES * sample.nlist
-        for direction in ("query", "principal") if has_enough else ("principal",):
-            attempt(best.words, direction=direction)  # one direction in d barely moves the codebooks
-    for bits in set(budget.side_choices) - {best.choices.uq_bits or 0}:
-        attempt(uq_bits=bits)
-    return best
-
-
-def train_model(
-    sample: Sample,
-    options: Options,
-    budget: Budget,
-    queries: np.ndarray | None,
-    router: routing.Router,
-) -> Trained:
-    rules = router.rules
-    if options.routing and options.routing not in rules:
+def train_model(sample: Sample, options: Options, budget: Budget, queries: np.ndarray | None, router: Router) -> Trained:
+    if options.routing and options.routing not in router.rules:
         raise BadArgument(
             f"routing={options.routing!r} cannot apply, since this quantizer does the probing; leave it out, or "
             "pass an empty flat quantizer"
         )
-    choices = _defaults(sample, options, rules)
-    if queries is not None and len(queries) >= FEWEST_QUERIES and not options.paper:
-        best = _best_by_validation(sample, options, choices, budget, queries, rules)
-    else:
-        if queries is not None and choices.direction not in ("query", "principal") and not choices.stretch:
-            cause = "paper=True fixes every choice" if options.paper else f"it takes {FEWEST_QUERIES} distinct ones"
-            warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=callers_level())
-        sample = sample.rerouted(_routed(sample, choices.routing))
-        best = _fit(sample, choices, budget, queries)
-    return Trained(best.model, best.choices)
+    choices = _defaults(sample, options, router.rules)
+    trials = _Trials(sample if options.paper else with_short_centres(sample), options, budget, queries)
+    learns = choices.direction in ("query", "principal") or choices.stretch
+    if queries is not None and trials.held_out is None and not learns:
+        cause = "paper=True fixes every choice" if options.paper else f"it takes {FEWEST_QUERIES} distinct ones"
+        warnings.warn(f"xq_train's {len(queries)} queries are not used: {cause}", stacklevel=callers_level())
+    best = trials.best(trials.route(choices, router))
+    return Trained(fitting.fit_model(trials.sample, best.lod, best.fitted, best.choices), best.choices)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import faiss
 import numpy as np
 
-from .._codec.fitting import Sample
 from .._codec.model import Model
+from .._codec.sample import Sample
 from .._native.lists import Lists
 from .._routing.partition import Partition
 from .._routing.router import faiss_interrupts
@@ -17,6 +17,7 @@ K = 10
 FEW_VECTORS, MOST_VECTORS = 20_000, 60_000
 SCANNED_SHARES = (0.02, 0.05, 0.12)
 MOST_PROBES = 2048
+STAND_INS = 600
 
 
 def is_clear_gain(new: np.ndarray, old: np.ndarray) -> bool:
@@ -31,11 +32,15 @@ def shared_counts(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 class Validator:
-    def __init__(self, sample: Sample, queries: np.ndarray) -> None:
-        # Every candidate encodes these again, so a large sample is at least halved.
-        step = max(-(-len(sample.x) // MOST_VECTORS), 1 + (len(sample.x) > FEW_VECTORS))
-        self.x, self.lists = (np.ascontiguousarray(part[::step]) for part in (sample.x, sample.lists))
-        self.queries, self.is_l2 = queries, sample.is_l2
+    def __init__(self, sample: Sample, queries: np.ndarray | None) -> None:
+        # Every candidate encodes the database again, so a large sample is at least halved.
+        size = min(max(len(sample.x) // 2, FEW_VECTORS), MOST_VECTORS)
+        rows = np.random.default_rng(sample.seed).permutation(len(sample.x))
+        if queries is None:
+            count = min(STAND_INS, len(rows) // 8)
+            queries, rows, size = sample.x[rows[-count:]], rows[:-count], FEW_VECTORS
+        self.sample = sample.subset(np.sort(rows[:size]))
+        self.x, self.lists, self.queries, self.is_l2 = self.sample.x, self.sample.lists, queries, sample.is_l2
         self.nprobe = min(sample.nlist, MOST_PROBES)
         metric = faiss.METRIC_L2 if sample.is_l2 else faiss.METRIC_INNER_PRODUCT
         # Neither metric's order changes with the database's origin, if L2 queries move with it.

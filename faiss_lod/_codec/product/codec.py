@@ -7,43 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from ..._native.codebooks import WORDS, Codebooks
 from ..._native.lists import CodeShape
-from ..._native.matrix import ShortMatrix
-from ..._native.model import WORDS, Codebooks
-from ..._storage.parts import Contents, Saved, matrix_arrays
+from ..._storage.parts import Contents, Saved
 from ..._support import checks
+from ..codec import Space, tail_size
 
 
 @dataclass(frozen=True, eq=False)
 class ProductCodec:
+    space: Space
     codebooks: Codebooks
-    decoder: ShortMatrix
-    encoder: ShortMatrix | None  # None where it is the decoder
+    tail: int = 0  # bytes of the budget that it has no use for
 
     def shape(self, side_bits: int) -> CodeShape:
-        return CodeShape((self.codebooks.count + side_bits // 4 + 1) // 2)
+        return CodeShape((self.codebooks.count + side_bits // 4 + 1) // 2, self.tail)
 
     def fields(self) -> dict[str, Any]:
-        return {
-            "codebooks": self.codebooks.fields(),
-            "decoder": self.decoder.fields(),
-            "encoder": (self.encoder or self.decoder).fields(),
-        }
-
-    def decode(self, codes: np.ndarray) -> np.ndarray:
-        owners = self.codebooks.owners
-        chosen = codes[:, owners // 2] >> (owners % 2 * 4).astype(np.uint8) & 15
-        return self.codebooks.words[np.arange(len(owners)), chosen] @ self.decoder.dense
+        return {"codebooks": self.codebooks.fields()}
 
     def settings(self) -> dict[str, Any]:
-        return {"codebooks": self.codebooks.count}
+        return {"codec": "product", "codebooks": self.codebooks.count, "directions": self.space.decoder.rows}
 
     def contents(self) -> Contents:
-        matrices = matrix_arrays(decoder=self.decoder, encoder=self.encoder)
-        return Contents({"codebooks": self.codebooks.count}, {"words": self.codebooks.words, **matrices})
+        values = {"codec": "product", "codebooks": self.codebooks.count, "tail": self.tail}
+        return Contents(values, {"words": self.codebooks.words})
 
     @classmethod
-    def load(cls, saved: Saved, d: int) -> ProductCodec:
-        count = checks.integer("codebooks", saved.entry["codebooks"], 1, d)
-        encoder = saved.matrix("encoder", d, d) if "encoder" in saved.entry else None
-        return cls(Codebooks(saved.array("words", np.float32, d, WORDS), count), saved.matrix("decoder", d, d), encoder)
+    def load(cls, saved: Saved, space: Space) -> ProductCodec:
+        rows = space.decoder.rows
+        count = checks.integer("codebooks", saved.entry["codebooks"], 1, rows)
+        return cls(space, Codebooks(saved.array("words", np.float32, rows, WORDS), count), tail_size(saved))

@@ -8,30 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._native.model import WORDS, Codebooks, subspace_bounds
+from ..._native.codebooks import WORDS, Codebooks, subspace_bounds
+from ..._native.matrix import ShortMatrix
 from ..._support.threads import interruptibly
+from ..codec import Space
+from ..lesson import Lesson
+from ..spectrum import random_rotation, water_level
 from ..split import row_dots, unit_rows
 
 ROUNDS = 24
 ROTATION_BUDGET = 5 * 400**2  # rounds * dimensions²: in many dimensions the start is most of the gain
-RANDOM_START_ROUNDS = 8  # at least, whatever they cost
 TRIAL_ROUNDS, TRIAL_VECTORS = 3, 6000
 LLOYD_STEPS = 3  # before the first round, and after the last
-STRONG_DIRECTIONS = 4  # of a subspace: sixteen words span no more, so only those are worth rotating
+STRONG_DIRECTIONS = 4  # of a subspace: sixteen words span no more, so only those are worth coding
 MIXING_ALLOWANCE = 1.02  # mixing guards against rare large values, which an average error does not show
+WORD_LOSS = 2  # a product code's error, over a perfect code's
+FLAT = 0.1  # a direction with less variance than this share of a perfect code's error
 
 
 class ProductCode(NamedTuple):
-    rotation: np.ndarray  # (d, d) float32; vectors are quantized as x @ rotation
+    basis: np.ndarray | None  # (d, k) float32; vectors are quantized as x @ basis. None for their own axes
     codebooks: Codebooks
     distortion: float  # the share of the vectors' energy that quantizing loses
 
-
-def principal_axes(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Variances, descending, and their directions as columns."""
-    moments = interruptibly(lambda: (weighted := x * np.sqrt(weights)[:, None]).T @ weighted)
-    variances, directions = interruptibly(np.linalg.eigh, moments.astype(np.float64))
-    return np.maximum(variances[::-1], 1e-9 * variances[-1] + 1e-30), directions[:, ::-1].astype(np.float32)
+    def space(self, lesson: Lesson) -> Space:
+        return Space(ShortMatrix.identity(lesson.d)) if self.basis is None else lesson.space(self.basis, self.distortion)
 
 
 def _ranks_within_subspaces(d: int, count: int) -> np.ndarray:
@@ -54,20 +55,14 @@ def dealt_start(variances: np.ndarray, directions: np.ndarray, count: int) -> np
     return np.ascontiguousarray(directions[:, np.concatenate(members)])
 
 
-def _random_rotation(d: int, rng: np.random.Generator) -> np.ndarray:
-    return interruptibly(np.linalg.qr, rng.standard_normal((d, d)))[0].astype(np.float32)
-
-
-def mixed_start(directions: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def mixed_start(directions: np.ndarray, count: int, mixed: int, rng: np.random.Generator) -> np.ndarray:
     """The strongest directions mixed at random, for data in which one direction needs more than the
     four bits of one codebook."""
-    d = len(directions)
-    mixed = min(2 * count, d)
-    turn = _random_rotation(mixed, rng)
+    turn = random_rotation(mixed, rng)
     columns = np.hstack([interruptibly(np.matmul, directions[:, :mixed], turn), directions[:, mixed:]])
-    rotation = np.empty((d, d), np.float32)
-    rotation[:, np.argsort(_ranks_within_subspaces(d, count), kind="stable")] = columns
-    return rotation
+    basis = np.empty_like(columns)
+    basis[:, np.argsort(_ranks_within_subspaces(columns.shape[1], count), kind="stable")] = columns
+    return basis
 
 
 def lloyd_step(
@@ -86,84 +81,89 @@ def procrustes(x: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.nd
     return left @ right
 
 
-def _refined(
-    x: np.ndarray,
-    weights: np.ndarray,
-    start: np.ndarray,
-    count: int,
-    rounds: int,
-    rng: np.random.Generator,
-    turns_all: bool = False,
-) -> tuple[np.ndarray, Codebooks]:
-    """Alternates Lloyd steps with up to `rounds` new rotations of the strong directions."""
-    strong = np.flatnonzero(
-        _ranks_within_subspaces(len(start), count) < (len(start) if turns_all else STRONG_DIRECTIONS)
-    )
-    y = x = interruptibly(np.matmul, x, start[:, strong])
-    rotation, codebooks, turn = start.copy(), _first_words(y, count, rng), None
-    for step in range(
-        LLOYD_STEPS + min(rounds, max(ROTATION_BUDGET // len(strong) ** 2, RANDOM_START_ROUNDS * turns_all))
-    ):
-        codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
-        if step >= LLOYD_STEPS:
-            turn = interruptibly(procrustes, x, weights, decoded)
-            y = x @ turn
-    if turn is not None:
-        rotation[:, strong] = start[:, strong] @ turn
-    words = np.zeros((len(start), WORDS), np.float32)
-    words[strong] = codebooks.words
-    return rotation, Codebooks(words, count)
-
-
 def _first_words(y: np.ndarray, count: int, rng: np.random.Generator) -> Codebooks:
     """Words that start near the mean spread out evenly; ones that start on outliers stay there."""
     return Codebooks(np.ascontiguousarray(y[rng.choice(len(y), WORDS, len(y) < WORDS)].T / 2), count)
 
 
-def _score_error(x: np.ndarray, weights: np.ndarray, rotation: np.ndarray, codebooks: Codebooks) -> float:
-    """The squared error of inner products with other vectors like x, once norms are restored."""
-    y = interruptibly(np.matmul, x, rotation)
-    errors = unit_rows(codebooks.tally(y, weights)[0]) * np.sqrt(row_dots(y, y))[:, None] - y
+def settled(lesson: Lesson, code: ProductCode, steps: int, rows: int | None = None) -> ProductCode:
+    """After some Lloyd steps."""
+    x, weights, codebooks, rng = lesson.x[:rows], lesson.weights[:rows], code.codebooks, lesson.rng()
+    y = x if code.basis is None else interruptibly(np.matmul, x, code.basis)
+    for _ in range(steps):
+        codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
+    lost, kept, energy = (float(lesson.mean(row_dots(part, part))) for part in (decoded - y, y, x))
+    return ProductCode(code.basis, codebooks, (lost + max(energy - kept, 0)) / energy if energy else 1.0)
+
+
+def _turned(lesson: Lesson, start: np.ndarray, count: int, rounds: int, rows: int | None = None) -> ProductCode:
+    """Alternates Lloyd steps with up to `rounds` new rotations within the start's directions."""
+    rng, weights = lesson.rng(), lesson.weights[:rows]
+    y = x = interruptibly(np.matmul, lesson.x[:rows], start)
+    codebooks, turn = _first_words(y, count, rng), None
+    for step in range(LLOYD_STEPS + min(rounds, ROTATION_BUDGET // x.shape[1] ** 2)):
+        codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
+        if step >= LLOYD_STEPS:
+            turn = interruptibly(procrustes, x, weights, decoded)
+            y = x @ turn
+    return ProductCode(start if turn is None else start @ turn, codebooks, np.nan)
+
+
+def _score_error(lesson: Lesson, code: ProductCode) -> float:
+    """The squared error of inner products with other vectors like the lesson's, once norms are restored."""
+    assert code.basis is not None
+    y, weights = interruptibly(np.matmul, lesson.x[:TRIAL_VECTORS], code.basis), lesson.weights[:TRIAL_VECTORS]
+    errors = unit_rows(code.codebooks.tally(y, weights)[0]) * np.sqrt(row_dots(y, y))[:, None] - y
     products = interruptibly(np.matmul, errors, y[:512].T)
     return float(weights @ np.square(products) @ weights[:512])
 
 
-def _best_start(x: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    variances, directions = principal_axes(x, weights)
-    rows = rng.permutation(len(x))[:TRIAL_VECTORS]
-    dealt, mixed = (
-        _refined(x[rows], weights[rows], start, count, TRIAL_ROUNDS, rng)
-        for start in (dealt_start(variances, directions, count), mixed_start(directions, count, rng))
-    )
-    dealt_error, mixed_error = (_score_error(x[rows], weights[rows], *trial) for trial in (dealt, mixed))
-    return mixed[0] if mixed_error < MIXING_ALLOWANCE * dealt_error else dealt[0]
+class _Roles(NamedTuple):
+    """No direction may get more error than the data's own variance along it, since queries can be huge there.
+    A rotation spreads error over all that it turns, so weak directions stay out of it."""
+
+    mixed: int
+    turned: int
+    apart: int  # flat ones that spare codebooks code singly
+
+    @classmethod
+    def of(cls, variances: np.ndarray, count: int) -> _Roles:
+        error = max(water_level(variances, 4 * count), np.median(variances[:count]) / 4.0**4)
+        turned = int(np.clip((variances > FLAT * error).sum(), 1, STRONG_DIRECTIONS * count))
+        if turned < 2 * count:  # each then has about a codebook to itself, which adapts to it only if it is not turned
+            turned = max(int((variances[:turned] > WORD_LOSS * error).sum()), 1)
+        mixed = int(np.clip((variances > WORD_LOSS * error).sum(), 1, min(2 * count, turned)))
+        return cls(mixed, turned, max(count - turned, 0))
 
 
-def train_product_code(
-    x: np.ndarray, weights: np.ndarray, count: int, rotate: bool, rng: np.random.Generator, from_random: bool = False
-) -> ProductCode:
-    """x is (n, d) float32 and `weights` (n,) float32. `from_random` is plain OPQ, from a random rotation."""
-    if rotate:
-        start = _random_rotation(x.shape[1], rng) if from_random else _best_start(x, weights, count, rng)
-        rotation, codebooks = _refined(x, weights, start, count, ROUNDS, rng, turns_all=from_random)
-        y = interruptibly(np.matmul, x, rotation)
-    else:
-        rotation, codebooks, y = np.eye(x.shape[1], dtype=np.float32), _first_words(x, count, rng), x
-    for _ in range(LLOYD_STEPS if rotate else ROUNDS):
-        codebooks, decoded = lloyd_step(codebooks, y, weights, rng)
-    lost, energy = (float(weights @ row_dots(part, part)) for part in (decoded - y, y))
-    return ProductCode(rotation, codebooks, lost / energy if energy else 1.0)
+def _with_flat_directions(lesson: Lesson, code: ProductCode, roles: _Roles) -> ProductCode:
+    if not roles.apart or code.basis is None:
+        return code
+    flat = lesson.spectrum.directions[:, roles.turned : roles.turned + roles.apart]
+    words = _first_words(lesson.x[:TRIAL_VECTORS] @ flat, roles.apart, lesson.rng()).words
+    codebooks = Codebooks(np.vstack([code.codebooks.words, words]), code.codebooks.count + roles.apart)
+    return ProductCode(np.hstack([code.basis, flat]), codebooks, np.nan)
 
 
-def stretching(queries: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """The queries' second moment to this power, and its inverse. Quantizing in that space spends the
-    bits where queries are large."""
-    rows = queries.astype(np.float64)
-    rows /= np.abs(rows).max() or 1
-    moments = rows.T @ rows
-    variances, directions = interruptibly(np.linalg.eigh, moments)
-    # A sample says little of the directions that it barely reaches.
-    floor = np.median(variances[-min(len(rows), len(variances)) :]) * min(len(variances) / len(rows), 1)
-    factors = (np.maximum(variances, 0) + max(floor, 1e-8 * variances[-1], 1e-30)) ** power
-    factors /= np.exp(np.log(factors).mean())
-    return (directions * factors) @ directions.T, (directions / factors) @ directions.T
+def rough_rotated(lesson: Lesson, count: int) -> ProductCode:
+    """A few rounds from the better of two starts."""
+    roles = _Roles.of(lesson.spectrum.variances, count)
+    variances, directions = lesson.spectrum.variances[: roles.turned], lesson.spectrum.directions[:, : roles.turned]
+    books = count - roles.apart
+    starts = dealt_start(variances, directions, books), mixed_start(directions, books, roles.mixed, lesson.rng())
+    dealt, mixed = (_turned(lesson, start, books, TRIAL_ROUNDS, TRIAL_VECTORS) for start in starts)
+    best = mixed if _score_error(lesson, mixed) < MIXING_ALLOWANCE * _score_error(lesson, dealt) else dealt
+    return settled(lesson, _with_flat_directions(lesson, best, roles), 2, TRIAL_VECTORS)
+
+
+def rough_unrotated(lesson: Lesson, count: int) -> ProductCode:
+    first = ProductCode(None, _first_words(lesson.x, count, lesson.rng()), np.nan)
+    return settled(lesson, first, 2 * LLOYD_STEPS, TRIAL_VECTORS // 2)
+
+
+def finished(lesson: Lesson, rough: ProductCode) -> ProductCode:
+    if rough.basis is None:
+        return settled(lesson, rough, ROUNDS)
+    roles = _Roles.of(lesson.spectrum.variances, rough.codebooks.count)
+    code = _turned(lesson, rough.basis[:, : roles.turned], rough.codebooks.count - roles.apart, ROUNDS)
+    return settled(lesson, _with_flat_directions(lesson, code, roles), LLOYD_STEPS)

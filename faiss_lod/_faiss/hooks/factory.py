@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from ..._codec.options import DIRECTIONS, ROUTINGS, Options
+from ..._codec.options import CODECS, DIRECTIONS, ROUTINGS, Options
 from ..._engine.engine import Engine
 from ..._engine.wrappers.transforms import fewest_vectors, in_front, transforms_of
 from ..._support import checks
@@ -33,13 +33,14 @@ _FATAL = re.compile(
     r"|x0*(?:1[7-9]|[2-9][0-9]|[1-9][0-9]{2,})(?![0-9]*[x_][0-9])|IMI2x0*1[3-9]|[^ -~]"
 )
 _FEW_NODES = 4096
-_NUMBER_OPTION = re.compile(r"(uq|sq|seed)([0-9]{1,18})|(clip|stretch)([0-9]*\.?[0-9]+)")
+_NUMBER_OPTION = re.compile(r"(uq|sq|seed|head)([0-9]{1,18})|(clip|stretch)([0-9]*\.?[0-9]+)")
 _SWITCHES: dict[str, tuple[str, Any]] = {
     "paper": ("paper", True),
     "nolod": ("lod", False),
     "nomsq": ("msq", False),
     "norot": ("rotate", False),
     "ortho": ("oblique", False),
+    **{name: ("codec", name) for name in CODECS},
     **{f"dir{name}": ("direction", name) for name in DIRECTIONS},
     **{f"by{name}": ("routing", name) for name in ROUTINGS},
 }
@@ -135,10 +136,10 @@ def _options(suffix: str) -> dict[str, Any]:
         if word in _SWITCHES:
             name, value = _SWITCHES[word]
         elif match := _NUMBER_OPTION.fullmatch(word):
-            name = match[3] or {"uq": "uq_bits", "sq": "sq_bits", "seed": "seed"}[match[1]]
+            name = match[3] or {"uq": "uq_bits", "sq": "sq_bits", "seed": "seed", "head": "head"}[match[1]]
             value = float(match[4]) if match[3] else int(match[2])
         else:
-            known = ", ".join(["uq8", "sq3", "clip0.01", "stretch0.25", "seed7", *_SWITCHES])
+            known = ", ".join(["head24", "uq8", "sq3", "clip0.01", "stretch0.25", "seed7", *_SWITCHES])
             raise BadArgument(f"_{word} is no option; the options are like {known}")
         if name in options:
             raise BadArgument(f"{name} is set twice; keep one")

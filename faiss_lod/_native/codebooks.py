@@ -1,4 +1,4 @@
-"""Codebooks as the C code reads them, and the encoding that runs there."""
+"""Sixteen-word codebooks, as the C code reads and trains them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from .._support.threads import spread
 from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
 
 WORDS: int = lib.LOD_WORDS
-LEVELS: int = lib.LOD_LEVELS
 
 
 def subspace_bounds(d: int, count: int) -> np.ndarray:
@@ -57,25 +56,3 @@ class Codebooks:
         return decoded, sums.sum(0), masses.sum(0)
 
 
-def quantize(model: Any, x: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes without their side values, and (3, n) terms: λ, and the a and b of z = a - λ̂ b."""
-    codes = np.empty((len(x), model.code_size), np.uint8)
-    terms = np.empty((len(x), 3), np.float32)
-    order = list_order(lists, model.partition.nlist)
-    inputs = kernel_table(), model, pointer(x), pointer(lists)
-
-    def work(part: slice) -> None:
-        rows = order[part]
-        succeed(lib.lod_encode(*inputs, pointer(rows), len(rows), pointer(codes), pointer(terms)))
-
-    d = x.shape[1]
-    spread(work, len(x), (1e-7 + d * 4e-9 + d * d * 3e-11) * slowdown())
-    return codes, terms.T
-
-
-def list_order(keys: np.ndarray, limit: int) -> np.ndarray:
-    """A stable argsort of keys below `limit`. NumPy sorts 16-bit keys by radix, several times faster."""
-    if limit <= 1 << 16:
-        return np.argsort(keys.astype(np.uint16), kind="stable").astype(np.int64, copy=False)
-    order = list_order(keys & 0xFFFF, 1 << 16)
-    return order[list_order(keys[order] >> 16, (limit >> 16) + 1)]

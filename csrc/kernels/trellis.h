@@ -1,0 +1,122 @@
+/* The trellis code's arithmetic, in plain C. docs/method.md explains the code.
+ *
+ * A direction of b bits has 2^(b+1) ascending levels, and level i is in subset i % 4. Its stored index is
+ * i >> 1. With r the last six bits of the path, newest lowest, a step uses the subset
+ * 2 * parity(r & 045) + parity(r & 010): Ungerboeck's 32-state trellis. */
+#ifndef LOD_TRELLIS_H
+#define LOD_TRELLIS_H
+
+#include "kernel.h"
+
+static inline int lod_chunks(const lod_trellis *trellis) {
+    return (trellis->count + LOD_CHUNK - 1) / LOD_CHUNK;
+}
+
+static inline unsigned lod_subset(unsigned path) {
+    return ((path ^ path >> 2 ^ path >> 5) & 1) << 1 | (path >> 3 & 1);
+}
+
+/* A step's choices have a bit for each even state, and then one for each odd state. */
+static inline unsigned lod_choice_bit(unsigned state) { return state % 2 * (LOD_STATES / 2) + state / 2; }
+
+/* The lowest bits of a chunk's levels, which are not stored, from those of its stored indices. These are
+ * the path times h = 1 + x^2 + x^5 over GF(2), and within 32 bits 1 / h is h(x) h(x^2) h(x^4) h(x^8). */
+LOD_INLINE uint32_t lod_hidden_bits(uint32_t stored, uint32_t *path) {
+    uint32_t before = *path, bits = stored ^ before >> 30 ^ before >> 27;
+    bits ^= bits << 2 ^ bits << 5;
+    bits ^= bits << 4 ^ bits << 10;
+    bits ^= bits << 8 ^ bits << 20;
+    *path = bits ^= bits << 16;
+    return bits << 3 | before >> 29;
+}
+
+/* The rounded product of two 15-bit fixed-point numbers. */
+LOD_INLINE int32_t portable_times(int32_t a, int32_t b) { return (a * b + 0x4000) >> 15; }
+
+/* With u evenly spaced between -1 and 1, a level is u * (1 - bend + bend * u^2). */
+LOD_INLINE int16_t portable_level(int32_t index, int32_t spacing, int32_t bend) {
+    int32_t u = (2 * index + 1) * spacing - 0x8000;
+    return (int16_t)portable_times(u, INT16_MAX - bend + portable_times(bend, portable_times(u, u)));
+}
+
+LOD_INLINE void portable_expand(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels) {
+    const lod_piece *piece = trellis->pieces;
+    uint32_t path = 0;
+    for (int chunk = 0, at = 0; chunk < lod_chunks(trellis); chunk++, at += LOD_CHUNK) {
+        uint8_t indices[LOD_CHUNK] = {0};
+        for (; piece < trellis->pieces + trellis->piece_ends[chunk]; piece++) {
+            uint32_t bits = lod_piece_bits(padded_code, piece);
+            for (int i = 0; i < LOD_CHUNK; i++)
+                indices[i] |= (uint8_t)((bits >> i & 1) * piece->weights[i]);
+        }
+        uint32_t lowest = 0;
+        for (int i = 0; i < LOD_CHUNK; i++)
+            lowest |= (uint32_t)(indices[i] & 1) << i;
+        uint32_t hidden = lod_hidden_bits(lowest, &path);
+        for (int i = 0; i < LOD_CHUNK; i++)
+            levels[at + i] = portable_level(2 * indices[i] + (int32_t)(hidden >> i & 1),
+                                            trellis->spacings[at + i], trellis->bends[at + i]);
+    }
+}
+
+LOD_INLINE float portable_curve(float u, float bend) { return u * (1 - bend + bend * (u * u)); }
+
+/* Written without branches, a chunk at a time, so that it compiles to vector instructions. */
+LOD_INLINE void portable_price_levels(const lod_trellis *trellis, const float *y, int32_t *firsts,
+                                      float *costs) {
+    for (int at = 0; at < trellis->count; at += LOD_CHUNK) {
+        float aims[LOD_CHUNK], bends[LOD_CHUNK], spacings[LOD_CHUNK], weights[LOD_CHUNK], places[LOD_CHUNK];
+        int32_t lowest[LOD_CHUNK];
+        for (int i = 0; i < LOD_CHUNK; i++) {
+            float aim = y[at + i] * 0x1p-15f / trellis->gains[at + i];
+            aim = LOD_MAX(aim, -4.0f); /* the cost of a far value would drown all others */
+            aims[i] = LOD_MIN(aim, 4.0f);
+            bends[i] = (float)trellis->bends[at + i] * 0x1p-15f;
+            spacings[i] = (float)trellis->spacings[at + i] * 0x1p-14f;
+            weights[i] = trellis->weights[at + i];
+            places[i] = 0;
+        }
+        for (float step = 0.5f; step > 0x1p-11f; step /= 2)
+            for (int i = 0; i < LOD_CHUNK; i++)
+                places[i] += copysignf(step, aims[i] - portable_curve(places[i], bends[i]));
+        for (int i = 0; i < LOD_CHUNK; i++) {
+            float first = (places[i] + 1) / spacings[i] - 1.5f, last = 2 / spacings[i] - 4;
+            first = LOD_MAX(first, 0.0f);
+            lowest[i] = (int32_t)LOD_MIN(first, last);
+        }
+        memcpy(firsts + at, lowest, sizeof lowest);
+        float *out = costs + 4 * at;
+        for (int i = 0; i < LOD_CHUNK; i++) {
+            LOD_UNROLL
+            for (int subset = 0; subset < 4; subset++) {
+                float index = (float)(lowest[i] + ((subset - lowest[i]) & 3));
+                float gap = aims[i] - portable_curve((index + 0.5f) * spacings[i] - 1, bends[i]);
+                out[4 * i + subset] = gap * gap * weights[i];
+            }
+        }
+    }
+}
+
+LOD_INLINE void portable_start_paths(float *totals) {
+    for (int state = 0; state < LOD_STATES; state++)
+        totals[state] = state ? INFINITY : 0;
+}
+
+/* State s follows s / 2 or, where its choice is set, s / 2 + 16. */
+LOD_INLINE void portable_extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
+    portable_start_paths(totals);
+    for (int j = 0; j < count; j++, costs += 4) {
+        float next[LOD_STATES];
+        uint32_t chosen = 0;
+        for (unsigned state = 0; state < LOD_STATES; state++) {
+            float lower = totals[state / 2] + costs[lod_subset(state)];
+            float upper = totals[state / 2 + LOD_STATES / 2] + costs[lod_subset(state + LOD_STATES)];
+            chosen |= (uint32_t)(upper < lower) << lod_choice_bit(state);
+            next[state] = LOD_MIN(upper, lower);
+        }
+        choices[j] = chosen;
+        memcpy(totals, next, sizeof next);
+    }
+}
+
+#endif

@@ -1,0 +1,126 @@
+"""What a codec learns from: the unit orthogonal parts of the likely answers, perhaps in a stretched space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._native.matrix import ShortMatrix
+from . import split
+from .codec import Space
+from .options import Options
+from .sample import Sample, likely_answers
+from .spectrum import Spectrum, principal_axes
+from .split import Split, row_dots
+
+WELL_SAMPLED = 10  # vectors for each dimension
+STRETCHED_DIRECTIONS = 512  # in wide vectors
+ROUNDING_TO_8_BITS = 7e-5  # the share of a product's variance that it adds
+TOLERATED_ROUNDING = 0.01  # beside the codes' own error
+SMALL_MATRIX = 1 << 14  # values; it stays in the cache whatever its type
+
+
+class Stretch(NamedTuple):
+    """The queries' second moment to some power. Quantizing in that space spends the bits where queries are large."""
+
+    directions: np.ndarray  # (d, k)
+    factors: np.ndarray  # (k,)
+    rest: float  # the factor outside those directions
+
+    @classmethod
+    def of(cls, queries: np.ndarray, power: float, rng: np.random.Generator) -> Stretch:
+        (count, d), rows = queries.shape, queries / np.float32(np.abs(queries).max() or 1)
+        spectrum = principal_axes(rows, np.ones(count, np.float32), STRETCHED_DIRECTIONS, rng)
+        variances = np.append(spectrum.variances, np.full(d - len(spectrum.variances), spectrum.rest))
+        # A sample says little of the directions that it barely reaches.
+        floor = np.median(variances[: min(count, d)]) * min(d / count, 1)
+        factors = (variances + max(floor, 1e-8 * variances[0], 1e-30)) ** power
+        factors /= np.exp(np.log(factors).mean())
+        return cls(spectrum.directions, factors[: len(spectrum.variances)], float(factors[-1]))
+
+    def apply(self, x: np.ndarray, power: int = 1) -> np.ndarray:
+        extra = (self.factors**power - self.rest**power).astype(np.float32)
+        return x * np.float32(self.rest**power) + (x @ self.directions * extra) @ self.directions.T
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    x: np.ndarray  # (n, d) float32, in no order
+    weights: np.ndarray  # (n,) float32
+    norms: np.ndarray  # (n,): ‖o‖
+    lists: np.ndarray
+    rows: np.ndarray  # in the sample
+    is_scaled: bool
+    stretch: Stretch | None
+    most_directions: int  # that the budget can code
+    seed: int
+
+    @classmethod
+    def of(cls, sample: Sample, lod: Split | None, options: Options, queries: np.ndarray | None, bits: int) -> Lesson:
+        rng = np.random.default_rng(sample.seed)
+        if options.paper or sample.is_l2:
+            rows, weights = sample.typical_rows, np.ones(len(sample.typical_rows), np.float32)
+        else:
+            rows, weights = likely_answers(sample, rng)
+        parts, lists, stretch = sample.residuals(rows), sample.lists[rows], None
+        if lod:
+            parts = split.orthogonal_parts(parts, lod.directions[lists], lod.axes[lists])
+        if options.stretch and queries is not None:
+            partition = sample.partition
+            if sample.is_l2:  # an error meets q - c there, not q
+                queries = partition.internal(queries) - partition.centres[partition.nearest(queries)]
+            stretch = Stretch.of(queries, options.stretch, rng)
+            parts = stretch.apply(parts)
+        norms = np.sqrt(row_dots(parts, parts))
+        return cls(split.unit_rows(parts) if options.msq else parts, weights, norms, lists, rows, options.msq, stretch, bits, sample.seed)
+
+    @property
+    def d(self) -> int:
+        return self.x.shape[1]
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed + 1)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Over the first rows, by their weights."""
+        weights = self.weights[: len(values)]
+        return weights @ values / weights.sum()
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Few vectors show their strong directions as too strong and the rest as too flat, so some are held out."""
+        seen, wanted = slice(len(self.x) - self._held_out), min(self.most_directions, self.d)
+        spectrum = principal_axes(self.x[seen], self.weights[seen], wanted, self.rng())
+        if not self._held_out:
+            return spectrum
+        x, weights = self.fresh(len(self.x))
+        variances = weights @ np.square(x @ spectrum.directions) / weights.sum(dtype=np.float64)
+        variances = np.maximum(variances, 1e-9 * variances.max() + 1e-30)
+        order = np.argsort(-variances, kind="stable")
+        return Spectrum(variances[order], spectrum.directions[:, order], float(weights @ row_dots(x, x) / weights.sum()))
+
+    @property
+    def _held_out(self) -> int:
+        return len(self.x) // 5 if len(self.x) < WELL_SAMPLED * self.d else 0
+
+    def fresh(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows and their weights, of which half did not shape the spectrum, where that matters."""
+        rows = slice(-min(most, 2 * self._held_out or most), None)
+        return self.x[rows], self.weights[rows]
+
+    def space(self, basis: np.ndarray, distortion: float) -> Space:
+        """The space of these orthonormal columns, for a code that loses this share of the variance."""
+        spectrum, is_whole = self.spectrum, basis.shape[1] == self.d
+        # Rounding errs evenly in all dimensions, and so must stay small beside the flattest one too.
+        flattest = spectrum.variances[-1] if len(spectrum.variances) == self.d else spectrum.total
+        allowed = min(TOLERATED_ROUNDING * distortion, 0.1 * flattest * self.d / (spectrum.total + 1e-30))
+        is_sampled_well = len(self.x) > 2 * self.d
+        narrow = basis.size > SMALL_MATRIX and (allowed if is_sampled_well else TOLERATED_ROUNDING * distortion) > ROUNDING_TO_8_BITS
+        if self.stretch is None:
+            return Space(ShortMatrix.pack(basis.T, narrow=narrow), None, float(is_whole))
+        kept = float(self.mean(np.square(self.x[:4096] @ basis).sum(1)))
+        decoder, encoder = (ShortMatrix.pack(self.stretch.apply(basis.T, power)) for power in (-1, 1))
+        return Space(decoder, encoder, 1.0 if is_whole or not kept else min(max(spectrum.total / kept, 1), 1e6) ** 0.5)

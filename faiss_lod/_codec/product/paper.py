@@ -1,0 +1,43 @@
+"""The paper's rotation: plain optimized product quantization, by FAISS, from a random start."""
+
+from __future__ import annotations
+
+import faiss
+import numpy as np
+
+from ..._native.codebooks import WORDS, Codebooks, subspace_bounds
+from ..._support.threads import interruptibly
+from ..lesson import Lesson
+from ..spectrum import random_rotation
+from .training import LLOYD_STEPS, ROTATION_BUDGET, ROUNDS, ProductCode, settled
+
+FEWEST_ROUNDS = 8  # whatever they cost
+
+
+def _real_columns(d: int, count: int, width: int) -> np.ndarray:
+    """FAISS needs equal subspaces, so each narrower one ends in a column of zeros."""
+    return np.flatnonzero(np.arange(width) < np.diff(subspace_bounds(d, count))[:, None])
+
+
+def _trained(x: np.ndarray, start: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    d = len(start)
+    width = -(-d // count)
+    real, padded_d = _real_columns(d, count, width), count * width
+    padded = np.zeros((max(len(x), WORDS), padded_d), np.float32)
+    padded[:, real] = np.resize(x, (len(padded), d))
+    rotation = np.eye(padded_d, dtype=np.float32)
+    rotation[np.ix_(real, real)] = start
+    opq, quantizer = faiss.OPQMatrix(padded_d, count), faiss.ProductQuantizer(padded_d, count, 4)
+    quantizer.cp.min_points_per_centroid, quantizer.cp.seed = 1, seed % 2**31
+    opq.pq, opq.niter, opq.niter_pq_0 = quantizer, min(ROUNDS, max(ROTATION_BUDGET // d**2, FEWEST_ROUNDS)), 10
+    faiss.copy_array_to_vector(rotation.ravel(), opq.A)
+    opq.train(padded)
+    # Data of low rank lets the rotation stray into the zero columns.
+    left, _, right = np.linalg.svd(faiss.vector_to_array(opq.A).reshape(padded_d, padded_d)[np.ix_(real, real)])
+    words = faiss.vector_to_array(quantizer.centroids).reshape(count, WORDS, width).transpose(0, 2, 1)
+    return (left @ right).T, words.reshape(padded_d, WORDS)[real]
+
+
+def train_product_code(lesson: Lesson, count: int) -> ProductCode:
+    basis, words = interruptibly(_trained, lesson.x, random_rotation(lesson.d, lesson.rng()), count, lesson.seed)
+    return settled(lesson, ProductCode(basis, Codebooks(np.ascontiguousarray(words), count), np.nan), LLOYD_STEPS)

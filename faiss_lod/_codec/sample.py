@@ -1,0 +1,117 @@
+"""Training vectors that already have their lists, and what several steps of a fit ask about them."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._routing.partition import Partition
+from .._support.checks import spans
+from .._support.groups import with_stand_ins
+from . import split
+from .spectrum import principal_axes
+
+CODEBOOK_VECTORS = 20_000
+STANDING_OUT = 1.25
+STRAY = 3  # times the length that nine in ten residuals stay within
+COMMON_DIRECTIONS = 256  # in wide vectors, all beyond these are taken to be equally rare
+
+
+def _usual_length(norms: np.ndarray, share: float) -> float:
+    return float(np.quantile(norms[norms > 0], share)) if norms.any() else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Training vectors, as given, and their lists."""
+
+    partition: Partition
+    x: np.ndarray
+    lists: np.ndarray
+    is_l2: bool
+    seed: int
+
+    @property
+    def nlist(self) -> int:
+        return len(self.partition.centres)
+
+    def rerouted(self, partition: Partition) -> Sample:
+        """The same centres under another routing rule, so all that is cached still holds."""
+        sample = dataclasses.replace(self, partition=partition)
+        vars(sample).update(vars(self), partition=partition)
+        return sample
+
+    def residuals(self, rows: slice | np.ndarray) -> np.ndarray:
+        return self.partition.internal(self.x[rows]) - self.partition.centres[self.lists[rows]]
+
+    @cached_property
+    def squared_norms(self) -> np.ndarray:
+        """‖x‖² about the true zero, in internal units."""
+        return np.einsum("ij,ij->i", self.x, self.x, dtype=np.float64) * self.partition.unit**2
+
+    @cached_property
+    def typical_rows(self) -> np.ndarray:
+        return np.random.default_rng(self.seed).permutation(len(self.x))[:CODEBOOK_VECTORS]
+
+    @cached_property
+    def residual_norms(self) -> np.ndarray:
+        parts = (self.residuals(rows) for rows in spans(len(self.x), 4 * self.x.shape[1]))
+        return np.sqrt(np.concatenate([split.row_dots(part, part) for part in parts]), dtype=np.float64)
+
+    @cached_property
+    def is_ordinary(self) -> np.ndarray:
+        """False for the strays, far outside their lists. One of them could stretch every statistic, and
+        encoding keeps them apart as outliers anyway."""
+        norms, is_empty = self.residual_norms, np.bincount(self.lists, minlength=self.nlist) == 0
+        usual = with_stand_ins(norms, self.lists, np.zeros((self.nlist, 1)), is_empty).quantiles(np.array([0.9]))
+        return norms <= STRAY * np.maximum(usual[self.lists, 0], _usual_length(norms, 0.5))
+
+    def tamed_residuals(self, rows: np.ndarray) -> np.ndarray:
+        """Shortened where they are far longer than the rest, for statistics over all lists."""
+        norms = self.residual_norms
+        factors = np.minimum(STRAY * _usual_length(norms, 0.9) / np.maximum(norms[rows], 1e-30), 1)
+        return self.residuals(rows) * factors.astype(np.float32)[:, None]
+
+    def subset(self, rows: np.ndarray) -> Sample:
+        return dataclasses.replace(self, x=self.x[rows], lists=self.lists[rows])
+
+    @cached_property
+    def rarities(self) -> np.ndarray:
+        """How far each residual points into directions in which few others do; all ones if none stands out."""
+        typical, d = split.unit_rows(self.residuals(self.typical_rows)), self.x.shape[1]
+        weights, rng = np.ones(len(typical), np.float32), np.random.default_rng(self.seed)
+        spectrum = principal_axes(typical, weights, COMMON_DIRECTIONS, rng)
+        # The ridge grows where the sample is too small to show which directions are rare.
+        ridge = (spectrum.total / d + 1e-30) * (0.01 + (d / len(typical)) ** 2)
+        outside = 0 if len(spectrum.variances) == d else 1 / (spectrum.rest + ridge)
+        inside = (1 / (spectrum.variances + ridge) - outside).astype(np.float32)
+
+        def rarity(units: np.ndarray) -> np.ndarray:
+            return np.square(units @ spectrum.directions) @ inside + outside * units.any(1)
+
+        usual, unusual = np.quantile(rarity(typical[:4096]), [0.5, 0.995])
+        if unusual < STANDING_OUT * usual:  # uneven weights would only shrink the sample
+            return np.ones(len(self.x))
+        chunks = (split.unit_rows(self.residuals(rows)) for rows in spans(len(self.x), 4 * d))
+        return np.maximum(np.concatenate([rarity(chunk) for chunk in chunks], dtype=np.float64), 0)
+
+
+def likely_answers(sample: Sample, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Rows to train the codebooks on, and their weights. Under inner product the answers are the vectors
+    that stick out, by their length or by a rare direction, so their errors count for more."""
+    importance = _emphasis(np.sqrt(sample.squared_norms), 0.5) * _emphasis(sample.rarities, 1)
+    importance += importance.mean() / 10 + 1e-30
+    chances = np.minimum(importance * (CODEBOOK_VECTORS / importance.sum()), 1)
+    chances = np.ones(len(chances)) if len(chances) <= CODEBOOK_VECTORS else chances
+    rows = rng.permutation(np.flatnonzero(rng.random(len(chances)) < chances))
+    weights = (importance / chances)[rows]
+    return rows, (weights / weights.max()).astype(np.float32)
+
+
+def _emphasis(values: np.ndarray, plateau: float) -> np.ndarray:
+    """Weights that rise steeply with the values, and level off at this share of nearly the largest."""
+    ceiling = plateau * np.quantile(values, 0.995)
+    return np.minimum(values / ceiling, 1) ** 4 if ceiling > 0 else np.ones(len(values))

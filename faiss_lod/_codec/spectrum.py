@@ -1,0 +1,73 @@
+"""Principal directions, without a d × d decomposition where only a few of many are wanted."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.threads import interruptibly
+from .split import row_dots
+
+NARROW = 1024  # up to this many dimensions, a full decomposition is cheap
+SPARE_DIRECTIONS = 16
+SKETCHED_ROWS = 10  # for each direction that is wanted
+
+
+class Spectrum(NamedTuple):
+    variances: np.ndarray  # (k,) float64, descending
+    directions: np.ndarray  # (d, k) float32, orthonormal columns
+    total: float  # the variance in all d dimensions
+
+    @property
+    def rest(self) -> float:
+        """The mean variance of the dimensions that the directions leave out."""
+        d, count = self.directions.shape
+        return max(self.total - float(self.variances.sum()), 0) / max(d - count, 1)
+
+
+def _decomposed(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    variances, directions = np.linalg.eigh((x.T @ x).astype(np.float64))
+    return variances[::-1], directions[:, ::-1].astype(np.float32)
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """By Cholesky's factor of the Gram matrix, which is several times faster than Householder's steps."""
+    columns = columns.astype(np.float64)
+    factor = np.linalg.cholesky(columns.T @ columns)
+    return (columns @ np.linalg.inv(factor).T).astype(np.float32)
+
+
+def _sketched(x: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Subspace iteration from a random start (Halko, Martinsson and Tropp, 2011)."""
+    basis = x.T @ rng.standard_normal((len(x), count), np.float32)
+    for is_last in (False, True):
+        # The noise fills what a sample of low rank leaves open.
+        basis += rng.standard_normal(basis.shape, np.float32) * np.float32(1e-4 * basis.std() + 1e-20)
+        basis = _orthonormal(basis)
+        inside = x @ basis
+        basis = basis if is_last else x.T @ inside
+    variances, turn = _decomposed(inside)
+    return variances, basis @ turn
+
+
+def principal_axes(x: np.ndarray, weights: np.ndarray, wanted: int, rng: np.random.Generator) -> Spectrum:
+    """At least the `wanted` strongest directions of the second moment of x, whose rows are in no order."""
+    d, count = x.shape[1], wanted + SPARE_DIRECTIONS
+    is_sketched = d > NARROW and count < 0.6 * d
+    rows = slice(max(SKETCHED_ROWS * count, 4096) if is_sketched else None)
+    x = x[rows] * np.sqrt(weights[rows] / weights[rows].sum(), dtype=np.float32)[:, None]
+    variances, directions = interruptibly(_sketched, x, count, rng) if is_sketched else interruptibly(_decomposed, x)
+    total = float(row_dots(x, x).sum(dtype=np.float64))
+    return Spectrum(np.maximum(variances, 1e-9 * variances[0] + 1e-30), directions, total)
+
+
+def random_rotation(d: int, rng: np.random.Generator) -> np.ndarray:
+    return interruptibly(np.linalg.qr, rng.standard_normal((d, d), np.float32))[0].astype(np.float32)
+
+
+def water_level(variances: np.ndarray, bits: float) -> float:
+    """The error that a perfect code of this many bits leaves in each direction that it codes at all."""
+    counts = np.arange(1, len(variances) + 1)
+    levels = np.exp((np.cumsum(np.log(variances)) - 2 * np.log(2) * bits) / counts)
+    return float(levels[np.flatnonzero(levels <= variances)[-1]])

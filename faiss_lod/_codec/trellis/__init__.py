@@ -1,0 +1,1 @@
+"""Layered trellis codes: the scan reads each direction's top bits, and a second stage the whole code."""

@@ -1,0 +1,61 @@
+"""Trellis-coded directions, as the C code reads them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._support.threads import spread
+from .binding import ffi, kernel_table, lib, pointer, slowdown, struct, succeed
+
+CHUNK: int = lib.LOD_CHUNK
+MOST_BITS = 8
+LEVEL_UNIT = 1 << 15  # the outermost levels lie near this
+
+
+@dataclass(frozen=True, eq=False)
+class Trellis:
+    """Every array has a value for each direction. csrc/lod.h describes them."""
+
+    bits: np.ndarray  # uint8, never rising
+    head_bits: np.ndarray  # the same
+    bends: np.ndarray  # int16
+    gains: np.ndarray  # float32
+    weights: np.ndarray  # float32
+    reach: float = 1.0
+    first_tail_bit: int = 0
+
+    def _padded(self, values: np.ndarray) -> Any:
+        return pointer(np.pad(values, (0, -len(values) % CHUNK), "edge"))
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        count, chunks = len(self.bits), -(-len(self.bits) // CHUNK)
+        pieces, ends = ffi.new("lod_piece[]", MOST_BITS * (chunks + 1)), pointer(np.empty(chunks, np.int32))
+        lib.lod_lay_out_planes(pointer(self.bits), pointer(self.head_bits), count, self.first_tail_bit, pieces, ends)
+        return {
+            "count": count,
+            "pieces": pieces,
+            "piece_ends": ends,
+            "spacings": self._padded(np.int16(LEVEL_UNIT // 2) >> self.bits.astype(np.int16)),
+            **{name: self._padded(getattr(self, name)) for name in ("bends", "gains", "weights")},
+            "reach": self.reach,
+        }
+
+    def quantize(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stored index, uint8, and the level, int16, of each value of y."""
+        count = len(self.bits)
+        y = np.pad(y.astype(np.float32, order="C", copy=False), ((0, 0), (0, -count % CHUNK)))
+        indices, levels = np.empty(y.shape, np.uint8), np.empty(y.shape, np.int16)
+        size = (self.first_tail_bit + int(self.bits.sum())) // 8 + 1
+        inputs = kernel_table(), struct("lod_trellis", self.fields)
+
+        def work(rows: slice) -> None:
+            outputs = pointer(indices[rows]), pointer(levels[rows])
+            succeed(lib.lod_try_trellis(*inputs, pointer(y[rows]), rows.stop - rows.start, size, *outputs))
+
+        spread(work, len(y), count * 1e-8 * slowdown())
+        return indices[:, :count], levels[:, :count]

@@ -1,0 +1,63 @@
+"""The rules by which an inner-product query ranks the lists."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._support.groups import list_means
+from .partition import Partition
+
+DEVIATIONS = 3  # about where the largest of a thousand normal values lies
+UNLIKE = 0.01  # the share of the data's own vectors that would count as unlike the data
+HOME_RADIUS = 1.5  # times a list's longest residual in the sample
+NEARLY_EMPTY = 0.1  # of the mean size
+
+
+def has_equal_norms(squared_norms: np.ndarray) -> bool:
+    """Zero vectors and a few strays aside."""
+    lengths = squared_norms[squared_norms > 0]
+    low, high = np.quantile(lengths, [0.02, 0.98]) if len(lengths) else (0, 1)
+    return bool(high < 1.1 * low)
+
+
+def by_direction(partition: Partition, squared_norms: np.ndarray, lists: np.ndarray) -> Partition:
+    """Ranks a list by its centre's direction times its vectors' typical norm. A mean is shorter the
+    wider its list, so q·c would pass over the wide lists, whose best vectors are as good as any."""
+    typical = np.sqrt(list_means(squared_norms, lists, len(partition.centres)))
+    lengths = np.linalg.norm(partition.uncentred(), axis=1)
+    gains = np.where(np.bincount(lists, minlength=len(lengths)) > 0, typical / np.maximum(lengths, 1e-30), 1)
+    return dataclasses.replace(partition, gains=np.clip(gains, 1, 1e3).astype(np.float32))
+
+
+def by_spread(partition: Partition, residual_norms: np.ndarray, lists: np.ndarray) -> Partition:
+    """Ranks a list by the score that its best vector can be expected to reach: q·c plus a few standard
+    deviations, taking the list to be round. That fails where queries are large and the data is flat."""
+    nlist, d = partition.centres.shape
+    spreads = DEVIATIONS * np.sqrt(list_means(residual_norms**2, lists, nlist) / d)
+    return dataclasses.replace(partition, spreads=spreads.astype(np.float32))
+
+
+def only_for_like_queries(partition: Partition, x: np.ndarray) -> Partition:
+    """Keeps the spreads for queries that point toward some centre, as nearly all of x does."""
+    directions = (partition.uncentred() * partition.inverse_norms[:, None]).astype(np.float32)
+    x = x * np.float32(partition.unit)
+    norms = np.linalg.norm(x.astype(np.float64), axis=1)
+    cosines = (x @ directions.T).max(1)[norms > 0] / norms[norms > 0]
+    likeness = np.clip(np.quantile(cosines, UNLIKE), -1, 1) if len(cosines) else -1
+    return dataclasses.replace(partition, likeness=float(np.float32(likeness)))
+
+
+def guarded(partition: Partition, residual_norms: np.ndarray, lists: np.ndarray) -> Partition:
+    """Lets a stored vector find its own list first, and holds nearly empty lists back: their centres lie far
+    out, and so score well, but there is little behind them."""
+    nlist, d = partition.centres.shape
+    sizes, longest = np.bincount(lists, minlength=nlist), np.zeros(nlist)
+    np.maximum.at(longest, lists, residual_norms)
+    radii = HOME_RADIUS * np.maximum(longest, np.quantile(residual_norms, 0.99))
+    emptiness = np.maximum(1 - sizes / (NEARLY_EMPTY * sizes.mean()), 0)
+    handicaps = DEVIATIONS * np.median(residual_norms) / np.sqrt(d) * emptiness
+    return dataclasses.replace(
+        partition, radii=radii.astype(np.float32), handicaps=handicaps.astype(np.float32) if handicaps.any() else None
+    )

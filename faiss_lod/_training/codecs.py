@@ -1,0 +1,126 @@
+"""The codecs that are worth a trial on some data, each fitted to the budget."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._codec import fitting
+from .._codec.fitting import Fitted
+from .._codec.lesson import Lesson
+from .._codec.options import Budget, Options
+from .._codec.product import paper
+from .._codec.product import training as product
+from .._codec.product.codec import ProductCodec
+from .._codec.sample import Sample
+from .._codec.split import Split
+from .._codec.trellis.head import fastest_layering
+from .._codec.trellis.training import Axes, TrellisCode, wanted_fine_scale_bits
+
+# A product code whose rough error is more than this many times the trellis code's cannot catch up.
+HOPELESS = float(os.environ.get("HOPELESS", 1.25))
+MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
+WIDE_SIDE = 4.5  # the wanted bits from which a side value gets eight
+
+
+class Draft(NamedTuple):
+    choices: Options  # with the codec's own filled in
+    fitted: Fitted
+
+
+@dataclass(frozen=True, eq=False)
+class Drafting:
+    sample: Sample
+    lod: Split | None
+    choices: Options
+    budget: Budget
+    queries: np.ndarray | None
+
+    @cached_property
+    def lesson(self) -> Lesson:
+        return Lesson.of(self.sample, self.lod, self.choices, self.queries, 8 * self.budget.code_size)
+
+    @cached_property
+    def _wanted_side_bits(self) -> float:
+        return fitting.wanted_side_bits(self.sample, self.lod, 8 * self.budget.code_size - 4)
+
+    @property
+    def _side_ranks(self) -> bool:
+        """Under L2 the side value only helps to find candidates, unless the space is stretched."""
+        return not self.sample.is_l2 or self.lesson.stretch is not None
+
+    def _product_side_bits(self) -> int:
+        widths = self.budget.side_choices
+        if self.choices.uq_bits in widths:
+            return self.choices.uq_bits
+        if len(widths) == 1 or self.choices.paper:
+            return min(widths)
+        return 8 if self._wanted_side_bits > (4 if self._side_ranks else 8) else 4
+
+    def _product(self, code: product.ProductCode, side_bits: int) -> Draft:
+        codec = ProductCodec(code.space(self.lesson), code.codebooks)
+        codec = dataclasses.replace(codec, tail=self.budget.code_size - codec.shape(side_bits).head)
+        choices = dataclasses.replace(
+            self.choices, codec="product", head=None, rotate=code.basis is not None, uq_bits=side_bits or None
+        )
+        return Draft(choices, Fitted(codec, side_bits, code.distortion, code.distortion))
+
+    def _scalar_bits(self) -> tuple[int, int]:
+        """Of the side value, in the head and in the tail."""
+        if not self.choices.lod:
+            return 0, 0
+        size, wanted = self.budget.code_size, self._wanted_side_bits
+        if not self._side_ranks:  # it need only be as fine as a head, which has about a bit for each dimension
+            wanted = fitting.wanted_side_bits(self.sample, None, min(8 * size, self.lesson.d))
+            return self.choices.uq_bits or (8 if wanted > 6 and size > 3 and self.choices.head != 1 else 4), 0
+        wanted += float(os.environ.get("SIDE", 1))
+        coarse = self.choices.uq_bits or (8 if wanted > 7.5 and size > 3 and self.choices.head != 1 else 4)
+        return coarse, int(np.clip(round(wanted - coarse), 0, min(8, size // 2)))
+
+    def _trellis(self) -> Draft:
+        lesson, size, head = self.lesson, self.budget.code_size, self.choices.head
+        side_bits, fine_side_bits = self._scalar_bits()
+        count = 8 * size - side_bits
+        fine_scale_bits = 0
+        if self.choices.msq and size > 1:
+            fine_scale_bits = wanted_fine_scale_bits(lesson, Axes.of(lesson, count - fine_side_bits))
+            fine_scale_bits = int(os.environ.get("FINE", fine_scale_bits))
+        if head is not None:
+            fine_side_bits = min(fine_side_bits, 8 * (size - head))
+            fine_scale_bits *= fine_scale_bits + fine_side_bits <= 8 * (size - head)
+        fine_bits = fine_scale_bits + fine_side_bits
+        axes = Axes.of(lesson, count - fine_bits)
+        code = TrellisCode.train(lesson, axes)
+        heads = range(head, head + 1) if head else range(side_bits // 8 + 1, size - -(-fine_bits // 8) + 1)
+        head, depth = fastest_layering(self.sample, lesson, code, self.queries, side_bits, heads)
+        codec, head_distortion = code.layered(lesson, size, head, side_bits, fine_scale_bits, fine_side_bits)
+        choices = dataclasses.replace(self.choices, codec="trellis", head=head, uq_bits=side_bits or None)
+        return Draft(choices, Fitted(codec, side_bits, code.distortion, head_distortion, depth))
+
+    def drafts(self) -> list[Draft]:
+        """At least one, and the likeliest first."""
+        lesson, choices = self.lesson, self.choices
+        if choices.codec == "trellis":
+            return [self._trellis()]
+        side_bits = self._product_side_bits()
+        count = self.budget.codebooks(side_bits)
+        if not choices.rotate:
+            return [self._product(product.finished(lesson, product.rough_unrotated(lesson, count)), side_bits)]
+        if choices.paper:
+            return [self._product(paper.train_product_code(lesson, count), side_bits)]
+        if choices.codec == "product":
+            return [self._product(product.finished(lesson, product.rough_rotated(lesson, count)), side_bits)]
+        trellis = self._trellis()
+        rivals = [] if lesson.stretch else [product.rough_unrotated(lesson, count)]
+        if 4 * count < MOST_ROTATED_BITS * lesson.d or lesson.d <= 32:
+            rivals.append(product.rough_rotated(lesson, count))
+        if os.environ.get("SHOW"):
+            c = trellis.fitted.codec
+            print("   ", trellis.fitted[1:], c.settings(), c.fine_scale_bits, c.fine_side_bits, round(c.fine_scale_range, 4), [round(r.distortion / trellis.fitted.distortion, 3) for r in rivals])
+        hopeful = [rough for rough in rivals if rough.distortion < HOPELESS * trellis.fitted.distortion]
+        return [trellis, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]

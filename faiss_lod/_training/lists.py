@@ -1,0 +1,54 @@
+"""What training makes of the lists: their centres' last form, and the rules by which queries probe them."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._codec.sample import Sample
+from .._routing import router as routing
+from .._routing import rules
+from .._routing.partition import Partition
+from .._support.groups import list_means
+
+DRAG = 0.25  # of a list's usual residual
+HARMLESS_ROUNDING = 1e-3  # of a residual's squared norm
+
+
+def recentred(sample: Sample) -> Sample:
+    """Moves each centre that strays have dragged off its list back to the mean of the rest."""
+    if sample.is_ordinary.all():
+        return sample
+    old, lists = sample.partition, sample.lists
+    rows = np.flatnonzero(sample.is_ordinary & np.isin(lists, lists[~sample.is_ordinary]))
+    means = routing.with_means(old, sample.x[rows], lists[rows], old.centres).centres
+    widths = list_means(sample.residual_norms[rows], lists[rows], sample.nlist)
+    is_dragged = np.linalg.norm(means - old.centres, axis=1) > DRAG * widths
+    if not is_dragged.any():
+        return sample
+    partition = dataclasses.replace(old, centres=np.where(is_dragged[:, None], means, old.centres))
+    return dataclasses.replace(sample, partition=partition, lists=partition.nearest(sample.x))
+
+
+def with_short_centres(sample: Sample) -> Sample:
+    """Centres in float16 take half the room in a file. Very tight lists keep theirs whole."""
+    centres = sample.partition.centres
+    short = np.clip(centres, -6e4, 6e4).astype(np.float16).astype(np.float32)
+    is_felt = np.square(short - centres).sum(1)[sample.lists] > HARMLESS_ROUNDING * sample.residual_norms**2
+    is_alone = np.bincount(sample.lists)[sample.lists] == 1
+    if (is_felt & ~is_alone).mean() > 0.01:
+        return sample
+    return sample.rerouted(dataclasses.replace(sample.partition, centres=short))
+
+
+def routed(sample: Sample, rule: str | None, is_guarded: bool) -> Partition:
+    """`is_guarded` adds what holds under every rule: the home list comes first, and a nearly empty one late."""
+    partition, lists = sample.partition, sample.lists
+    if rule == "direction":
+        partition = rules.by_direction(partition, sample.squared_norms, lists)
+    elif rule in ("spread", "adaptive"):
+        partition = rules.by_spread(partition, sample.residual_norms, lists)
+    if rule == "adaptive":
+        partition = rules.only_for_like_queries(partition, sample.x[sample.typical_rows[:2048]])
+    return rules.guarded(partition, sample.residual_norms, lists) if is_guarded else partition
