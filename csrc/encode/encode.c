@@ -129,8 +129,7 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
     lod_side_terms terms;
     float scale = measure(coder, norm, along, &terms);
     if (out) {
-        memcpy(out + TERMS * number, (float[TERMS]){scale, terms.a, terms.b, terms.c},
-               TERMS * sizeof(float));
+        memcpy(out + TERMS * number, (float[TERMS]){scale, terms.a, terms.b, terms.c}, TERMS * sizeof(float));
         return;
     }
     uint8_t *code = coder->padded_code + LOD_CODE_MARGIN;

@@ -34,7 +34,8 @@ void lod_lay_out_planes(const uint8_t *bits, const uint8_t *head_bits, int32_t c
             if (first >= end)
                 continue;
             lod_piece *piece = &pieces[made++];
-            *piece = (lod_piece){.first_bit = 8 * LOD_CODE_MARGIN + at->first_bit + (uint32_t)(start - at->first)};
+            *piece =
+                (lod_piece){.first_bit = 8 * LOD_CODE_MARGIN + at->first_bit + (uint32_t)(start - at->first)};
             for (int j = first; j < end; j++)
                 piece->weights[j - start] = (uint8_t)(1 << (bits[j] - 1 - at->plane));
         }

@@ -115,9 +115,8 @@ static lod_margin margin_of(const lod_scanner *scanner, const lod_visit *visit, 
     side_step = LOD_MIN(fabsf(side_step), WIDEST_MARGIN);
     float per_scale = sqrtf(steps * steps + (float)model->codebooks.count / 12),
           least = LOD_MIN(per_scale * model->levels[list * LOD_LEVELS + LOD_LEVELS - 1], WIDEST_MARGIN);
-    float flat = model->is_l2 || model->fine_side_bits
-                     ? sqrtf(least * least + side_step * side_step / 12) - least
-                     : 0;
+    float flat =
+        model->is_l2 || model->fine_side_bits ? sqrtf(least * least + side_step * side_step / 12) - least : 0;
     float deviations = scanner->matches ? LOD_MAX(scanner->request->deviations, RANGE_DEVIATIONS)
                                         : scanner->request->deviations;
     per_scale =

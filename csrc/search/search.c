@@ -309,7 +309,8 @@ int lod_search(const lod_request *request, const float *queries, int64_t count, 
         int batch = (int)LOD_MIN(count - first, work.batch);
         scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
         for (int i = 0; !status && i < batch; i++)
-            if (!request->model->has_second_stage || settle_candidates(&work.searchers[i], &work.scanner.ranker))
+            if (!request->model->has_second_stage ||
+                settle_candidates(&work.searchers[i], &work.scanner.ranker))
                 report(&work, i, &arrays);
             else
                 status = search_crowded(&roomy, request, first + i, &arrays);

@@ -75,7 +75,17 @@ class Lesson:
             stretch = Stretch.of(queries, options.stretch, rng)
             parts = stretch.apply(parts)
         norms = np.sqrt(row_dots(parts, parts))
-        return cls(split.unit_rows(parts) if options.msq else parts, weights, norms, lists, rows, options.msq, stretch, bits, sample.seed)
+        return cls(
+            split.unit_rows(parts) if options.msq else parts,
+            weights,
+            norms,
+            lists,
+            rows,
+            options.msq,
+            stretch,
+            bits,
+            sample.seed,
+        )
 
     @property
     def d(self) -> int:
@@ -100,7 +110,9 @@ class Lesson:
         variances = weights @ np.square(x @ spectrum.directions) / weights.sum(dtype=np.float64)
         variances = np.maximum(variances, 1e-9 * variances.max() + 1e-30)
         order = np.argsort(-variances, kind="stable")
-        return Spectrum(variances[order], spectrum.directions[:, order], float(weights @ row_dots(x, x) / weights.sum()))
+        return Spectrum(
+            variances[order], spectrum.directions[:, order], float(weights @ row_dots(x, x) / weights.sum())
+        )
 
     @property
     def _held_out(self) -> int:
@@ -118,7 +130,10 @@ class Lesson:
         flattest = spectrum.variances[-1] if len(spectrum.variances) == self.d else spectrum.total
         allowed = min(TOLERATED_ROUNDING * distortion, 0.1 * flattest * self.d / (spectrum.total + 1e-30))
         is_sampled_well = len(self.x) > 2 * self.d
-        narrow = basis.size > SMALL_MATRIX and (allowed if is_sampled_well else TOLERATED_ROUNDING * distortion) > ROUNDING_TO_8_BITS
+        narrow = (
+            basis.size > SMALL_MATRIX
+            and (allowed if is_sampled_well else TOLERATED_ROUNDING * distortion) > ROUNDING_TO_8_BITS
+        )
         if self.stretch is None:
             return Space(ShortMatrix.pack(basis.T, narrow=narrow), None, float(is_whole))
         kept = float(self.mean(np.square(self.x[:4096] @ basis).sum(1)))

@@ -68,7 +68,9 @@ class Options:
         if not options.rotate and options.stretch:
             options._refuse("rotate=False", "stretch")
         if options.codec == "trellis" or options.head:
-            options._refuse("the trellis codec" if options.codec == "trellis" else f"head={options.head}", "rotate", "paper")
+            options._refuse(
+                "the trellis codec" if options.codec == "trellis" else f"head={options.head}", "rotate", "paper"
+            )
         if options.codec == "product":
             options._refuse("codec='product', which is scanned whole", "head")
         return options

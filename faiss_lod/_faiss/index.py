@@ -109,7 +109,9 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         paper: bool = False,
         seed: int = 1234,
     ) -> None:
-        options = Options(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head)
+        options = Options(
+            uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head
+        )
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed
         )

@@ -54,5 +54,3 @@ class Codebooks:
 
         spread(work, 8, y.size / 8 * 3e-9 * slowdown())
         return decoded, sums.sum(0), masses.sum(0)
-
-

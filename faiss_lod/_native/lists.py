@@ -62,7 +62,9 @@ def image_sizes(shapes: np.ndarray, shape: CodeShape) -> np.ndarray:
     """The bytes that each list takes in a file, as csrc/lists/image.c lays it out."""
     outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
     blocks = -(-sizes // lib.LOD_BLOCK)
-    return -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * (4 * (1 + is_wide) + shape.tail) + 4 * outliers) // 64) * 64
+    return (
+        -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * (4 * (1 + is_wide) + shape.tail) + 4 * outliers) // 64) * 64
+    )
 
 
 def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -79,7 +79,11 @@ class Searcher:
         scanned = min(scanned, request.max_codes + scanned / request.nprobe) if request.max_codes else scanned
         seconds = 1e-6 + (nlist + model.decoder.rows) * d * 2e-11 + scanned * (model.shape.head + 4) * 1.5e-11
         seconds += request.nprobe * (1e-7 + model.local_tables * d * (d + 200) * 2e-11)
-        seconds = seconds * slowdown() + request.depth * (1e-7 + model.has_second_stage * 1e-6) + (scanned * 5e-9 if keep else 0)
+        seconds = (
+            seconds * slowdown()
+            + request.depth * (1e-7 + model.has_second_stage * 1e-6)
+            + (scanned * 5e-9 if keep else 0)
+        )
         spread(work, count, seconds, alone=keep is not None and not keep.is_native)
 
     def search(

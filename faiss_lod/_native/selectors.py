@@ -62,10 +62,23 @@ def _is_native(address: int) -> bool:
     return parts is not None and all(_is_native(_word(address, 1 + i)) for i in range(parts))
 
 
+@functools.cache
+def _range_class() -> int | None:
+    """IDSelectorRange's virtual table, if its two limits follow the pointer to it. C then reads them itself."""
+    sample = faiss.IDSelectorRange(12345, 67890)
+    table, *limits = (_word(int(sample.this), number) for number in range(3))
+    return table if limits == [12345, 67890] and table in _known_classes() else None
+
+
+def _limits(address: int, table: int) -> Any:
+    return ffi.cast("int64_t *", address) + 1 if table == _range_class() else ffi.NULL
+
+
 @functools.lru_cache(16)
 def _plain_filter(address: int, table: int) -> Any:
     """It holds nothing but these two addresses, so it serves whichever selector has them now."""
-    return ffi.new("lod_filter *", [ffi.cast(_METHOD, _word(table)), ffi.cast(_ADDRESS, address)])
+    method, context = ffi.cast(_METHOD, _word(table)), ffi.cast(_ADDRESS, address)
+    return ffi.new("lod_filter *", {"admits": method, "context": context, "range": _limits(address, table)})
 
 
 @ffi.def_extern()
@@ -95,7 +108,9 @@ class Filter:
         else:
             method, self._context = lib.lod_ask_python, ffi.new_handle(self)
         count = 0 if labels is None else len(labels)
-        self.struct = ffi.new("lod_filter *", [method, self._context, pointer(labels), count, shift])
+        self.struct = ffi.new(
+            "lod_filter *", [method, self._context, pointer(labels), count, shift, _limits(address, table)]
+        )
 
     def shifted(self, shift: int) -> Filter:
         return Filter(self.selector, self.labels, self.shift + shift)

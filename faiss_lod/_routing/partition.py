@@ -105,4 +105,10 @@ class Partition:
         likeness = checks.real("likeness", saved.entry.get("likeness", -1.0), -1, 1)
         is_sound = math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50
         saved.reader.require(is_sound, "its centres are out of range")
-        return cls(origin, unit, centres, likeness=likeness, **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST})
+        return cls(
+            origin,
+            unit,
+            centres,
+            likeness=likeness,
+            **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST},
+        )

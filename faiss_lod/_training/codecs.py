@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,9 +22,9 @@ from .._codec.trellis.head import fastest_layering
 from .._codec.trellis.training import Axes, TrellisCode, wanted_fine_scale_bits
 
 # A product code whose rough error is more than this many times the trellis code's cannot catch up.
-HOPELESS = float(os.environ.get("HOPELESS", 1.25))
+HOPELESS = 1.5
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
-WIDE_SIDE = 4.5  # the wanted bits from which a side value gets eight
+ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
 
 class Draft(NamedTuple):
@@ -78,7 +77,7 @@ class Drafting:
         if not self._side_ranks:  # it need only be as fine as a head, which has about a bit for each dimension
             wanted = fitting.wanted_side_bits(self.sample, None, min(8 * size, self.lesson.d))
             return self.choices.uq_bits or (8 if wanted > 6 and size > 3 and self.choices.head != 1 else 4), 0
-        wanted += float(os.environ.get("SIDE", 1))
+        wanted += ANSWERS_SIDE
         coarse = self.choices.uq_bits or (8 if wanted > 7.5 and size > 3 and self.choices.head != 1 else 4)
         return coarse, int(np.clip(round(wanted - coarse), 0, min(8, size // 2)))
 
@@ -89,7 +88,6 @@ class Drafting:
         fine_scale_bits = 0
         if self.choices.msq and size > 1:
             fine_scale_bits = wanted_fine_scale_bits(lesson, Axes.of(lesson, count - fine_side_bits))
-            fine_scale_bits = int(os.environ.get("FINE", fine_scale_bits))
         if head is not None:
             fine_side_bits = min(fine_side_bits, 8 * (size - head))
             fine_scale_bits *= fine_scale_bits + fine_side_bits <= 8 * (size - head)
@@ -119,8 +117,5 @@ class Drafting:
         rivals = [] if lesson.stretch else [product.rough_unrotated(lesson, count)]
         if 4 * count < MOST_ROTATED_BITS * lesson.d or lesson.d <= 32:
             rivals.append(product.rough_rotated(lesson, count))
-        if os.environ.get("SHOW"):
-            c = trellis.fitted.codec
-            print("   ", trellis.fitted[1:], c.settings(), c.fine_scale_bits, c.fine_side_bits, round(c.fine_scale_range, 4), [round(r.distortion / trellis.fitted.distortion, 3) for r in rivals])
         hopeful = [rough for rough in rivals if rough.distortion < HOPELESS * trellis.fitted.distortion]
         return [trellis, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]

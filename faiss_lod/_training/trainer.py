@@ -4,7 +4,6 @@ queries shows to be better."""
 from __future__ import annotations
 
 import dataclasses
-import os
 import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from .._routing.router import Router
 from .._routing.rules import has_equal_norms
 from .._support.checks import Rows
 from .._support.errors import BadArgument, callers_level
-from .codecs import Draft, Drafting
+from .codecs import Drafting
 from .lists import routed, with_short_centres
 from .validation import FEWEST_QUERIES, Validator, is_clear_gain
 
@@ -109,15 +108,12 @@ class _Trials:
         lod = fitting.fit_split(self.sample, choices, self.queries)
         if fitted:
             return [Candidate(choices, lod, fitted)]
-        drafts: list[Draft] = Drafting(self.sample, lod, choices, self.budget, self.queries).drafts()
+        drafts = Drafting(self.sample, lod, choices, self.budget, self.queries).drafts()
         return [Candidate(draft.choices, lod, draft.fitted) for draft in drafts]
 
     def _hits(self, candidate: Candidate) -> np.ndarray:
         sample = self.validator.sample.rerouted(self.sample.partition)
-        hits = self.validator.hits(fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices))
-        if os.environ.get("SHOW"):
-            print("      ", candidate.choices.codec, candidate.choices.rotate, round(candidate.fitted.distortion, 4), round(hits.mean() / 10, 3))
-        return hits
+        return self.validator.hits(fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices))
 
     def best(self, choices: Options) -> Candidate:
         best, *rivals = self._candidates(choices)
@@ -150,7 +146,9 @@ class _Trials:
         return best
 
 
-def train_model(sample: Sample, options: Options, budget: Budget, queries: np.ndarray | None, router: Router) -> Trained:
+def train_model(
+    sample: Sample, options: Options, budget: Budget, queries: np.ndarray | None, router: Router
+) -> Trained:
     if options.routing and options.routing not in router.rules:
         raise BadArgument(
             f"routing={options.routing!r} cannot apply, since this quantizer does the probing; leave it out, or "

@@ -4,6 +4,7 @@ import pytest
 
 import faiss_lod
 from faiss_lod._codec import split
+from faiss_lod._codec.lesson import Lesson
 from faiss_lod._codec.product import training as rotation
 
 IP = faiss.METRIC_INNER_PRODUCT
@@ -25,9 +26,9 @@ def scales_by_id(index):
 @pytest.mark.parametrize("code", ["9x4", "9x4_uq8", "16", "9x4_paper", "9x4_nolod", "9x4_nomsq", "9x4_stretch0.25"])
 def test_scores_are_products_with_the_reconstruction_up_to_table_rounding(clustered, code):
     x, queries = clustered
-    index = filled(x, code, xq_train=queries if "stretch" in code else None)
+    index = filled(x, f"{code}_product", xq_train=queries if "stretch" in code else None)
     model, (D, I) = index._layer.model, index.search(queries, 50)
-    products = (queries @ model.codec.decoder.dense.T)[:, :, None] * model.codec.codebooks.words
+    products = (queries @ model.codec.space.decoder.dense.T)[:, :, None] * model.codec.codebooks.words
     tables = np.add.reduceat(products, model.codec.codebooks.bounds[:-1], axis=1) / model.partition.unit
     widest = (np.maximum(tables.max(2), 0) - np.minimum(tables.min(2), 0)).max(1, keepdims=True)
     step = (2 if model.fine_tables else 4) * widest / 250
@@ -43,7 +44,7 @@ def test_the_side_value_and_scale_keep_both_parts_of_the_residual(clustered, cod
     index = filled(x, code)
     partition = index._layer.model.partition
     lists = partition.nearest(x)
-    v, w = split.centre_directions(partition)[lists], index._layer.model.axes[lists]
+    v, w = split.centre_directions(partition)[lists], index._layer.model._axes[lists]
     true, rebuilt = (partition.internal(y) - partition.centres[lists] for y in (x, index.reconstruct_n()))
     assert np.std(split.row_dots(true - rebuilt, v)) < 0.02 * np.std(split.row_dots(true, v))
     norms = [np.linalg.norm(split.orthogonal_parts(r, v, w), axis=1) for r in (true, rebuilt)]
@@ -59,9 +60,12 @@ def test_the_oblique_axis_follows_the_covariance():
 def test_a_learnt_rotation_loses_less_than_none():
     rng = np.random.default_rng(0)
     x = (rng.standard_normal((3000, 22)) * np.geomspace(1, 0.02, 22)).astype(np.float32)
-    plain, rotated = (rotation.train_product_code(x, np.ones(3000, np.float32), 5, turn, rng) for turn in (False, True))
+    ones, rows = np.ones(3000, np.float32), np.arange(3000)
+    lesson = Lesson(x, ones, ones, 0 * rows, rows, False, None, 20, 0)
+    starts = rotation.rough_unrotated(lesson, 5), rotation.rough_rotated(lesson, 5)
+    plain, rotated = (rotation.finished(lesson, start) for start in starts)
     assert rotated.distortion < 0.6 * plain.distortion
-    assert np.diff(rotated.codebooks.bounds).tolist() == [5, 5, 4, 4, 4]
+    assert np.diff(plain.codebooks.bounds).tolist() == [5, 5, 4, 4, 4]
 
 
 def test_any_batching_of_adds_gives_the_same_answers(clustered):
@@ -78,6 +82,12 @@ def test_any_batching_of_adds_gives_the_same_answers(clustered):
     ("options", "message"),
     [
         ({"uq_bits": 6}, "uq_bits=6"),
+        ({"codec": "lattice"}, "codec='lattice'"),
+        ({"codec": "trellis", "paper": True}, "paper=True has no meaning with the trellis codec"),
+        ({"head": 2, "rotate": False}, "rotate=False has no meaning with head=2"),
+        ({"head": 2, "codec": "product"}, "head=2 has no meaning with codec='product'"),
+        ({"head": 5}, "head=5 does not fit a code of 4 bytes"),
+        ({"head": 1, "uq_bits": 8}, "pass 2 to 4"),
         ({"sq_bits": 5}, "sq_bits=5"),
         ({"clip": 0.5}, "clip=0.5"),
         ({"direction": "up"}, "direction='up'"),

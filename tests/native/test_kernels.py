@@ -29,7 +29,15 @@ class Case(NamedTuple):
 
 
 COARSE, FINE = ("fine_tables", False), ("fine_tables", True)
+TRELLIS = ("codec", "trellis")
 CASES = {
+    "trellis": Case(IP, 45, 50, (TRELLIS,)),
+    "trellis, one dimension": Case(IP, 1, 6, (TRELLIS,)),
+    "trellis, a byte a dimension": Case(IP, 33, 72, (("head", 7),)),
+    "trellis, some directions": Case(IP, 170, 14, (TRELLIS,)),
+    "trellis, long heads": Case(IP, 271, 400, (("head", 133),), count=333),
+    "trellis, L2, shared tables": Case(L2, 37, 40, (TRELLIS,), (("local_tables", False),)),
+    "trellis, L2, local tables": Case(L2, 37, 30, (TRELLIS,), (("local_tables", True),)),
     "one dimension": Case(IP, 1, 2),
     "4 side bits": Case(IP, 37, 18, (("uq_bits", 4),), (COARSE,)),
     "8 side bits": Case(IP, 33, 13, (("uq_bits", 8),), (COARSE,)),
@@ -49,12 +57,12 @@ CASES = {
 
 
 def trained(case, x):
-    index = faiss_lod.IndexIVFLODMSQ(
-        faiss.IndexFlat(case.d, case.metric), case.d, NLIST, case.nibbles, 4, case.metric, **dict(case.options)
-    )
+    options = dict(case.options) if "head" in dict(case.options) else {"codec": "product", **dict(case.options)}
+    quantizer = faiss.IndexFlat(case.d, case.metric)
+    index = faiss_lod.IndexIVFLODMSQ(quantizer, case.d, NLIST, case.nibbles, 4, case.metric, **options)
     index.train(x)
     index._layer.install(dataclasses.replace(index._layer.model, **dict(case.tables)), index._layer.lists)
-    index.nprobe = NLIST
+    index.nprobe, index.depth = NLIST, 8
     if case.store is None:
         return index
     store = faiss.index_factory(case.d, case.store, case.metric)
@@ -108,7 +116,7 @@ def test_cases_reach_outliers_several_tiles_and_several_segments(folder):
 
     assert lists("4 side bits").shapes()[:, 0].sum() >= 5
     assert lists("long lists").sizes().max() > 48 * 32
-    assert lists("long codes").code_size > 129 and lists("L2, long codes").code_size > 129
+    assert all(lists(name).shape.head > 129 for name in ("long codes", "L2, long codes", "trellis, long heads"))
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.metric == IP and not case.store])
@@ -125,8 +133,10 @@ def test_portable_scores_are_products_with_the_decoded_vectors(folder, name):
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.metric == L2 and not case.store])
-def test_portable_distances_follow_the_true_ones(folder, name):
+def test_portable_distances_are_to_the_decoded_vectors_and_follow_the_true_ones(folder, name):
     data, results = load(folder, name), load(folder, name, "scalar")
+    decoded = -merits(L2, data["xq"], faiss.deserialize_index(results["saved"]).reconstruct_n())
+    np.testing.assert_allclose(results["deep scores"], np.take_along_axis(decoded, results["deep ids"], 1), rtol=5e-3)
     exact = -np.take_along_axis(merits(L2, data["xq"], data["xb"]), results["deep ids"], 1)
     assert np.median(np.abs(results["deep scores"] / exact - 1)) < 0.1
 
@@ -159,7 +169,7 @@ def test_portable_encoder_picks_the_nearest_list_and_words(folder):
     internal = model.partition.internal(x)
     np.testing.assert_array_equal(records.lists, merits(L2, internal, model.partition.centres).argmax(1))
 
-    y = (internal - model.partition.centres[records.lists]) @ model.codec.decoder.dense.T
+    y = (internal - model.partition.centres[records.lists]) @ model.codec.space.decoder.dense.T
     y /= np.linalg.norm(y, axis=1, keepdims=True)
     bounds = model.codec.codebooks.bounds
     for m in range(model.codec.codebooks.count):

@@ -32,7 +32,9 @@ class ProductCode(NamedTuple):
     distortion: float  # the share of the vectors' energy that quantizing loses
 
     def space(self, lesson: Lesson) -> Space:
-        return Space(ShortMatrix.identity(lesson.d)) if self.basis is None else lesson.space(self.basis, self.distortion)
+        return (
+            Space(ShortMatrix.identity(lesson.d)) if self.basis is None else lesson.space(self.basis, self.distortion)
+        )
 
 
 def _ranks_within_subspaces(d: int, count: int) -> np.ndarray:

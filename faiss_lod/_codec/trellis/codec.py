@@ -15,7 +15,13 @@ from ..._storage.parts import Contents, Saved
 from ..._support import checks
 from ..codec import Space, tail_size
 
-_DIRECTION_ARRAYS = {"bits": np.uint8, "head_bits": np.uint8, "bends": np.int16, "gains": np.float32, "weights": np.float32}
+_DIRECTION_ARRAYS = {
+    "bits": np.uint8,
+    "head_bits": np.uint8,
+    "bends": np.int16,
+    "gains": np.float32,
+    "weights": np.float32,
+}
 
 
 def head_order(head_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

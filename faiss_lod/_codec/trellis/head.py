@@ -4,7 +4,6 @@ A longer head takes longer to scan, and leaves fewer vectors to be scored whole.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -51,9 +50,13 @@ class _Rehearsal:
         self.exact = np.take_along_axis(scores, self.near, 1)
 
         y = interruptibly(np.matmul, lesson.x[:count], code.basis)
-        self.indices, levels = code.trellis.quantize(unit_rows(y) * np.float32(code.trellis.reach) if lesson.is_scaled else y)
+        self.indices, levels = code.trellis.quantize(
+            unit_rows(y) * np.float32(code.trellis.reach) if lesson.is_scaled else y
+        )
         values, norms = levels * code.trellis.gains, lesson.norms[:count]
-        self.scales = norms / np.maximum(np.linalg.norm(values, axis=1), 1e-2) if lesson.is_scaled else np.ones_like(norms)
+        self.scales = (
+            norms / np.maximum(np.linalg.norm(values, axis=1), 1e-2) if lesson.is_scaled else np.ones_like(norms)
+        )
         numbers, self.lists = np.unique(lesson.lists[:count], return_inverse=True)
         centres = partition.centres[numbers] * sample.is_l2  # under L2 a code meets q - c
         self.queries, self.centres = toward @ decoder.T, centres @ decoder.T
@@ -113,8 +116,6 @@ def fastest_layering(
     costs = {}
     for head, (depth, candidates, left) in zip(sizes.tolist(), outcomes, strict=True):
         each = CANDIDATE + CANDIDATE_DIRECTION * count + CANDIDATE_HEAD_BYTE * head
-        if os.environ.get("SHOW") == "2":
-            print("         ", head, round(depth, 2), round(candidates), round(left, 3), round(SCANNED_BYTE * head + candidates * each))
         if head == longest or (depth <= MOST_DEPTH and candidates < NEAR / 3 and left <= MOST_LEFT):
             costs[Layering(head, round(min(depth, MOST_DEPTH), 2))] = SCANNED_BYTE * head + candidates * each
     return min(costs, key=costs.__getitem__)

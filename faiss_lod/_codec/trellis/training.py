@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ class Axes(NamedTuple):
     @classmethod
     def of(cls, lesson: Lesson, count: int) -> Axes:
         variances = lesson.spectrum.variances
-        bits = share_bits(variances ** float(os.environ.get("GAMMA", 1)), count)
+        bits = share_bits(variances, count)
         variances = variances[: len(bits)]
         # Equal bits mean like variances, except at the limit. Mixing unlike ones would give the weaker
         # more error than its own variance, and queries can be huge there.
@@ -135,7 +134,16 @@ class TrellisCode(NamedTuple):
         # A decoded vector is shorter than its aim. Stretching both leaves the scale near the residual's norm.
         reach = min(1 / np.sqrt(weights @ row_dots(values, values) + 1e-30), 4) if is_scaled else 1.0
         trellis = dataclasses.replace(trellis, gains=trellis.gains * np.float32(reach), reach=float(reach))
-        return cls(axes, basis, lesson.space(basis, distortion), trellis, distortion, indices, values * np.float32(reach), weights)
+        return cls(
+            axes,
+            basis,
+            lesson.space(basis, distortion),
+            trellis,
+            distortion,
+            indices,
+            values * np.float32(reach),
+            weights,
+        )
 
     @property
     def energy(self) -> float:

@@ -23,7 +23,10 @@ float uniform(float low, float high);
 void *take(size_t count, size_t size);
 float *random_floats(size_t count, float low, float high);
 uint8_t *random_bytes(size_t count);
-lod_matrix packed(const float *dense, int rows, int columns);
+lod_matrix packed(const float *dense, int rows, int columns, int is_narrow);
+/* With at most `head_bits` in the head, whose directions go to `sources`. It works out the size of the tail.
+ */
+lod_trellis random_trellis(int count, int head_bits, int fine_bits, int head, int *tail, int32_t *sources);
 lod_codebooks random_codebooks(int d, int count);
 
 /* Adds to the outcome that must be the same on every kernel. */

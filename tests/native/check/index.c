@@ -1,5 +1,6 @@
 /* The interface of lod.h, on random models and lists. */
 #include "check.h"
+#include "layout.h"
 
 #include <float.h>
 
@@ -21,24 +22,59 @@ static lod_partition random_partition(int d, int nlist) {
     partition.gains = between(0, 1) ? random_floats(nlist, 1, 2) : NULL;
     partition.spreads = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
     partition.largest_norm = sqrtf((float)d);
-    partition.packed = packed(centres, nlist, d);
+    partition.handicaps = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
+    partition.radii = between(0, 1) ? random_floats(nlist, 0, (float)d) : NULL;
+    partition.likeness = between(0, 1) ? uniform(0, 1) : -1;
+    partition.inverse_norms = random_floats(nlist, 0.1f, 1);
+    partition.home_offsets = half_norms;
+    partition.packed = packed(centres, nlist, d, between(0, 1));
+    partition.largest_step = partition.packed.is_narrow / 127.0f;
     return partition;
+}
+
+static void use_trellis(lod_model *model, int head) {
+    int room = 8 * head - model->side_bits;
+    int32_t *sources = take(room, sizeof *sources);
+    model->fine_scale_bits = between(0, 4);
+    model->fine_side_bits = model->side_bits ? between(0, 8) : 0;
+    model->fine_scale_range = uniform(0, 0.2f);
+    model->shape.head = head;
+    model->trellis = random_trellis(model->decoder.rows, room, model->fine_scale_bits + model->fine_side_bits,
+                                    head, &model->shape.tail, sources);
+    model->sources = sources;
+    model->codebooks = random_codebooks(room, room / 4);
+    model->tail_variances = random_floats(model->decoder.rows, 0, 0.1f);
+    model->tail_share = uniform(0, 0.5f);
+    model->has_second_stage = 1;
 }
 
 static lod_model random_model(void) {
     int is_long = !between(0, 9), nlist = between(1, is_long ? 3 : 20);
     int d = is_long ? between(2 * LOD_SEGMENT, 2 * LOD_SEGMENT + 12) : between(1, 45);
     lod_model model = {.partition = random_partition(d, nlist)};
-    model.codebooks = random_codebooks(d, is_long ? d : between(1, d));
-    model.decoder = model.encoder = packed(random_floats(d * d, -0.3f, 0.3f), d, d);
+    int rows = is_long || between(0, 1) ? d : between(1, d);
+    model.codebooks = random_codebooks(rows, is_long ? rows : between(1, rows));
+    model.decoder = packed(random_floats(rows * d, -0.3f, 0.3f), rows, d, between(0, 1));
+    if (rows == d && !between(0, 3))
+        model.decoder = (lod_matrix){.rows = d, .columns = d};
+    model.encoder = model.decoder;
+    model.norm_gain = (float)between(0, 1);
+    model.keeps_outliers = between(0, 1);
     model.is_l2 = between(0, 1);
     model.is_scaled = between(0, 3) > 0;
     model.fine_tables = between(0, 1);
     model.local_tables = model.is_l2 && between(0, 1);
     model.side_bits = 4 * between(model.is_l2, 2);
-    model.code_size = (model.codebooks.count + model.side_bits / 4 + 1) / 2;
-    model.axes = !model.is_l2 && model.side_bits ? random_halves(nlist * d) : NULL;
+    model.shape.head = (model.codebooks.count + model.side_bits / 4 + 1) / 2;
+    model.has_split = !model.is_l2 && model.side_bits;
+    model.axes = model.has_split && between(0, 1) ? random_halves(nlist * d) : NULL;
     model.directions = model.axes && between(0, 1) ? random_halves(nlist * d) : NULL;
+    model.has_second_stage = model.is_l2 && between(0, 1);
+    if (between(0, 1))
+        use_trellis(&model, is_long ? LOD_SEGMENT + 3 : between(2, 12));
+    if (model.is_l2 && model.has_second_stage && !between(0, 3))
+        model.restorer = packed(random_floats(rows * d, -0.3f, 0.3f), d, rows, 0);
+    model.rotated_centres = random_floats(nlist * LOD_ROUND_UP(rows, LOD_PANEL), -1, 1);
     float *levels = random_floats(nlist * LOD_LEVELS, 0.7f, 1);
     for (int i = 0; i < nlist * LOD_LEVELS; i++)
         levels[i] *= i % LOD_LEVELS ? levels[i - 1] : 1;
@@ -65,7 +101,7 @@ static int32_t *grouped_lists(int count, int nlist) {
 
 /* Ids count up from `first_id`. Half of the stores hold many equal vectors, so that scores tie. */
 static lod_store *random_store(const lod_model *model, int count, int64_t first_id) {
-    size_t code_size = model->code_size;
+    size_t code_size = lod_code_size(model->shape);
     lod_records records = {.count = count, .lists = grouped_lists(count, model->partition.nlist)};
     records.codes = random_bytes(count * code_size);
     records.tags = take(count, sizeof *records.tags);
@@ -79,7 +115,7 @@ static lod_store *random_store(const lod_model *model, int count, int64_t first_
             memcpy(records.codes + i * code_size, records.codes + (i - 1) * code_size, code_size);
         }
     }
-    lod_store *store = lod_store_new(model->partition.nlist, model->code_size);
+    lod_store *store = lod_store_new(model->partition.nlist, model->shape.head, model->shape.tail);
     REQUIRE(!lod_apply(store, NULL, 0, &records, identity(count)));
     return store;
 }
@@ -91,13 +127,14 @@ static lod_store *reloaded(const lod_store *store, int copy) {
     lod_describe(store, shapes);
     for (const uint32_t *shape = shapes; shape < shapes + store->nlist * (LOD_RUNS + 1);
          shape += LOD_RUNS + 1) {
-        size_t count = shape[LOD_RUNS - 1], codes = LOD_ROUND_UP(count, LOD_BLOCK) * store->code_size;
+        size_t count = shape[LOD_RUNS - 1],
+               codes = LOD_ROUND_UP(count, LOD_BLOCK) * store->shape.head + count * store->shape.tail;
         size += LOD_ROUND_UP(codes + count * (shape[LOD_RUNS] ? 8 : 4) + 4 * shape[0], 64);
     }
     uint8_t *image = take(size, 1);
     lod_export(store, 0, store->nlist, image);
     record(image, size);
-    lod_store *loaded = lod_store_new(store->nlist, store->code_size);
+    lod_store *loaded = lod_store_new(store->nlist, store->shape.head, store->shape.tail);
     REQUIRE(!lod_attach(loaded, 0, store->nlist, shapes, image, copy));
     REQUIRE(loaded->total == store->total);
     return loaded;
@@ -139,9 +176,13 @@ static void search(const lod_kernel *kernel) {
     lod_store *built = random_store(&model, total, 0), *store = reloaded(built, between(0, 1));
     lod_rows rows = random_rows(total, d);
     lod_filter filter = {.admits = is_multiple, .context = &divisor};
+    int64_t range[2] = {between(0, 300), between(0, 400)};
+    filter.range = between(0, 1) ? range : NULL;
+    divisor = filter.range ? 1 : divisor;
     lod_request request = {.kernel = kernel, .model = &model, .store = store, .k = k, .depth = k};
     request.nprobe = between(1, model.partition.nlist);
     request.max_codes = between(0, 3) ? 0 : between(1, 200);
+    request.deviations = between(0, 1) ? uniform(0, 4) : 1e6f;
     request.filter = between(0, 2) ? NULL : &filter;
 
     float *queries = random_floats(count * d, -2, 2), *scores = take(count * k, sizeof *scores);
@@ -163,7 +204,10 @@ static void search(const lod_kernel *kernel) {
         for (int i = 0; i < count * k; i++)
             REQUIRE(ids[i] == -1 ||
                     (ids[i] >= 0 && ids[i] < total && (!request.filter || ids[i] % divisor == 0)));
-        if (!is_reranked)
+        for (int i = 0; request.filter && filter.range && i < count * k; i++)
+            REQUIRE(ids[i] == -1 || (ids[i] >= range[0] && ids[i] < range[1]));
+        /* A random head says nothing of its whole code, so only the deepest search is sure to be right. */
+        if (!is_reranked && (!model.has_second_stage || (request.deviations > 4 && !model.restorer.rows)))
             require_best(&request, queries, count, scores);
     }
     if (ids[0] >= 0) {
@@ -179,18 +223,27 @@ static void search(const lod_kernel *kernel) {
 static void encode(const lod_kernel *kernel) {
     lod_model model = random_model();
     int d = model.partition.d, count = between(1, 40);
-    float *x = random_floats(count * d, -2, 2), *terms = take(3 * count, sizeof *terms);
-    uint8_t *codes = take(count, model.code_size);
-    int32_t *lists = grouped_lists(count, model.partition.nlist);
-    REQUIRE(!lod_encode(kernel, &model, x, lists, identity(count), count, codes, terms));
-    record(codes, count * model.code_size);
-    record_floats(terms, 3 * count);
+    size_t size = lod_code_size(model.shape), rows = model.decoder.rows;
+    float *x = random_floats(count * d, -2, 2), *terms = take(4 * count, sizeof *terms);
+    lod_records records = {count, grouped_lists(count, model.partition.nlist), take(count, 4),
+                           take(count, size), NULL};
+    REQUIRE(!lod_measure(kernel, &model, x, records.lists, identity(count), count, terms));
+    record_floats(terms, 4 * count);
+    REQUIRE(!lod_encode(kernel, &model, x, identity(count), count, &records));
+    record(records.codes, count * size);
+    record(records.tags, count * sizeof *records.tags);
+    float *values = take(count * rows, sizeof *values);
+    REQUIRE(!lod_decode(kernel, &model, &records, values, terms, terms + count));
+    record_floats(values, count * rows);
+    record_floats(terms, 2 * count);
+    if (model.trellis.count)
+        return;
 
     float *decoded = take(count * d, sizeof *decoded), *weights = random_floats(count, 0, 1);
     double *sums = take(d * LOD_WORDS, sizeof *sums);
     double *masses = take(model.codebooks.count * LOD_WORDS, sizeof *masses);
     REQUIRE(!lod_tally_words(kernel, &model.codebooks, x, weights, count, decoded, sums, masses));
-    record_floats(decoded, count * d);
+    record_floats(decoded, count * rows);
     record(sums, d * LOD_WORDS * sizeof *sums);
 }
 
@@ -202,7 +255,7 @@ static int descending(const void *left, const void *right) {
 /* Merges, removes every third id and closes the gaps; what stays must keep its code. */
 static void change_lists(const lod_kernel *kernel) {
     (void)kernel;
-    lod_model model = {.partition.nlist = between(1, 9), .code_size = between(1, 9)};
+    lod_model model = {.partition.nlist = between(1, 9), .shape = {between(1, 9), between(0, 9)}};
     int first = between(0, 300), total = first + between(1, 300), removed = (total + 2) / 3;
     int64_t start = between(0, 1) ? 0 : UINT32_MAX - 100, *ids = identity(total), *gaps = identity(removed);
     lod_store *store = random_store(&model, first, start),
@@ -221,8 +274,8 @@ static void change_lists(const lod_kernel *kernel) {
     for (int stage = 0; stage < 2; stage++) {
         int count = total - stage * removed;
         REQUIRE(!lod_build_map(store) && lod_find(store, ids, total, holders, places, total) == count);
-        records[stage] = (lod_records){count, take(count, 4), take(count, 4), take(count, model.code_size),
-                                       take(count, 8)};
+        records[stage] = (lod_records){count, take(count, 4), take(count, 4),
+                                       take(count, lod_code_size(model.shape)), take(count, 8)};
         lod_read(store, places, &records[stage]);
         REQUIRE(!memcmp(records[stage].ids, ids, count * sizeof *ids));
         if (stage)
@@ -234,7 +287,7 @@ static void change_lists(const lod_kernel *kernel) {
         lod_trim(store);
     }
     for (int i = 0; i < records[1].count; i++) {
-        int was = i + i / 2 + 1, size = model.code_size;
+        int was = i + i / 2 + 1, size = (int)lod_code_size(model.shape);
         REQUIRE(records[1].tags[i] == records[0].tags[was] && records[1].lists[i] == records[0].lists[was]);
         REQUIRE(!memcmp(records[1].codes + i * size, records[0].codes + was * size, size));
     }

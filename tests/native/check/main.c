@@ -38,12 +38,45 @@ uint8_t *random_bytes(size_t count) {
     return bytes;
 }
 
-lod_matrix packed(const float *dense, int rows, int columns) {
+lod_matrix packed(const float *dense, int rows, int columns, int is_narrow) {
     size_t height = LOD_ROUND_UP(rows, LOD_PANEL);
-    int16_t *values = take(height * LOD_ROUND_UP(columns, 2), sizeof *values);
-    float *scales = take(height, sizeof *scales);
-    lod_pack_matrix(dense, rows, columns, values, scales);
-    return (lod_matrix){.values = values, .scales = scales, .rows = rows, .columns = columns};
+    lod_matrix matrix = {take(height * LOD_ROUND_UP(columns, 2), is_narrow ? 1 : 2),
+                         take(height, sizeof(float)), rows, columns, is_narrow};
+    lod_pack_matrix(dense, &matrix);
+    return matrix;
+}
+
+lod_trellis random_trellis(int count, int head_bits, int fine_bits, int head, int *tail, int32_t *sources) {
+    int padded = LOD_ROUND_UP(count, LOD_CHUNK), tail_bits = fine_bits;
+    uint8_t *bits = take(count, 1), *tops = take(count, 1);
+    int16_t *spacings = take(padded, sizeof *spacings), *bends = take(padded, sizeof *bends);
+    for (int j = 0, width = between(1, 8); j < padded; j++) {
+        width -= width > 1 && !between(0, count / 4);
+        spacings[j] = (int16_t)(1 << (14 - width));
+        bends[j] = (int16_t)between(0, 31000);
+        if (j < count)
+            tail_bits += bits[j] = (uint8_t)width;
+    }
+    for (int plane = 0, reach = count; plane < 8; plane++) {
+        reach = between(reach / 2, reach);
+        for (int j = 0; j < reach && bits[j] > plane && tops[j] == plane && head_bits; j++, head_bits--) {
+            *sources++ = j;
+            tops[j]++;
+            tail_bits--;
+        }
+    }
+    *tail = (tail_bits + 7) / 8;
+    lod_piece *pieces = take(8 * (padded / LOD_CHUNK + 1), sizeof *pieces);
+    int32_t *ends = take(padded / LOD_CHUNK, sizeof *ends);
+    lod_lay_out_planes(bits, tops, count, 8 * head + fine_bits, pieces, ends);
+    return (lod_trellis){count,
+                         pieces,
+                         ends,
+                         spacings,
+                         bends,
+                         random_floats(padded, 3e-6f, 2e-5f),
+                         random_floats(padded, 0.1f, 1),
+                         uniform(1, 1.2f)};
 }
 
 lod_codebooks random_codebooks(int d, int count) {

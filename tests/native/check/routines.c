@@ -85,7 +85,7 @@ static void project(const lod_kernel *kernel) {
     float *dense = random_floats(rows * columns, -1, 1), *x = random_floats(count * columns, -1, 1);
     float *out = take(count * height, sizeof *out), *scales = take(count, sizeof *scales);
     int16_t *shortened = take(count * width, sizeof *shortened);
-    lod_matrix matrix = packed(dense, rows, columns);
+    lod_matrix matrix = packed(dense, rows, columns, between(0, 1));
     for (int q = 0; q < count; q++) {
         scales[q] = sqrtf((float)columns) * uniform(1, 2) / 32000;
         kernel->round_to_int16(x + q * columns, 1 / scales[q], columns, shortened + q * width);
@@ -98,7 +98,7 @@ static void project(const lod_kernel *kernel) {
             double exact = 0;
             for (int j = 0; j < columns; j++)
                 exact += (double)dense[row * columns + j] * x[q * columns + j];
-            REQUIRE(fabs(out[q * height + row] - exact) < 1e-4 * columns);
+            REQUIRE(fabs(out[q * height + row] - exact) < (matrix.is_narrow ? 5e-3 : 1e-4) * columns);
         }
 }
 
@@ -139,15 +139,35 @@ static void comparisons(const lod_kernel *kernel) {
     for (int j = 0; j < d; j++) /* subnormal ones too, but none infinite */
         halves[j] = (uint16_t)(random_bits() & (j % 5 ? 0xbfff : 0x83ff));
     float *query = random_floats(d, -1, 1), *steps = random_floats(d, 0, 0.01f);
-    const void *rows[3] = {0};
+    const void *rows[4] = {0};
     rows[LOD_FLOAT32] = random_floats(d, -1, 1);
     rows[LOD_FLOAT16] = halves;
     rows[LOD_UINT8] = random_bytes(d);
-    for (int format = 0; format < 3; format++) {
+    rows[LOD_INT16] = random_bytes(2 * d);
+    float gaps = kernel->weigh_gaps(query, rows[LOD_FLOAT32], steps, d);
+    record_floats(&gaps, 1);
+    for (int format = 0; format < 4; format++) {
         float results[2] = {kernel->dot[format](query, rows[format], steps, d),
                             kernel->distance[format](query, rows[format], steps, d)};
         record_floats(results, 2);
     }
+}
+
+/* Levels that lie on a path must lead back to that path. */
+static void trellis_code(const lod_kernel *kernel) {
+    int count = between(1, 150), width = LOD_ROUND_UP(count, LOD_CHUNK), head = between(1, 30), tail;
+    lod_trellis trellis = random_trellis(count, 8 * head, between(0, 9), head, &tail, take(8 * head, 4));
+    float *y = random_floats(width, -0.5f, 0.5f);
+    uint8_t *indices = take(2 * width, 1);
+    int16_t *levels = take(2 * width, sizeof *levels);
+    REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices, levels));
+    record(indices, count);
+    record(levels, count * sizeof *levels);
+    for (int j = 0; j < count; j++)
+        y[j] = levels[j] * trellis.gains[j];
+    REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices + width, levels + width));
+    for (int j = 0; j < count; j++) /* the finest levels of a strong bend are only a few units apart */
+        REQUIRE(abs(levels[j] - levels[width + j]) < 32);
 }
 
 static void selection(const lod_kernel *kernel) {
@@ -182,6 +202,7 @@ const trial routine_trials[] = {
     {"tables", tables},
     {"nearest_words", nearest_words},
     {"comparisons", comparisons},
+    {"trellis_code", trellis_code},
     {"selection", selection},
     {"sort_few", sort_few},
     {0},
