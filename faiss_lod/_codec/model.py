@@ -143,7 +143,7 @@ class Model:
         saved = Saved(reader, entry)
         model = cls(
             partition=Partition.load(saved, d, nlist),
-            codec=_CODECS[entry["codec"]].load(saved, Space.load(saved, d)),
+            codec=_CODECS[str(entry["codec"])].load(saved, Space.load(saved, d)),
             axes=saved.optional("axes", np.float16, nlist, d),
             directions=saved.optional("directions", np.float16, nlist, d),
             levels=saved.array("levels", np.float32, nlist, LEVELS),

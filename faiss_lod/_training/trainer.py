@@ -95,8 +95,9 @@ class _Trials:
         return Validator(self.sample, self.held_out)
 
     def route(self, choices: Options, router: Router) -> Options:
-        rule, is_guarded = choices.routing, not (self.options.paper or self.sample.is_l2 or router.probes)
-        rivals = router.rules if self.held_out is not None else ("adaptive",) * (rule == "centre" and is_guarded)
+        rule, is_open = choices.routing, self.options.routing in (None, "adaptive") and not self.options.paper
+        is_guarded = is_open and not self.sample.is_l2 and not router.probes
+        rivals = router.rules if self.held_out is not None else ("adaptive",) if is_guarded and rule == "centre" else ()
         if rule and rivals and self.options.routing is None and self.can_validate:
             reaches = {name: self.validator.reach(routed(self.sample, name, is_guarded)) for name in (rule, *rivals)}
             farthest = max(reaches, key=lambda name: reaches[name].mean())

@@ -13,8 +13,10 @@ import faiss_lod
 from faiss_lod._storage.container import VERSION
 
 SAMPLES = {
-    "inner_product": ("IVF3,LODMSQ11x4", faiss.METRIC_INNER_PRODUCT),
-    "l2": ("IVF3,LODMSQ10x4", faiss.METRIC_L2),
+    "inner_product": ("IVF3,LODMSQ10_head3", faiss.METRIC_INNER_PRODUCT),
+    "l2": ("IVF3,LODMSQ7_head2", faiss.METRIC_L2),
+    "product": ("IVF3,LODMSQ11x4_product", faiss.METRIC_INNER_PRODUCT),
+    "unrotated": ("IVF3,LODMSQ10x4_norot", faiss.METRIC_L2),
     "wrapped": ("IDMap2,PCA9,IVF3_HNSW4,LODMSQ8x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 

@@ -1,6 +1,7 @@
 """What training chooses, with and without a sample of queries, and how queries are then routed."""
 
 import pickle
+from dataclasses import replace
 
 import faiss
 import numpy as np
@@ -94,7 +95,7 @@ def test_the_same_seed_gives_the_same_index_and_another_seed_another():
 
 def test_unit_norm_data_is_probed_by_direction():
     x = vectors(2000, 1)
-    assert filled(x).settings["routing"] == "centre"
+    assert filled(x).settings["routing"] != "direction"
     index = filled(unit_rows(x))
     assert index.settings["routing"] == "direction"
     np.testing.assert_allclose(np.linalg.norm(index.quantizer.reconstruct_n(0, NLIST), axis=1), 1, atol=1e-4)
@@ -121,10 +122,45 @@ def test_lists_are_probed_in_the_order_of_the_rule(routing):
 
 def test_lists_of_uneven_width_are_routed_by_spread_when_queries_show_it():
     x, asked = vectors(8000, 1), vectors(300, 2)
-    plain, informed = filled(x), filled(x, vectors(600, 3))
+    plain, informed = filled(x, routing="centre"), filled(x, vectors(600, 3))
     plain.max_codes = informed.max_codes = 800
     assert informed.settings["routing"] != "centre"
     assert recall(informed, x, asked) > recall(plain, x, asked)
+
+
+def test_spread_counts_only_for_queries_that_resemble_the_data():
+    x, like = vectors(4000, 1) + 3, vectors(100, 2) + 3
+    adaptive, centre, spread = (
+        filled(x, routing=rule)._layer.model.partition for rule in ("adaptive", "centre", "spread")
+    )
+    for asked, same, other in (like, spread, centre), (like - 6, centre, spread):
+        lists = [np.sort(rule.route(asked, 4, is_l2=False)) for rule in (replace(adaptive, radii=None), same, other)]
+        assert (lists[0] == lists[1]).mean() > 0.97 > (lists[0] == lists[2]).mean()
+
+
+@pytest.mark.parametrize("shape", [np.asarray, unit_rows])
+def test_a_stored_vector_finds_itself_at_one_probe(shape):
+    x = shape(np.random.default_rng(0).standard_normal((6000, 48), np.float32))
+    index = faiss.index_factory(48, "IVF64,LODMSQ16", IP)
+    index.train(x[:4000])
+    index.add(x)
+    assert (index.search(x, 5)[1] == np.arange(len(x))[:, None]).any(1).mean() > 0.99
+
+
+def test_one_probe_is_not_spent_on_a_nearly_empty_list():
+    x = np.random.default_rng(1).standard_normal((3200, 160), np.float32)
+    index = faiss.index_factory(160, "IVF48,LODMSQ8", IP)
+    index.train(x[:3000])
+    index.add(x[:3000])
+    assert min(map(index.get_list_size, range(48))) < 5
+    assert (index.search(x[3000:], 10)[1] >= 0).mean() > 0.98
+
+
+def test_a_scan_budget_counts_what_a_selector_keeps():
+    index = filled(vectors(2000, 1))
+    params = faiss.SearchParametersIVF(sel=faiss.IDSelectorRange(100, 130), nprobe=NLIST, max_codes=20)
+    found = (index.search(vectors(50, 2), 30, params=params)[1] >= 0).sum(1)
+    assert found.min() >= 20 and found.mean() < 28
 
 
 def test_a_rule_that_the_quantizer_cannot_follow_is_refused():
@@ -134,7 +170,7 @@ def test_a_rule_that_the_quantizer_cannot_follow_is_refused():
 
 def test_a_scan_budget_ends_with_the_list_that_spends_it():
     x, asked = vectors(2000, 1), vectors(50, 2)
-    index = filled(x)
+    index = filled(x, routing="centre")
     index.max_codes = 300
     sizes = np.array([index.get_list_size(n) for n in range(NLIST)])[index.quantizer.assign(asked, NLIST)].cumsum(1)
     expected = [row[np.searchsorted(row, 300)] for row in sizes]

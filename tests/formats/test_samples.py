@@ -1,4 +1,4 @@
-"""Files written by the first release keep their answers, and docs/format.md is enough to read them."""
+"""Files of every format version keep their answers, and docs/format.md is enough to read them."""
 
 import json
 import math
@@ -13,8 +13,8 @@ import pytest
 
 import faiss_lod
 
-FOLDER = Path(__file__).with_name("v1")
-NAMES = ["inner_product", "l2", "wrapped"]
+FOLDER = Path(__file__).parent
+NAMES = sorted(f"{path.parent.name}/{path.stem}" for path in FOLDER.glob("v*/*.index"))
 
 
 def expected_of(name):
@@ -24,7 +24,7 @@ def expected_of(name):
 
 @pytest.mark.parametrize("flags", [0, faiss.IO_FLAG_MMAP], ids=["read", "mapped"])
 @pytest.mark.parametrize("name", NAMES)
-def test_a_version_1_file_gives_its_recorded_results(name, flags):
+def test_a_saved_file_gives_its_recorded_results(name, flags):
     faiss_lod.verify(FOLDER / f"{name}.index")
     index, expected = faiss_lod.read_index(FOLDER / f"{name}.index", flags), expected_of(name)
     assert (index.d, index.ntotal, index.nprobe) == (11, 150, 2)
@@ -35,7 +35,7 @@ def test_a_version_1_file_gives_its_recorded_results(name, flags):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_version_1_file_can_be_changed_and_saved_again(name):
+def test_a_saved_file_can_be_changed_and_saved_again(name):
     index, expected = faiss_lod.read_index(FOLDER / f"{name}.index"), expected_of(name)
     index.add_with_ids(expected["queries"], np.arange(6) + 1000)
     index = faiss.clone_index(index)
@@ -44,14 +44,14 @@ def test_a_version_1_file_can_be_changed_and_saved_again(name):
 
 
 def test_a_pickle_of_the_first_release_loads_and_new_ones_name_the_same_function():
-    index, expected = pickle.loads((FOLDER / "l2.pickle").read_bytes()), expected_of("l2")
+    index, expected = pickle.loads((FOLDER / "v1/l2.pickle").read_bytes()), expected_of("v1/l2")
     np.testing.assert_array_equal(index.search(expected["queries"], 5)[1], expected["found"])
     assert pickle.dumps(index, 0).startswith(b"cfaiss_lod._persistence\nfrom_bytes\n")
 
 
 def read_container(data):
     magic, version, manifest_crc, manifest_size, file_size, header_crc = struct.unpack_from("<8sIIQQ28xI", data)
-    assert (magic, version, file_size, header_crc) == (b"LODMSQ\r\n", 1, len(data), zlib.crc32(data[:60]))
+    assert version in (1, 2) and (magic, file_size, header_crc) == (b"LODMSQ\r\n", len(data), zlib.crc32(data[:60]))
     offset, sections, checksums = 64 + manifest_size, {}, b""
     assert zlib.crc32(data[64:offset]) == manifest_crc
     manifest = json.loads(data[64:offset])
@@ -64,40 +64,85 @@ def read_container(data):
     return manifest["index"], sections
 
 
+def product_values(model, code, rows):
+    count = model["codebooks"]
+    owners = np.repeat(np.arange(count), [rows // count + (m < rows % count) for m in range(count)])
+    return model["words"][np.arange(rows), code[owners // 2] >> owners % 2 * 4 & 15]
+
+
+def trellis_values(model, head, tail):
+    bits, tops = (model[key].astype(int) for key in ("direction_bits", "direction_head_bits"))
+    indices, hidden = np.zeros(len(bits), int), np.zeros(len(bits) + 5, int)
+    head, tail = iter(head), iter(tail)
+    for plane in range(8):
+        for j in np.flatnonzero(bits > plane):
+            indices[j] = 2 * indices[j] + next(head if plane < tops[j] else tail)
+    for j in range(len(bits)):
+        hidden[j] = hidden[j - 2] ^ hidden[j - 5] ^ (indices[j - 3] & 1 if j >= 3 else 0)
+    u = (2 * (2 * indices + hidden[:-5]) + 1) * 2 ** (14 - bits) - 32768
+    bends = model["direction_bends"].astype(int)
+
+    def times(a, b):
+        return (a * b + 16384) >> 15
+
+    return times(u, 32767 - bends + times(bends, times(u, u))) * model["direction_gains"]
+
+
+def fine_offset(bits):
+    return (bits @ 2 ** np.arange(len(bits)) + 0.5) / 2 ** len(bits) - 0.5
+
+
 def read_vectors(entry, sections):
     """Yields each id and its vector, by the specification alone."""
     model = {key: sections.get(value, value) for key, value in entry["model"].items()}
-    d, count, side_bits = entry["d"], model["codebooks"], model["side_bits"]
-    code_size = math.ceil((4 * count + side_bits) / 8)
-    owners = np.repeat(np.arange(count), [d // count + (m < d % count) for m in range(count)])
-    rows, columns = np.indices((d, d))
-    decoder = model["decoder"][rows // 16, columns // 2, rows % 16, columns % 2] * model["decoder_scales"][rows]
+    d, side_bits, tail = entry["d"], model["side_bits"], model.get("tail", 0)
+    head = model.get("head") or math.ceil((4 * model["codebooks"] + side_bits) / 8)
+    rows, columns = np.indices((model.get("rows", d), d))
+    decoder = np.eye(d)
+    if "decoder" in model:
+        decoder = model["decoder"][rows // 16, columns // 2, rows % 16, columns % 2] * model["decoder_scales"][rows]
     image, offset = sections[entry["lists"]["image"]], 0
     for number, (*ends, is_wide) in enumerate(sections[entry["lists"]["shapes"]].tolist()):
         size, blocks = ends[16], math.ceil(ends[16] / 32)
-        codes = np.frombuffer(image, "u1", blocks * code_size * 32, offset).reshape(blocks, code_size, 32)
+        codes = np.frombuffer(image, "u1", blocks * head * 32, offset).reshape(blocks, head, 32)
         ids = np.frombuffer(image, "<i8" if is_wide else "<u4", size, offset + codes.nbytes)
         tags = np.frombuffer(image, "<u4", ends[0], offset + codes.nbytes + ids.nbytes)
-        offset += math.ceil((codes.nbytes + ids.nbytes + tags.nbytes) / 64) * 64
+        tails = np.frombuffer(image, "u1", size * tail, offset + codes.nbytes + ids.nbytes + tags.nbytes)
+        offset += math.ceil((codes.nbytes + ids.nbytes + tags.nbytes + tails.nbytes) / 64) * 64
         for position in range(size):
             i = position % 32
             code = codes[position // 32, :, i % 8 * 4 + i // 8].astype(int)
             if position < ends[0]:
                 tag = int(tags[position])
                 scale, side = struct.unpack("<2f", struct.pack("<2I", tag & 0x7FFF0000, (tag & 0xFFFF) << 16))
+                step, scale_range = abs(side) / 128, max(model.get("fine_scale_range", 0), 1 / 128)
             else:
                 scale = model["levels"][number, np.searchsorted(ends, position, "right") - 1]
                 low, step, tilt = model["sides"][:, number]
                 side = low + step * (code[-1] >> (8 - side_bits)) + tilt * scale
-            words = model["words"][np.arange(d), code[owners // 2] >> owners % 2 * 4 & 15]
-            internal = model["centres"][number] + scale * (words @ decoder)
+                scale_range = model.get("fine_scale_range", 0)
+            if model.get("codec") == "trellis":
+                own = code.astype("u1"), tails.reshape(size, tail)[position]
+                head_bits, tail_bits = (np.unpackbits(part, bitorder="little").astype(int) for part in own)
+                fine_scale, fine_side, rest = np.split(
+                    tail_bits, np.cumsum([model[f"fine_{n}_bits"] for n in ("scale", "side")])
+                )
+                values = trellis_values(model, head_bits, rest)
+                scale, side = scale * (1 + scale_range * fine_offset(fine_scale)), side + step * fine_offset(fine_side)
+            else:
+                values = product_values(model, code, len(decoder))
+            centre = model["centres"][number].astype(np.float64)
+            internal = centre + scale * (values @ decoder)
             if "axes" in model:
                 internal = internal + side * model["axes"][number].astype(np.float32)
+            elif model.get("has_split"):
+                axis = centre + model["origin"] * model["unit"]
+                internal = internal + side * axis / np.linalg.norm(axis)
             yield int(ids[position]), internal / model["unit"] + model["origin"]
     assert offset == len(image)
 
 
-@pytest.mark.parametrize("name", NAMES[:2])
+@pytest.mark.parametrize("name", [name for name in NAMES if "wrapped" not in name])
 def test_the_specification_is_enough_to_decode_a_file(name):
     entry, sections = read_container((FOLDER / f"{name}.index").read_bytes())
     shapes = sections[entry["lists"]["shapes"]]
@@ -117,9 +162,9 @@ def keys_of(node):
 def test_the_specification_names_every_key_that_is_written_today():
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
     shards, replicas = faiss.IndexShards(11, False, False), faiss.IndexReplicas(11)
-    for name in ("wrapped", "inner_product"):
+    for name in ("v2/wrapped", "v2/inner_product", "v1/inner_product"):
         shards.add_shard(faiss_lod.read_index(FOLDER / f"{name}.index"))
-    replicas.addIndex(faiss_lod.read_index(FOLDER / "l2.index"))
+    replicas.addIndex(faiss_lod.read_index(FOLDER / "v2/l2.index"))
     written = {key for group in (shards, replicas) for key in keys_of(read_container(to_bytes(group))[0])}
     assert {"IndexRefine", "decoder_scales"} <= written
     assert not {key for key in written if f"`{key}`" not in page}
