@@ -78,7 +78,7 @@ uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, l
     uint32_t tag = nearest_level(levels, scale);
     int is_outlier = is_far_from_levels(levels, scale);
     float side = settle_scale(model, list, tag, scale, terms, &codes);
-    if (model->side_bits) {
+    if (model->side_bits || model->is_l2) {
         int last = (1 << model->side_bits) - 1;
         double wanted = rint(((double)side - model->side_tilts[list] * levels[tag] - model->side_lows[list]) /
                              model->side_steps[list]);

@@ -169,6 +169,7 @@ typedef struct {
     lod_visit visit;
     int32_t list;
     float uncoded;  /* L2: the squared distance from the centre outside the coded directions */
+    float trim;     /* L2: undoes what the rounded matrix did to the length of q - c */
     float *shifted; /* L2: q - c */
     float *toward;  /* what multiplies a code's levels or values */
     float *values, *restored, *zeros;

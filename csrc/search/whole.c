@@ -6,6 +6,7 @@
 #include "search.h"
 
 #define CODES_AHEAD 4
+#define MATRIX_ERROR 1e-3f
 
 void lod_finisher_take(lod_finisher *finisher, lod_arena *arena) {
     const lod_model *model = finisher->request->model;
@@ -62,7 +63,10 @@ static void enter(lod_finisher *finisher, const lod_visit *visit, int32_t list) 
             toward[j] = searcher->rotated[j] - centre[j];
     }
     if (measures_gaps(model)) {
-        finisher->uncoded = rows < d ? fmaxf(-2 * visit->base - lod_dot(kernel, toward, toward, rows), 0) : 0;
+        float whole = -2 * visit->base, coded = lod_dot(kernel, toward, toward, rows);
+        finisher->uncoded = rows < d ? fmaxf(whole - coded, 0) : 0;
+        whole -= finisher->uncoded;
+        finisher->trim = fabsf(whole - coded) < MATRIX_ERROR * coded ? whole / coded : 1;
         return;
     }
     for (int j = 0; j < model->trellis.count; j++)
@@ -118,8 +122,8 @@ static float score_code(lod_finisher *finisher, const lod_visit *visit, uint64_t
     if (restores)
         return lod_full_score(map, -0.5f * restored_gap(finisher, padded_code, own.scale));
     if (measures_gaps(model))
-        return lod_full_score(map,
-                              -0.5f * (finisher->uncoded + squared_gap(finisher, padded_code, own.scale)));
+        return lod_full_score(map, -0.5f * (finisher->uncoded +
+                                            finisher->trim * squared_gap(finisher, padded_code, own.scale)));
     map.offset += (visit->base + (double)visit->side_weight * own.side) * map.gain;
     return lod_full_score(map, own.scale * product(finisher, padded_code));
 }

@@ -91,6 +91,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     # What a second stage mends costs time, but no recall.
     has_second_stage = is_trellis or sample.is_l2
     fine_tables, local_tables = table_precision(sample, fitted.head_distortion * (4 if has_second_stage else 1))
+    local_tables |= sample.is_l2 and not fitted.side_bits  # a shared table needs the side value
     is_plain = lod is None or (lod.is_centres and not options.oblique and sample.partition.inverse_norms.all())
     model = Model(
         partition=sample.partition,
@@ -116,7 +117,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     levels, sides = model.levels, model.sides
     if options.msq:
         levels = scale.train_levels(scales, lists, nlist, options.sq_bits, pooled=not options.paper)
-    if model.side_bits:
+    if model.side_bits or model.is_l2:
         rounded = scale.rounded(scales, lists, levels)
         z, clip = a - rounded * b + c * rounded**2, options.clip or 0.0
         if options.paper:

@@ -15,6 +15,7 @@ from . import split
 from .spectrum import principal_axes
 
 CODEBOOK_VECTORS = 20_000
+ENOUGH_VECTORS = 5  # of full weight, for each dimension
 STANDING_OUT = 1.25
 STRAY = 3  # times the length that nine in ten residuals stay within
 COMMON_DIRECTIONS = 256  # in wide vectors, all beyond these are taken to be equally rare
@@ -103,7 +104,10 @@ def likely_answers(sample: Sample, rng: np.random.Generator) -> tuple[np.ndarray
     """Rows to train the codebooks on, and their weights. Under inner product the answers are the vectors
     that stick out, by their length or by a rare direction, so their errors count for more."""
     importance = _emphasis(np.sqrt(sample.squared_norms), 0.5) * _emphasis(sample.rarities, 1)
-    importance += importance.mean() / 10 + 1e-30
+    for floor in (0.1, 0.3, 1, 3):  # a handful of vectors must not decide everything
+        importance += floor * importance.mean() + 1e-30
+        if importance.sum() ** 2 > ENOUGH_VECTORS * sample.x.shape[1] * (importance @ importance):
+            break
     chances = np.minimum(importance * (CODEBOOK_VECTORS / importance.sum()), 1)
     chances = np.ones(len(chances)) if len(chances) <= CODEBOOK_VECTORS else chances
     rows = rng.permutation(np.flatnonzero(rng.random(len(chances)) < chances))

@@ -45,5 +45,5 @@ def steadied_ranges(z: np.ndarray, scales: np.ndarray, lists: np.ndarray, nlist:
 def uniform_grid(ranges: np.ndarray, bits: int) -> np.ndarray:
     """Low, step and tilt, (3, nlist) float32. The paper's signed code is this one less 2^(bits - 1)."""
     lows, highs, tilts = ranges
-    steps = np.maximum((highs - lows) / (2**bits - 1), np.maximum(1e-6 * np.abs(lows), SMALLEST_STEP))
-    return np.array([lows, steps, tilts], np.float32)
+    steps = np.maximum((highs - lows) / max(2**bits - 1, 1), np.maximum(1e-6 * np.abs(lows), SMALLEST_STEP))
+    return np.array([lows if bits else (lows + highs) / 2, steps, tilts], np.float32)

@@ -39,6 +39,7 @@ class Drafting:
     choices: Options
     budget: Budget
     queries: np.ndarray | None
+    has_side: bool = True  # L2 can do without, at the price of a table for each probed list
 
     @cached_property
     def lesson(self) -> Lesson:
@@ -54,7 +55,7 @@ class Drafting:
         return not self.sample.is_l2 or self.lesson.stretch is not None
 
     def _product_side_bits(self) -> int:
-        widths = self.budget.side_choices
+        widths = self.budget.side_choices if self.has_side else (0,)
         if self.choices.uq_bits in widths:
             return self.choices.uq_bits
         if len(widths) == 1 or self.choices.paper:
@@ -71,7 +72,7 @@ class Drafting:
 
     def _scalar_bits(self) -> tuple[int, int]:
         """Of the side value, in the head and in the tail."""
-        if not self.choices.lod:
+        if not (self.choices.lod and self.has_side):
             return 0, 0
         size, wanted = self.budget.code_size, self._wanted_side_bits
         if not self._side_ranks:  # it need only be as fine as a head, which has about a bit for each dimension
@@ -106,7 +107,7 @@ class Drafting:
         if choices.codec == "trellis":
             return [self._trellis()]
         side_bits = self._product_side_bits()
-        count = self.budget.codebooks(side_bits)
+        count = min(self.budget.codebooks(side_bits), lesson.d)
         if not choices.rotate:
             return [self._product(product.finished(lesson, product.rough_unrotated(lesson, count)), side_bits)]
         if choices.paper:

@@ -29,6 +29,7 @@ SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
 HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
+FEW_DIMENSIONS, SHORT_CODE = 64, 16
 
 
 class Trained(NamedTuple):
@@ -105,19 +106,27 @@ class _Trials:
         self.sample = self.sample.rerouted(routed(self.sample, rule, is_guarded))
         return dataclasses.replace(choices, routing=rule)
 
-    def _candidates(self, choices: Options, fitted: Fitted | None = None) -> list[Candidate]:
+    def _candidates(self, choices: Options, fitted: Fitted | None = None, has_side: bool = True) -> list[Candidate]:
         lod = fitting.fit_split(self.sample, choices, self.queries)
         if fitted:
             return [Candidate(choices, lod, fitted)]
-        drafts = Drafting(self.sample, lod, choices, self.budget, self.queries).drafts()
+        drafts = Drafting(self.sample, lod, choices, self.budget, self.queries, has_side).drafts()
         return [Candidate(draft.choices, lod, draft.fitted) for draft in drafts]
 
     def _hits(self, candidate: Candidate) -> np.ndarray:
         sample = self.validator.sample.rerouted(self.sample.partition)
         return self.validator.hits(fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices))
 
+    def _side_is_dear(self, choices: Options) -> bool:
+        """In a short L2 code of few dimensions, where tables are quick to build."""
+        d, budget = self.sample.x.shape[1], self.budget
+        is_open = self.sample.is_l2 and choices.codec is None and not choices.stretch
+        return is_open and d <= FEW_DIMENSIONS and budget.code_size <= SHORT_CODE
+
     def best(self, choices: Options) -> Candidate:
         best, *rivals = self._candidates(choices)
+        if self._side_is_dear(choices):
+            rivals += self._candidates(choices, has_side=False)
         if not self.can_validate:
             return min(best, *rivals, key=lambda candidate: candidate.fitted.distortion) if rivals else best
         if not rivals and self.held_out is None:
@@ -131,6 +140,10 @@ class _Trials:
                     best, hits = candidate, found
 
         attempt(rivals)
+        if choices.codec is None and not best.choices.rotate and choices.msq and choices.sq_bits == Options.sq_bits:
+            # Values that recur along the data's own axes are blurred by a scale.
+            unscaled = dataclasses.replace(best.choices, msq=False)
+            attempt(self._candidates(unscaled, has_side=bool(best.fitted.side_bits)))
         if self.held_out is None or self.queries is None:
             return best
         if self.options.stretch is None and self.options.rotate:

@@ -41,7 +41,7 @@ def transcription(index, x, bits, clip):
         r, v = x[rows] - c, c / np.linalg.norm(c)
         o = r - np.outer(r @ v, v)
         p = product_quantize(
-            o / np.linalg.norm(o, axis=1, keepdims=True), model.codec.decoder.dense, model.codec.codebooks
+            o / np.linalg.norm(o, axis=1, keepdims=True), model.codec.space.decoder.dense, model.codec.codebooks
         )
         scales[rows] = np.linalg.norm(o, axis=1) / np.linalg.norm(p - np.outer(p @ v, v), axis=1)
         rounded[rows] = levels[np.abs(scales[rows, None] - levels).argmin(1)]
@@ -82,5 +82,5 @@ def test_scale_levels_are_a_lloyd_quantizer_of_each_list(clustered):
 
 
 def test_the_rotation_is_orthonormal(clustered):
-    rotation = paper_index(clustered[0], 4, 0)._layer.model.codec.decoder.dense
+    rotation = paper_index(clustered[0], 4, 0)._layer.model.codec.space.decoder.dense
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(30), atol=1e-4)

@@ -6,8 +6,12 @@ import pytest
 
 import faiss_lod  # noqa: F401
 
+DEPTH = 6  # the usual one lets a second stage miss a few
 
-@pytest.mark.parametrize("code", ["4x4", "9x4_uq4", "16_uq8", "9x4_sq1", "9x4_nomsq"])
+
+@pytest.mark.parametrize(
+    "code", ["4x4", "9x4_uq4", "16_uq8", "9x4_sq1", "9x4_nomsq", "9x4_sq1_product", "9x4_nomsq_product"]
+)
 @pytest.mark.parametrize("norm_range", [0, 2])
 def test_the_best_k_are_the_first_k_of_everything(clustered, either_metric, code, norm_range):
     x, queries = clustered
@@ -16,7 +20,7 @@ def test_the_best_k_are_the_first_k_of_everything(clustered, either_metric, code
     index = faiss.index_factory(30, f"IVF2,LODMSQ{code}", either_metric)
     index.train(x[:1500])
     index.add(x)
-    index.nprobe = 2
+    index.nprobe, index.depth = 2, DEPTH
     queries = np.vstack([queries, -queries[:20], 1e4 * queries[:20], 1e-4 * queries[:20]])
     D, I = index.search(queries, len(x))
     for k in (1, 10, 700):
@@ -31,7 +35,7 @@ def test_a_filtered_search_gives_the_first_k_that_the_selector_passes(clustered,
     index = faiss.index_factory(30, "IVF2,LODMSQ9x4", either_metric)
     index.train(x)
     index.add(np.resize(x[:distinct], x.shape))
-    index.nprobe = 2
+    index.nprobe, index.depth = 2, DEPTH
     is_allowed = np.random.default_rng(0).random(len(x)) < share
     params = faiss.SearchParametersIVF(nprobe=2, sel=faiss.IDSelectorBatch(np.flatnonzero(is_allowed)))
     everything = index.search(queries, len(x))[1]

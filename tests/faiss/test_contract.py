@@ -44,6 +44,13 @@ def index(empty, xb):
     return empty
 
 
+@pytest.fixture
+def routed_by_quantizer(filled, description, either_metric):
+    """By default, our inner-product queries rank the lists by more than the quantizer knows."""
+    is_adaptive = "LODMSQ" in description and either_metric == faiss.METRIC_INNER_PRODUCT
+    return filled(description + "_bycentre" * is_adaptive, either_metric)
+
+
 def assert_same(left, right):
     assert_array_equal(left[1], right[1])
     assert_allclose(left[0], right[0], rtol=1e-4, atol=1e-4)
@@ -213,7 +220,8 @@ def test_range_search_is_strict(index, xq):
     assert set(ids) == set(I[0][D[0] != D[0, 10]])
 
 
-def test_preassigned_lists_give_the_same_results(index, xq):
+def test_preassigned_lists_give_the_same_results(routed_by_quantizer, xq):
+    index = routed_by_quantizer
     index.nprobe = 2
     coarse, lists = index.quantizer.search(xq, 2)
     D, I = index.search(xq, 5)
@@ -378,7 +386,8 @@ def test_a_mapped_index_searches_and_refuses_add(index, kind, xq, tmp_path):
             mapped.add(xq)
 
 
-def test_search_with_parameters_counts_what_it_scans(index, xq):
+def test_search_with_parameters_counts_what_it_scans(routed_by_quantizer, xq):
+    index = routed_by_quantizer
     params = faiss.SearchParametersIVF(nprobe=2)
     D, I, stats = faiss.search_with_parameters(index, xq, 5, params, output_stats=True)
     assert_same((D, I), index.search(xq, 5, params=params))

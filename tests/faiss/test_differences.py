@@ -25,9 +25,11 @@ def test_M_need_not_divide_d(xb):
     assert index.code_size == 7 and (index.assign(xb[:50], 1)[:, 0] == np.arange(50)).mean() > 0.9
 
 
-def test_a_budget_above_one_codebook_a_dimension_is_capped():
+def test_a_budget_above_what_a_codec_can_use_is_capped():
     assert faiss.index_factory(16, "IVF8,PQ16").code_size == 16
-    assert faiss.index_factory(16, "IVF8,LODMSQ16").code_size == 9
+    assert faiss.index_factory(16, "IVF8,LODMSQ16").code_size == 16
+    assert faiss.index_factory(16, "IVF8,LODMSQ16x12").code_size == 19
+    assert faiss.index_factory(16, "IVF8,LODMSQ16_product").code_size == 9
 
 
 def test_a_nan_row_is_named_and_nothing_is_added(trained, xb):

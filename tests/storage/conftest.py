@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._storage.container import VERSION
 
 KINDS = {
-    "inner product": ("IVF3,LODMSQ5x4", faiss.METRIC_INNER_PRODUCT),
-    "l2": ("IVF3,LODMSQ6x4", faiss.METRIC_L2),
+    "inner product": ("IVF3,LODMSQ5x4_product", faiss.METRIC_INNER_PRODUCT),
+    "l2": ("IVF3,LODMSQ6x4_product", faiss.METRIC_L2),
+    "trellis": ("IVF3,LODMSQ7_head2", faiss.METRIC_INNER_PRODUCT),
+    "trellis, l2": ("IVF3,LODMSQ5_head2", faiss.METRIC_L2),
     "shards": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
     "texts": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
     "wrapped": ("IDMap2,L2norm,IVF3,LODMSQ5x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
@@ -75,7 +78,7 @@ class Parts:
             for section, content in zip(self.manifest["sections"], self.contents, strict=True)
         }
 
-    def joined(self, version=1, manifest=None, file_size=None):
+    def joined(self, version=VERSION, manifest=None, file_size=None):
         manifest = padded(manifest or json.dumps(self.manifest).encode(), b" ")
         sections = [padded(content) for content in self.contents]
         body = manifest + b"".join(sections) + sealed(b"".join(struct.pack("<I", zlib.crc32(s)) for s in sections))

@@ -7,6 +7,7 @@ import faiss
 import pytest
 
 import faiss_lod
+from faiss_lod._storage.container import VERSION
 from faiss_lod._support.errors import BadFile
 
 WAYS = ["file", "mapped", "memory"]
@@ -44,7 +45,7 @@ def test_a_mapped_open_leaves_the_lists_checksum_to_verify(saved, load, take_apa
 
 def test_a_mapped_open_checks_the_model_and_the_structure(saved, load, take_apart):
     arrays = take_apart(saved).arrays()
-    for label in ("centres", "words", "levels", "shapes"):
+    for label in ("centres", "words" if "words" in arrays else "head_values", "levels", "shapes"):
         with pytest.raises(BadFile, match=f"{label} fails its checksum"):
             load(flipped(saved, saved.index(arrays[label].tobytes())), "mapped")
 
@@ -57,8 +58,8 @@ def test_bytes_after_the_end_are_refused(saved, load, way):
 
 @pytest.mark.parametrize("way", WAYS)
 def test_a_newer_version_asks_for_an_upgrade(saved, load, take_apart, way):
-    with pytest.raises(BadFile, match=r"version 2.*upgrade"):
-        load(take_apart(saved).joined(version=2), way)
+    with pytest.raises(BadFile, match=rf"version {VERSION + 1}.*upgrade"):
+        load(take_apart(saved).joined(version=VERSION + 1), way)
 
 
 def test_a_newer_kind_of_index_asks_for_an_upgrade(saved, load, take_apart):

@@ -64,7 +64,7 @@ static lod_model random_model(void) {
     model.is_scaled = between(0, 3) > 0;
     model.fine_tables = between(0, 1);
     model.local_tables = model.is_l2 && between(0, 1);
-    model.side_bits = 4 * between(model.is_l2, 2);
+    model.side_bits = 4 * between(0, 2);
     model.shape.head = (model.codebooks.count + model.side_bits / 4 + 1) / 2;
     model.has_split = !model.is_l2 && model.side_bits;
     model.axes = model.has_split && between(0, 1) ? random_halves(nlist * d) : NULL;
