@@ -86,6 +86,7 @@ class _Trials:
 
     def __init__(self, sample: Sample, options: Options, budget: Budget, queries: np.ndarray | None) -> None:
         self.sample, self.options, self.budget, self.queries = sample, options, budget, queries
+        self._splits: dict[str | None, Split | None] = {}
         self.held_out: np.ndarray | None = None
         if queries is not None and len(queries) >= FEWEST_QUERIES and not options.paper:
             self.held_out, self.queries = np.split(queries, [min(len(queries) // 2, 1000)])
@@ -107,7 +108,10 @@ class _Trials:
         return dataclasses.replace(choices, routing=rule)
 
     def _candidates(self, choices: Options, fitted: Fitted | None = None, has_side: bool = True) -> list[Candidate]:
-        lod = fitting.fit_split(self.sample, choices, self.queries)
+        rule = choices.as_dict()["direction"]
+        if rule not in self._splits:
+            self._splits[rule] = fitting.fit_split(self.sample, choices, self.queries)
+        lod = self._splits[rule]
         if fitted:
             return [Candidate(choices, lod, fitted)]
         drafts = Drafting(self.sample, lod, choices, self.budget, self.queries, has_side).drafts()
