@@ -23,14 +23,14 @@ from .._support import checks
 from .._support.errors import BadArgument, BadFile, BadState, BadType, Unsupported
 from .._training.trainer import MOST_QUERIES
 from ._building import Run
-from ._directory import Manifest, Shard, discard, read_manifest, read_same_index, read_settings, save_settings
+from ._directory import Manifest, Shard, discard, read_manifest, read_same_index, save_settings
 from ._inputs import vectors_of
 from ._placement import NOTHING, Parcel, Placement
 from ._ranking import write_results
 from ._removing import remove
 from ._selectors import Selection, describe
 from ._serving import close_shares, open_share, search_share
-from ._settings import Rules, Settings
+from ._settings import Rules, starting_settings
 from ._workers import Workers
 
 T = TypeVar("T")
@@ -59,6 +59,7 @@ class ClusterIndex:
     nprobe = _setting("nprobe", "How many lists a search scans.")
     max_codes = _setting("max_codes", "A search stops after the list in which all shards together reach this.")
     k_factor = _setting("k_factor", "Re-ranking looks at the best k * k_factor of all the shards together.")
+    depth = _setting("depth", "As in one index, but each shard measures it from its own k-th best.")
     efSearch = _setting("efSearch", "That of an HNSW quantizer. None leaves it at the quantizer's own.")
 
     def __init__(self, workers: Workers, folder: Path, manifest: Manifest) -> None:
@@ -69,7 +70,7 @@ class ClusterIndex:
         self._finalizer = weakref.finalize(self, cleanup.start)
         self._finalizer.atexit = False
         try:
-            self._settings = Settings(**workers.call(read_settings, folder, manifest.trained))
+            self._settings = workers.call(starting_settings, folder, manifest.trained)
             self._open(manifest)
         except BaseException:
             self.close()
@@ -159,7 +160,7 @@ class ClusterIndex:
 
         def fill(placement: Placement) -> None:
             selection = NOTHING if plan.selector is None else _selection(placement, plan.selector, params)
-            sizes = placement.list_sizes(NOTHING) if settings.max_codes else NOTHING
+            sizes = placement.list_sizes(selection) if settings.max_codes else NOTHING
             width = max(min(int(k * settings.k_factor + 1e-4), placement.ntotal, _DEEPEST), k)
             # Dask warns of a task above 10 MB.
             for rows in checks.spans(len(x), max(8 * self.d, 16 * width, 8 * settings.nprobe)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import mmap
 import os
 import threading
@@ -81,8 +82,9 @@ class _OpenShard:
     ) -> Candidates:
         shape = len(x), min(width, self.shard.ntotal)
         scores, keys = np.empty(shape, np.float32), np.empty(shape, np.int64)
-        keep = self._filter(selection)
-        self.core.searcher.search(x, scores, keys, settings.nprobe, keep=keep, probes=probes, clamp=False)
+        keep, searcher = self._filter(selection), copy.copy(self.core.searcher)  # other tasks may have other depths
+        searcher.depth = settings.depth
+        searcher.search(x, scores, keys, settings.nprobe, keep=keep, probes=probes, clamp=False)
         labels = None
         if self._labels is not None:
             relabel(labels := keys.copy(), self._labels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import faiss
@@ -10,8 +11,12 @@ import faiss
 from .._engine.plan import Plan
 from .._engine.wrappers.base import layers
 from .._engine.wrappers.refine import Refine
+from .._faiss.wrappers import innermost
+from .._native.search import MOST_DEPTH
 from .._support import checks
 from .._support.errors import BadArgument, Unsupported
+from ._directory import Shard, read_settings
+from ._encoding import trained_index
 from ._selectors import held_by
 
 _MOST_INT = 2**31 - 1
@@ -19,6 +24,7 @@ _MOST_INT = 2**31 - 1
 
 @dataclass(frozen=True)
 class Settings:
+    depth: float
     nprobe: int = 1
     max_codes: int = 0
     k_factor: float = 1.0
@@ -26,6 +32,11 @@ class Settings:
 
     def quantizer_params(self) -> Any:
         return None if self.efSearch is None else faiss.SearchParametersHNSW(efSearch=self.efSearch)
+
+
+def starting_settings(folder: Path, trained: Shard) -> Settings:
+    """Those that were saved, or else the training's. It runs on a worker."""
+    return Settings(**{"depth": innermost(trained_index(folder, trained)).depth} | read_settings(folder, trained))
 
 
 class Rules:
@@ -44,6 +55,8 @@ class Rules:
                     f"k_factor={value} needs re-ranking; build with a factory string that ends in ',RFlat'"
                 )
             value = checks.real(name, value, 1, 1e30)
+        elif name == "depth":
+            value = checks.real(name, value, 0, MOST_DEPTH)
         elif name == "efSearch":
             if value is not None and not self._has_graph:
                 raise BadArgument(f"efSearch={value} needs a graph of centres; build with one, as in 'IVF1024_HNSW32'")

@@ -2,6 +2,8 @@ import faiss
 import numpy as np
 import pytest
 
+from faiss_lod._faiss.wrappers import innermost
+
 
 @pytest.fixture(scope="package")
 def client():
@@ -57,6 +59,7 @@ def one_index(tmp_path):
 def assert_same(x):
     def assert_same(ours, theirs, k=10, nprobe=3, queries=x[:200], params=None):
         ours.nprobe = theirs.nprobe = nprobe
+        ours.depth = innermost(theirs).depth = 100  # below it, shards score more whole codes than one index
         assert (ours.ntotal, ours.d, ours.metric_type) == (theirs.ntotal, theirs.d, theirs.metric_type)
         for got, expected in zip(*(each.search(queries, k, params=params) for each in (ours, theirs)), strict=True):
             assert got.dtype == expected.dtype

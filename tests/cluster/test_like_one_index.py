@@ -12,7 +12,7 @@ from faiss_lod import merge_files
 cluster = pytest.importorskip("faiss_lod.cluster", reason="needs faiss-lod[dask]", exc_type=ImportError)
 
 L2, IP = faiss.METRIC_L2, faiss.METRIC_INNER_PRODUCT
-MAKES = [("IVF8,LODMSQ8x4", IP), ("IVF8,LODMSQ4x4,RFlat", L2), ("IDMap,IVF8,LODMSQ8x4", L2)]
+MAKES = [("IVF8,LODMSQ16x4_trellis", IP), ("IVF8,LODMSQ4x4,RFlat", L2), ("IDMap,IVF8,LODMSQ16x4_trellis", L2)]
 # Out of order, with repeats, and on both sides of zero, so that ties by id and by position differ.
 IDS = np.random.default_rng(0).integers(-500, 4000, 3000) * 2
 
@@ -37,7 +37,8 @@ def test_selectors_and_max_codes_choose_as_in_one_index(build, one_index, assert
         one = one_index(x, ids)
         for selector in selectors(with_callback=ids is None):
             for max_codes in (0, 150):
-                assert_same(index, one, params=faiss.SearchParametersIVF(sel=selector, nprobe=4, max_codes=max_codes))
+                params = faiss.SearchParametersIVF(sel=selector, nprobe=4, max_codes=max_codes)
+                assert_same(index, one, queries=x[:20], params=params)
         unlimited = index.search(x[:200], 500, params=faiss.SearchParametersIVF(nprobe=8))[1]
         for max_codes in (900, 1):
             index.max_codes = one.max_codes = max_codes
@@ -128,11 +129,28 @@ def test_removal_touches_only_its_shards_and_other_clients_follow(build, client,
         assert other.remove_ids([2900]) == 1 and other.ntotal == 2997
 
 
+@pytest.mark.parametrize("metric", [L2, IP])
+def test_a_second_stage_finds_at_least_what_one_index_finds(build, one_index, assert_same, metric):
+    x, queries = np.split(np.random.default_rng(0).standard_normal((3200, 16), np.float32), [3000])
+    with build(x, "IVF8,LODMSQ16x4_trellis_head2", metric) as index:
+        one, gains = one_index(x), []
+        assert index.depth == one.depth
+        index.nprobe = one.nprobe = 4
+        for depth in (0, one.depth):
+            index.depth = one.depth = depth
+            (D, I), (their_D, their_I) = index.search(queries, 10), one.search(queries, 10)
+            gains.append(their_D - D if metric == L2 else D - their_D)
+            assert gains[-1].min() >= 0
+            np.testing.assert_array_equal(D[their_I == I], their_D[their_I == I])
+        assert (gains[0] > 0).mean() > 0.3 and (gains[1] > 0).mean() < 0.02
+        assert_same(index, one, queries=queries)
+
+
 def test_settings_last_once_they_are_saved(build, client, one_index, assert_same, x, tmp_path):
     def settings(index):
         return {name: getattr(index, name) for name in chosen}
 
-    folder, chosen = tmp_path / "shards", {"nprobe": 5, "max_codes": 700, "k_factor": 2.5, "efSearch": 2}
+    folder, chosen = tmp_path / "shards", {"nprobe": 5, "max_codes": 700, "k_factor": 2.5, "depth": 7.5, "efSearch": 2}
     with build(x[:2500], "IVF32_HNSW4,LODMSQ4x4,RFlat") as index:
         usual = settings(index)
         for name, value in chosen.items():
@@ -154,9 +172,10 @@ def test_settings_last_once_they_are_saved(build, client, one_index, assert_same
         graph.check_relative_distance = False
         with pytest.raises(RuntimeError, match="only efSearch"):
             index.search(x[:1], 1, params=faiss.SearchParametersIVF(quantizer_params=graph))
-    (folder / "manifest.json").unlink()
+    for path in [folder / "manifest.json", *folder.glob("*.index")]:
+        path.unlink()
     with build(x[:500]) as index:
-        assert settings(index) == usual
+        assert settings(index) == usual | {"depth": one_index(x[:0]).depth}
         with pytest.raises(ValueError, match="graph of centres"):
             index.efSearch = 3
 

@@ -1,7 +1,9 @@
 import gc
 import pickle
+import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import faiss
 import numpy as np
@@ -41,8 +43,11 @@ def test_shards_answer_as_one_index_and_so_does_their_merge(
         assert_same(index, one, k=3100, nprobe=99, queries=x[:5])
 
 
-def test_distances_below_zero_keep_their_order_across_shards(build, one_index, assert_same, x):
-    with build(factory="IVF8,LODMSQ17x4_uq4") as index:
+def test_distances_below_zero_keep_their_order_across_shards(client, one_index, assert_same, x, tmp_path):
+    """Only codes without a second stage give them, as the first release trained for `x[:600]`."""
+    shutil.copytree(Path(__file__).parents[1] / "formats" / "v1" / "shards_of_tight_groups", tmp_path / "shards")
+    with cluster.load(tmp_path / "shards", client=client) as index:
+        index.append(x[600:], shard_size=700, verbose=False)
         assert_same(index, one_index(x), k=30)
         D, I = index.search(x[:200], 30)
     assert ((D[:, 1:] == 0) & (I[:, 1:] < I[:, :-1])).any(), "the data no longer shows the case"
@@ -51,8 +56,10 @@ def test_distances_below_zero_keep_their_order_across_shards(build, one_index, a
 def test_search_takes_faiss_arguments(build, one_index, x):
     with build() as index:
         params, D, I = faiss.SearchParametersIVF(nprobe=5), np.empty((9, 4), "f"), np.empty((9, 4), np.int64)
+        one = one_index(x)
+        index.depth = one.depth = 100
         index.search(np.asfortranarray(x[:9], np.float64), np.int64(4), params=params, D=D, I=I)
-        np.testing.assert_array_equal(I, one_index(x).search(x[:9], 4, params=params)[1])
+        np.testing.assert_array_equal(I, one.search(x[:9], 4, params=params)[1])
         assert index.search(x[:0], 4)[1].shape == (0, 4)
         for call, message in [
             (lambda: index.search(x[:, :3], 4), "shape"),
@@ -80,8 +87,10 @@ def test_a_closed_client_is_named(build, client, x):
 
 def test_threads_search_side_by_side(build, one_index, x):
     with build() as index, ThreadPoolExecutor(4) as pool:
+        one = one_index(x)
+        index.depth = one.depth = 100
         found = list(pool.map(lambda part: index.search(part, 3)[1], np.split(x[:120], 12)))
-    np.testing.assert_array_equal(np.vstack(found), one_index(x).search(x[:120], 3)[1])
+    np.testing.assert_array_equal(np.vstack(found), one.search(x[:120], 3)[1])
 
 
 def test_shards_stay_open_until_the_index_is_closed_or_dropped(build, client, x, tmp_path):
