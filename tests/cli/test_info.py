@@ -26,8 +26,9 @@ def test_it_reports_settings_bytes_and_balance(succeed, saved):
     assert (facts["code_bytes"], facts["total_bytes"]) == (4, path.stat().st_size / 600)
     assert (facts["lists"]["smallest"], facts["lists"]["largest"]) == (min(sizes), max(sizes))
     assert facts["lists"]["imbalance"] == pytest.approx(5 * sum(size**2 for size in sizes) / 600**2)
+    assert 0.7 < facts["error_rise"] < 1.3
     text = succeed("info", path)
-    assert all(word in text for word in ["all correct", "600 of d=12", "4 of code", *index.settings])
+    assert all(word in text for word in ["Coding error", "all correct", "600 of d=12", "4 of code", *index.settings])
 
 
 def test_it_names_the_wrappers(succeed, saved):
