@@ -130,7 +130,7 @@ typedef struct {
     lod_matrix restorer;          /* decoder^T, under L2 in a stretched space; else it has no rows */
 } lod_model;
 
-/* ---- lists.c, image.c, idmap.c ---- */
+/* ---- lists.c, add.c, image.c, idmap.c ---- */
 
 /* Run 0 holds the outliers and run 1 + i the vectors of scale level i. layout.h gives the layout of
  * the codes. A list with no capacity borrows its memory from a mapped file. */
@@ -168,6 +168,9 @@ void lod_store_free(lod_store *store);
 /* Removes `places` (strictly descending), then inserts `records` in `order`, which groups lists. */
 int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const lod_records *records,
               const int64_t *order);
+/* Encodes x into its nearest list. Returns 1, and does nothing, if a value is NaN or beyond `reach`. */
+int lod_add_one(const lod_kernel *kernel, const lod_model *model, lod_store *store, const float *x,
+                int64_t id, double reach);
 /* Moves everything from `source` to `store`, adding `offset` to the ids. */
 int lod_merge(lod_store *store, lod_store *source, int64_t offset);
 void lod_trim(lod_store *store);
@@ -256,6 +259,7 @@ typedef struct {
     const lod_rows *rows;
     int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
     float deviations; /* the second stage scores heads within this many of their errors of the last result */
+    size_t *counts;   /* if set, it gains the queries, and the lists and the vectors that they scan */
 } lod_request;
 
 typedef struct {

@@ -235,6 +235,22 @@ static void scan_batch(workspace *work, const float *queries, int64_t first, int
     scan_by_list(work, count, best, work->nprobe);
 }
 
+static void count_scans(const workspace *work, int count) {
+    const lod_request *request = work->scanner.request;
+    if (!request->counts)
+        return;
+    size_t lists = 0, vectors = 0;
+    for (int query = 0; query < count; query++) {
+        const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
+        lists += (size_t)work->stop_counts[query];
+        for (int rank = 0; rank < work->stop_counts[query]; rank++)
+            vectors += lod_size(&request->store->lists[stops[rank].list]);
+    }
+    request->counts[0] += (size_t)count;
+    request->counts[1] += lists;
+    request->counts[2] += vectors;
+}
+
 /* Returns whether all the candidates had room. */
 static int settle_candidates(lod_searcher *searcher, const lod_ranker *ranker) {
     lod_follow_leaders(&searcher->top, &searcher->leaders, ranker, 1);
@@ -308,6 +324,7 @@ int lod_search(const lod_request *request, const float *queries, int64_t count, 
     for (int64_t first = 0; !status && first < count; first += work.batch) {
         int batch = (int)LOD_MIN(count - first, work.batch);
         scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
+        count_scans(&work, batch);
         for (int i = 0; !status && i < batch; i++)
             if (!request->model->has_second_stage ||
                 settle_candidates(&work.searchers[i], &work.scanner.ranker))
@@ -327,9 +344,11 @@ int lod_range_search(const lod_request *request, const float *queries, int64_t c
     workspace work;
     if (open_workspace(&work, request, count, matches, 0))
         return -1;
-    for (int64_t first = 0; first < count; first += work.batch)
-        scan_batch(&work, queries, first, (int)LOD_MIN(count - first, work.batch), probes,
-                   request->model->is_l2 ? -radius : radius);
+    for (int64_t first = 0; first < count; first += work.batch) {
+        int batch = (int)LOD_MIN(count - first, work.batch);
+        scan_batch(&work, queries, first, batch, probes, request->model->is_l2 ? -radius : radius);
+        count_scans(&work, batch);
+    }
     for (int64_t i = 0; i < matches->count; i++)
         matches->items[i].score = reported(request->model, matches->items[i].score);
     free(work.arena.allocation);

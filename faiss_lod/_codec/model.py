@@ -86,11 +86,11 @@ class Model:
         return Searcher(self.struct, lists, self, self.depth)
 
     @cached_property
-    def _reach(self) -> float:
+    def reach(self) -> float:
         return FARTHEST / self.partition.unit + float(np.abs(self.partition.origin).max())
 
     def check_reach(self, x: np.ndarray, first_row: int) -> None:
-        if len(x) and max(float(x.max()), -float(x.min())) > self._reach:
+        if len(x) and max(float(x.max()), -float(x.min())) > self.reach:
             row = int(np.abs(x).max(1).argmax())
             raise BadArgument(
                 f"x row {first_row + row} holds {np.abs(x[row]).max():g}, over 1e12 times the spread of the training "

@@ -15,9 +15,10 @@ from .._codec import standalone
 from .._codec.model import Model
 from .._codec.options import Budget, Options
 from .._codec.sample import Sample
+from .._native import counters
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
-from .._native.search import MOST_DEPTH, Reranking, Searcher
+from .._native.search import MOST_DEPTH, RerankRows, Searcher
 from .._native.selectors import Filter
 from .._routing import router as routing
 from .._routing.clustering import check_clustering, check_unscaled, clustering_settings
@@ -35,7 +36,7 @@ from .._training.lists import recentred
 from . import ranges, trainings
 from .accuracy import Accuracy, misses, squares
 from .drift import Drift
-from .layer import Entry, Layer, LoadInner, Matches, Step, check_id_offset, is_bulk, missing_id, require_single
+from .layer import Entry, Layer, LoadInner, Matches, Results, Step, check_id_offset, is_bulk, missing_id, require_single
 from .plan import Plan
 from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
@@ -154,9 +155,13 @@ class Engine(Layer):
     def install(self, model: Model, lists: Lists | None = None) -> None:
         """Takes a model, with lists of its codes or else new ones, in one step."""
         lists = lists or Lists(self.nlist, model.shape)
-        searcher = model.searcher(lists)
-        searcher.depth = model.depth if self._depth is None else self._depth
+        searcher = self._searcher(model, lists)
         vars(self).update(model=model, lists=lists, searcher=searcher, is_numbered=True, is_on_disk=False)
+
+    def _searcher(self, model: Model, lists: Lists) -> Searcher:
+        searcher = model.searcher(lists)
+        searcher.depth, searcher.counts = model.depth if self._depth is None else self._depth, counters.COUNTS
+        return searcher
 
     # Training
 
@@ -257,6 +262,22 @@ class Engine(Layer):
         """`lists`, (n,) int32, overrules the router."""
         self._store(self._records(x, ids, lists), len(x), ids is None)
 
+    def add_one(self, x: np.ndarray, number: int | None) -> None:
+        model, drift = self.model, self.drift
+        if model is None or self._is_mapped or self.router.assigns:
+            return super().add_one(x, number)
+        lists = self.lists
+        if number is None:
+            is_plain = lists.id_ceiling < (chosen := lists.total)  # else add may have to warn
+        else:
+            is_plain, chosen = not self.is_numbered, number  # else add notes where the ids come from
+        if not is_plain or not lists.add_one(model.struct, x, chosen, model.reach):
+            return super().add_one(x, number)
+        if drift and drift.seen < drift.next_due:
+            drift.seen += 1
+        else:
+            self.watch(Rows(x))
+
     def _records(self, x: Rows, ids: np.ndarray | None, lists: np.ndarray | None = None) -> Iterator[Records]:
         model, first_id = self.trained_model("add"), self.ntotal
         with progress(self.verbose and len(x) >= 10_000, "encoding", len(x), "vectors") as advance:
@@ -332,11 +353,10 @@ class Engine(Layer):
 
     # Searching
 
-    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
-        if self.model is None or self.router.probes or not 0 < self.nprobe <= self.nlist:
-            super().search_one(x, D, I, reranking)
-        else:
-            self.searcher.search(x, D, I, self.nprobe, self.max_codes, None, reranking)
+    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
+        if self.model is None or self.router.probes or not self.nprobe:
+            return super().search_one(x, k, rows, depth)
+        return self.searcher.search_one(x, k, self.nprobe, self.max_codes, rows, depth)
 
     def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
         nprobe, max_codes = self.limits(plan)
@@ -372,8 +392,9 @@ class Engine(Layer):
             gaps = ranges.margins(self.trained_model("search"), self.accuracy, x, radius, probes.clip(0), plan)
 
         def scan(queries: np.ndarray, within: float, lists: np.ndarray) -> Matches:
-            return self.searcher.range_search(queries, within, lists.shape[1], 0, keep, lists)
+            return self.searcher.range_search(queries, within, lists.shape[1], 0, keep, lists, is_part=True)
 
+        counters.report(len(x), 0, 0)
         return ranges.search(scan, x, radius, probes, gaps if self.is_l2 else -gaps, plan.most_empty_lists)
 
     def limits(self, plan: Plan) -> tuple[int, int]:
@@ -454,7 +475,7 @@ class Engine(Layer):
                 self.take_lists(lists, is_numbered=self.is_numbered)
 
     def take_lists(self, lists: Lists, *, is_numbered: bool = False, is_on_disk: bool = False) -> None:
-        searcher = self.trained_model("replace_invlists").searcher(lists)
+        searcher = self._searcher(self.trained_model("replace_invlists"), lists)
         vars(self).update(lists=lists, searcher=searcher, is_numbered=is_numbered, is_on_disk=is_on_disk)
 
     def add_records(self, batches: Iterable[Records]) -> int:

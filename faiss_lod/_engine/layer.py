@@ -13,10 +13,10 @@ from typing import Any, ClassVar, TypeVar
 import faiss
 import numpy as np
 
-from .._native.search import Reranking
+from .._native.search import Reranking, RerankRows
 from .._native.selectors import Filter
 from .._storage.container import Reader, Writer
-from .._support.checks import MAX_INT64, Rows
+from .._support.checks import MAX_INT64, Rows, float32
 from .._support.errors import BadArgument, BadState, BadType
 from .._support.lock import ReadWriteLock, writing_both
 from .._support.threads import uninterrupted
@@ -24,6 +24,7 @@ from .plan import Plan
 
 Entry = dict[str, Any]  # a layer's part of a file's manifest
 Matches = tuple[np.ndarray, np.ndarray, np.ndarray]  # query numbers, scores and ids, in no order
+Results = tuple[np.ndarray, np.ndarray]  # scores and ids, (n, k)
 Step = Callable[[], object]
 LoadInner = Callable[[Entry], "Layer"]
 L = TypeVar("L", bound="Layer")
@@ -113,6 +114,13 @@ class Layer(ABC):
     def add(self, x: Rows, ids: np.ndarray | None) -> None:
         """All or nothing. Without ids, the vectors are numbered on."""
 
+    def add_one(self, x: np.ndarray, number: int | None) -> None:
+        """`add` and `watch` for x, (1, d) float32, with their checks. A layer may know a shorter way."""
+        self.require_trained("add")
+        self.require_writable("add")
+        self.add(rows := Rows(x), None if number is None else np.array([number], np.int64))
+        self.watch(rows)
+
     @abstractmethod
     def watch(self, x: Rows) -> None:
         """After x has been stored: warns if what the index holds is unlike its training sample."""
@@ -121,11 +129,14 @@ class Layer(ABC):
     def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
         """Fills the scores D and the ids I, (n, k), and if given the vectors R, (n, k, d). It uses up `plan`."""
 
-    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
-        """One query with the index's own settings. A layer may know a shorter way."""
-        plan = Plan()
-        plan.reranking = reranking
+    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
+        """One query, with any strides, by the index's own settings. A layer may know a shorter way. A wrapper that
+        re-ranks may pass its rows, and how many candidates they are to score."""
+        plan, x = Plan(), float32(x)
+        plan.reranking = Reranking(rows, x, depth) if rows else None
+        D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
         self.search(x, plan, D, I)
+        return D, I
 
     @abstractmethod
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches: ...

@@ -12,7 +12,7 @@ import numpy as np
 from .._codec.options import DirectionRule, Options
 from .._codec.standalone import list_number_size
 from .._engine.engine import Engine
-from .._engine.layer import Matches
+from .._engine.layer import Matches, Results
 from .._engine.plan import Plan
 from .._routing.clustering import clustering_settings
 from .._support import checks
@@ -25,7 +25,7 @@ from .parameters import read_plan
 from .pointers import borrowed, fill_range_result
 from .pq import BitBudget
 from .standin import fixed, forwarded, hint, refusal
-from .surface import Results, Surface
+from .surface import Surface
 
 _TRAINING_STEP = "the lists and the codes are trained together; call train"
 _CPP_SCAN = "the scan runs in faiss-lod's own kernels; call search or search_preassigned"

@@ -9,7 +9,7 @@ import faiss
 import numpy as np
 
 from .._engine import saving
-from .._engine.layer import Layer, Matches, merge
+from .._engine.layer import Layer, Matches, Results, merge
 from .._native.selectors import Filter
 from .._support import checks
 from .._support.checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
@@ -19,9 +19,7 @@ from .parameters import read_plan
 from .selectors import listed_ids
 from .standin import StandIn
 
-Results = tuple[np.ndarray, np.ndarray]
-
-_UINT8 = np.dtype(np.uint8)
+_ARRAY, _UINT8 = np.ndarray, np.dtype(np.uint8)
 _CLASSES: dict[str, type[Surface]] = {}  # by the name of the layer that each holds
 
 
@@ -46,6 +44,14 @@ from_bytes.__module__ = "faiss_lod._persistence"  # where pickles look for it, i
 
 def clone(index: Surface) -> Any:
     return index_over(saving.clone(layer_of(index)))
+
+
+def _is_one_row(x: Any, d: int) -> bool:
+    return type(x) is _ARRAY and x.shape == (1, d) and x.dtype is FLOAT32 and x.flags.aligned and x.flags.c_contiguous
+
+
+def _is_one_id(ids: Any) -> bool:
+    return type(ids) is _ARRAY and ids.shape == (1,) and ids.dtype == INT64
 
 
 def _require_float32(numeric_type: int | None) -> None:
@@ -104,10 +110,18 @@ class Surface(StandIn):
 
     def add(self, x: np.ndarray, numeric_type: int | None = None) -> None:
         """Stores x, (n, d), under ids that count on from `ntotal`."""
-        self._checked_add(self._rows(x), None, numeric_type)
+        layer = self._layer
+        if numeric_type is None and _is_one_row(x, layer.d):
+            layer.lock.writing(layer.add_one, x, None)
+        else:
+            self._checked_add(self._rows(x), None, numeric_type)
 
     def add_with_ids(self, x: np.ndarray, ids: np.ndarray, numeric_type: int | None = None) -> None:
         """Stores x, (n, d), under any int64 ids, (n,)."""
+        layer = self._layer
+        if numeric_type is None and _is_one_row(x, layer.d) and _is_one_id(ids):
+            layer.lock.writing(layer.add_one, x, ids.item())
+            return
         rows = self._rows(x)
         self._checked_add(rows, checks.int64("ids", ids, (len(rows),)), numeric_type)
 
@@ -134,19 +148,17 @@ class Surface(StandIn):
         """The best k scores, float32, and their ids, int64, for each row of x: (n, k), best first."""
         layer = self._layer
         if (  # the common single query, where every microsecond shows
-            type(x) is np.ndarray
+            type(x) is _ARRAY
             and x.shape == (1, layer.d)
             and D is I is numeric_type is None
             and x.dtype is FLOAT32
-            and x.flags.carray
             and type(k) is int
             and 0 < k <= MAX_K
         ):
-            D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
             if params is None:
-                layer.lock.reading(layer.search_one, x, D, I)
-            else:
-                layer.lock.reading(layer.search, x, read_plan(params, k), D, I)
+                return layer.lock.reading(layer.search_one, x, k)
+            D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
+            layer.lock.reading(layer.search, checks.float32(x), read_plan(params, k), D, I)
             return D, I
         if type(x) is not np.ndarray and tensors.is_tensor(x):
             return tensors.call(self.search, x, k, params=params, D=D, I=I, numeric_type=numeric_type)
@@ -157,7 +169,7 @@ class Surface(StandIn):
         if shape[0] != 1:
             layer.lock.reading(self._search_in_chunks, x, params, D, I, None)
         elif params is None:
-            layer.lock.reading(layer.search_one, checks.float32(x), D, I)
+            D[:], I[:] = layer.lock.reading(layer.search_one, checks.float32(x), shape[1])
         else:
             layer.lock.reading(layer.search, checks.float32(x), read_plan(params, shape[1]), D, I)
         return D, I

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.checks import CHUNK_BYTES
 from .._support.lock import ReadWriteLock
-from .binding import ffi, lib, pointer, succeed
+from .binding import ffi, kernel_table, lib, pointer, succeed
 
 RUNS: int = lib.LOD_RUNS
 LEVELS: int = lib.LOD_LEVELS
@@ -122,6 +122,12 @@ class Lists:
             order = pointer(list_order(records.lists.astype(np.int64) * RUNS + runs, self.nlist * RUNS))
         inserted = _NO_RECORDS if records is None else records.struct()
         succeed(lib.lod_apply(self.store, pointer(places), len(places), inserted, order))
+
+    def add_one(self, model: Any, x: np.ndarray, number: int, reach: float) -> bool:
+        """Encodes x, (1, d), into its nearest list, unless a value is NaN or beyond `reach`."""
+        status = lib.lod_add_one(kernel_table(), model, self.store, pointer(x), number, reach)
+        succeed(status < 0)
+        return not status
 
     def absorb(self, other: Lists, id_offset: int = 0) -> None:
         """Moves all of `other` here."""

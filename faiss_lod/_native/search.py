@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._support.threads import spread
+from . import counters
 from .binding import ffi, kernel_table, lib, pointer, slowdown, succeed
 from .lists import Lists
 from .selectors import Filter
@@ -19,7 +21,8 @@ ROW_FORMATS = {"float32": lib.LOD_FLOAT32, "float16": lib.LOD_FLOAT16, "uint8": 
 _NULL = ffi.NULL
 _FLOATS, _IDS, _REQUEST = ffi.typeof("float[]"), ffi.typeof("int64_t[]"), ffi.typeof("lod_request *")
 _MATCH = np.dtype([("query", np.int64), ("id", np.int64), ("score", np.float32)], align=True)
-_view = ffi.from_buffer
+_view, _search = ffi.from_buffer, lib.lod_search
+_LONGEST_KEPT = 4096  # results; room for more is not worth keeping between queries
 
 
 class RerankRows:
@@ -63,6 +66,19 @@ def route(partition: Any, x: np.ndarray, nprobe: int, is_l2: bool) -> np.ndarray
     return lists
 
 
+class _Lane:
+    """All that C needs for one query, set up once: a run of single queries asks the same each time, and making
+    the pointers costs more than copying the arrays."""
+
+    __slots__ = ("arguments", "ids", "query", "scores", "settings")
+
+    def __init__(self, settings: tuple[Any, ...], request: Any, d: int) -> None:
+        self.settings, self.query = settings, np.empty((1, d), np.float32)
+        self.scores, self.ids = np.empty((1, request.k), np.float32), np.empty((1, request.k), np.int64)
+        query = pointer(self.query)
+        self.arguments = request, query, 1, _NULL, query, pointer(self.scores), pointer(self.ids), _NULL
+
+
 class Searcher:
     """A model and its lists, ready to be searched."""
 
@@ -70,9 +86,14 @@ class Searcher:
         self.depth = depth
         self._model, self._lists, self._owner = model, lists, owner  # the owner keeps the model's arrays alive
         self._subject = (kernel_table(), model, lists.store)
-        self._last_request: tuple[Any, Any] = None, None  # a run of single queries asks the same each time
+        self._last_request: tuple[Any, Any] = None, None
+        self._idle_lanes: list[_Lane] = []
+        self.counts = _NULL  # counters.COUNTS, for searches that a caller asked for
 
-    def _spread(self, work: Callable[[slice], None], count: int, request: Any, keep: Filter | None) -> None:
+    def _spread(
+        self, work: Callable[[Any, slice], None], count: int, request: Any, keep: Filter | None, is_part: bool = False
+    ) -> None:
+        """`work` gets a request with counts of its own, since threads cannot share them."""
         model, lists = self._model, self._lists
         nlist, d = model.partition.nlist, model.partition.d
         scanned = 2 * lists.total * request.nprobe / nlist  # probed lists are the larger ones
@@ -84,7 +105,46 @@ class Searcher:
             + request.depth * (1e-7 + model.has_second_stage * 1e-6)
             + (scanned * 5e-9 if keep else 0)
         )
-        spread(work, count, seconds, alone=keep is not None and not keep.is_native)
+        tallies = []
+
+        def counted(part: slice) -> None:
+            own = ffi.new(_REQUEST, request[0])
+            own.counts = counts = ffi.new("size_t[3]")
+            work(own, part)
+            tallies.append(list(counts))
+
+        with counters.timing() if self.counts else nullcontext():
+            spread(counted, count, seconds, alone=keep is not None and not keep.is_native)
+        for queries, *scanned_in_all in tallies if self.counts else ():
+            counters.report(0 if is_part else queries, *scanned_in_all)
+
+    def search_one(
+        self, x: np.ndarray, k: int, nprobe: int, max_codes: int, rows: RerankRows | None, depth: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """x is (1, d) float32. With `rows`, it re-ranks `depth` candidates. Every line here shows in the latency."""
+        settings = k, nprobe, max_codes, rows, depth, self.depth
+        try:
+            lane = self._idle_lanes.pop()
+        except IndexError:
+            lane = self._open_lane(settings)
+        if lane.settings != settings:
+            lane = self._open_lane(settings)
+        lane.query[...] = x
+        if _search(*lane.arguments):
+            succeed(-1)
+        if k > _LONGEST_KEPT:
+            return lane.scores, lane.ids
+        results = lane.scores.copy(), lane.ids.copy()
+        self._idle_lanes.append(lane)
+        return results
+
+    def _open_lane(self, settings: tuple[Any, ...]) -> _Lane:
+        k, nprobe, max_codes, rows, depth, deviations = settings
+        partition = self._model.partition
+        fields = min(nprobe, partition.nlist), max_codes, k, depth if rows else k, _NULL, rows.struct if rows else _NULL
+        return _Lane(
+            settings, ffi.new(_REQUEST, (*self._subject, *fields, False, deviations, self.counts)), partition.d
+        )
 
     def search(
         self,
@@ -102,7 +162,7 @@ class Searcher:
         """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
-        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth
+        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth, self.counts
         known, request = self._last_request
         if fields != known:
             request = ffi.new(_REQUEST, (*self._subject, *fields))
@@ -110,12 +170,12 @@ class Searcher:
         if count == 1 and probes is None and places is None:  # every microsecond here shows in the latency
             query = _view(_FLOATS, x)
             original = query if not reranking or reranking.queries is x else _view(_FLOATS, reranking.queries)
-            if lib.lod_search(request, query, 1, _NULL, original, _view(_FLOATS, scores), _view(_IDS, ids), _NULL):
+            if _search(request, query, 1, _NULL, original, _view(_FLOATS, scores), _view(_IDS, ids), _NULL):
                 succeed(-1)
         else:
             arrays = (x, probes, reranking.queries if reranking else None, scores, ids, places)
 
-            def work(part: slice) -> None:
+            def work(request: Any, part: slice) -> None:
                 queries, *others = (pointer(None if array is None else array[part]) for array in arrays)
                 succeed(lib.lod_search(request, queries, part.stop - part.start, *others))
 
@@ -131,13 +191,14 @@ class Searcher:
         max_codes: int,
         keep: Filter | None,
         probes: np.ndarray | None,
+        is_part: bool = False,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The query number, score and id of every match, in no order."""
+        """The query number, score and id of every match, in no order. The caller counts the queries of a part."""
         fields = nprobe, max_codes, 1, 1, keep.struct if keep else _NULL, _NULL, False, self.depth
         request = ffi.new(_REQUEST, (*self._subject, *fields))
         found = [np.empty(0, _MATCH)]
 
-        def work(part: slice) -> None:
+        def work(request: Any, part: slice) -> None:
             matches = ffi.new("lod_matches *")
             lists = pointer(None if probes is None else probes[part])
             try:
@@ -149,7 +210,7 @@ class Searcher:
             finally:
                 lib.lod_matches_free(matches)
 
-        self._spread(work, len(x), request, keep)
+        self._spread(work, len(x), request, keep, is_part)
         if keep:
             keep.raise_failure()
         items = np.concatenate(found)

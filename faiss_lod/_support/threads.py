@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import _signal  # the public module turns each handler into an enum, which takes longer than a small change does
 import math
 import os
-import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -98,15 +98,15 @@ def interruptibly(work: Callable[..., T], *args: Any) -> T:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Holds Ctrl-C back over a few steps that must all happen."""
-    handler = signal.getsignal(signal.SIGINT)
+    handler = _signal.getsignal(_signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
     held: list[tuple[Any, ...]] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    _signal.signal(_signal.SIGINT, lambda *arguments: held.append(arguments))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        _signal.signal(_signal.SIGINT, handler)
         if held:
             handler(*held[0])

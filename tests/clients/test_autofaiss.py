@@ -36,4 +36,6 @@ def test_an_index_is_built_from_our_string_then_tuned_and_scored(xb, tmp_path):
 def test_its_own_recipe_for_inner_product_runs_with_the_class_swapped(xb, tmp_path, monkeypatch):
     monkeypatch.setattr(faiss, "IndexIVFPQ", faiss_lod.IndexIVFLODMSQ)
     faiss.normalize_L2(xb)
-    build(xb, tmp_path, index_key="Pad16,IVF8_HNSW8,PQ8x8", metric_type="ip", index_param="nprobe=4,efSearch=16,ht=2048")
+    build(
+        xb, tmp_path, index_key="Pad16,IVF8_HNSW8,PQ8x8", metric_type="ip", index_param="nprobe=4,efSearch=16,ht=2048"
+    )

@@ -44,7 +44,13 @@ SELECTORS = st.one_of(
     IDS.map(lambda ids: faiss.IDSelectorNot(faiss.IDSelectorBatch(ids))),
 )
 HINTS = st.sampled_from(
-    [("use_precomputed_table", -1), ("parallel_mode", 3), ("own_fields", True), ("scan_table_threshold", 5), ("verbose", False)]
+    [
+        ("use_precomputed_table", -1),
+        ("parallel_mode", 3),
+        ("own_fields", True),
+        ("scan_table_threshold", 5),
+        ("verbose", False),
+    ]
 )
 
 
@@ -239,7 +245,9 @@ ARGUMENTS = {
     "reconstruct_batch": (IDS,),
     "reconstruct_n": (st.integers(0, 5), st.integers(0, 5)),
     "encode_and_decode": (ROWS,),
-    "set_parameters": (st.sampled_from(["nprobe=3", "nprobe=100", "k_factor_rf=4", "quantizer_efSearch=20", "ht=4096"]),),
+    "set_parameters": (
+        st.sampled_from(["nprobe=3", "nprobe=100", "k_factor_rf=4", "quantizer_efSearch=20", "ht=4096"]),
+    ),
     "set_hint": (HINTS,),
     "count_lists": (),
     "copy_subset": (st.sampled_from([0, 1]), st.integers(1, 9), st.integers(0, 60)),

@@ -53,9 +53,10 @@ class Column:
         header, (known, rows) = self._header[:], self._seen
         if header != known:
             size = self._vector.size()
-            flat = faiss.rev_swig_ptr(self._vector.data(), size) if size else np.empty(0, self._dtype)
+            data = self._vector.data() if size else 0
+            flat = faiss.rev_swig_ptr(data, size) if size else np.empty(0, self._dtype)
             rows = flat[: size - size % self.width].reshape(-1, self.width)
-            ends = {flat.ctypes.data, flat.ctypes.data + flat.nbytes}
+            ends = {int(data), int(data) + flat.nbytes} if size else {-1}
             self._seen = header if ends <= set(memoryview(header).cast("P")) else None, rows
         return rows
 
@@ -74,7 +75,8 @@ class Column:
             self.vector()
         self.mapped = None
         before, size = self._vector.size(), count * self.width
-        self._vector.resize(size)
+        if size != before:
+            self._vector.resize(size)
         if (size - before) * self._dtype.itemsize >= _LARGE_GROWTH:  # re-ranking reads rows at random
             prefer_huge_pages(self._own_rows().ctypes.data, size * self._dtype.itemsize)
 

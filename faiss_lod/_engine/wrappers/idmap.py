@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._native.search import Reranking
+from ..._native.search import RerankRows
 from ..._storage.container import Reader
 from ..._support.checks import Rows
 from ..._support.errors import BadState
-from ..layer import Entry, Layer, LoadInner, Step
+from ..layer import Entry, Layer, LoadInner, Results, Step
 from .column import Column
-from .labelled import Labelled, label_column, relabel
+from .labelled import Labelled, label_column
 
 
 class IdMap(Labelled):
@@ -29,10 +29,17 @@ class IdMap(Labelled):
             raise BadState("add does not make sense with IndexIDMap, which needs ids; use add_with_ids")
         super()._grow(count, ids, add_inside)
 
-    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
-        labels = self.labels()
-        self.inner.search_one(x, D, I)
-        relabel(I, labels)
+    def add_one(self, x: np.ndarray, number: int | None) -> None:
+        if number is None or self.is_numbered or self._known or self.label_column.mapped is not None:
+            return super().add_one(x, number)
+        labels = self.label_column.vector()
+        if labels.size() != self.inner.ntotal:
+            return super().add_one(x, number)
+        self._add_one_after(x, lambda: labels.push_back(number))
+        self.next_label += 1
+
+    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
+        return self._relabel_one(self.inner.search_one(x, k))
 
     def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         self._grow(len(codes), ids, lambda: self.inner.add_codes(codes, None))

@@ -18,7 +18,7 @@ from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadState
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Matches, Step, check_id_offset, is_bulk, missing_id, require_single
+from ..layer import Entry, Matches, Results, Step, check_id_offset, is_bulk, missing_id, require_single
 from ..plan import Plan
 from .base import Wrapper, engine_of
 from .column import Column, Int64Vector
@@ -111,6 +111,16 @@ class Labelled(Wrapper):
     def add(self, x: Rows, ids: np.ndarray | None) -> None:
         self._grow(len(x), ids, lambda: self._add_by_position(x))
 
+    def _add_one_after(self, x: np.ndarray, grow_columns: Step) -> None:
+        """`_grow` for one row, where the columns are known to be as long as the inner index."""
+        self.require_writable("add")
+        try:
+            grow_columns()
+            self.inner.add_one(x, None)
+        except BaseException:
+            self._resize(self.ntotal)
+            raise
+
     def _add_by_position(self, x: Rows) -> None:
         self.inner.add(x, None)
 
@@ -118,6 +128,15 @@ class Labelled(Wrapper):
         labels = self._enter(plan)
         self._search_by_position(x, plan, D, I, R)
         relabel(I, labels)
+
+    def _relabel_one(self, results: Results) -> Results:
+        if self.label_column is None:
+            return results
+        (D, I), labels = results, self.label_column.rows()
+        if len(labels) == self.inner.ntotal and I.item(-1) >= 0:  # no place is empty
+            return D, labels.take(I, mode="clip")
+        relabel(I, self.labels())
+        return results
 
     def _search_by_position(
         self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None

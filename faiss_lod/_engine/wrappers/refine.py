@@ -6,15 +6,16 @@ import copy
 import math
 from typing import Any
 
+import faiss
 import numpy as np
 
-from ..._native.search import Reranking
+from ..._native.search import Reranking, RerankRows
 from ..._storage.container import Reader, Writer
 from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadArgument
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Layer, LoadInner, Matches, Step
+from ..layer import Entry, Layer, LoadInner, Matches, Results, Step
 from ..plan import Plan
 from ..stock import load_stock, save_stock
 from . import transforms
@@ -95,6 +96,19 @@ class Refine(Labelled):
         self.store.append(x)
         self.inner.add(x, None)
 
+    def add_one(self, x: np.ndarray, number: int | None) -> None:
+        rows, count = self.store.index, self.inner.ntotal
+        is_plain = number is None and self.label_column is None and self.store.form and self.store.is_trained
+        if (
+            not is_plain
+            or not count
+            or rows.ntotal != count
+            or self.store.stored_bytes() != count * self.store.column.width
+        ):
+            return super().add_one(x, number)
+        self._add_one_after(x, lambda: rows.add_c(1, faiss.swig_ptr(x)))
+        self.next_label = count + 1
+
     def _update_by_position(self, positions: np.ndarray, x: Rows) -> None:
         rows = self._fine_codes(x)
         with uninterrupted():
@@ -113,15 +127,15 @@ class Refine(Labelled):
     def _depth(self, plan: Plan, k: int) -> int:
         return max(min(int(k * self._take_factor(plan) + 1e-4), self.inner.ntotal, _DEEPEST), k)
 
-    def search_one(self, x: np.ndarray, D: np.ndarray, I: np.ndarray, reranking: Reranking | None = None) -> None:
+    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
         count = self.inner.ntotal
-        if count and self.label_column is None and self._is_fused and (rows := self.store.native(count)) is not None:
-            depth = int(I.size * self._k_factor + 1e-4)
-            if depth > count or depth > _DEEPEST or self._k_factor < 1:
-                depth = self._depth(Plan(), I.size)
-            self.inner.search_one(x, D, I, Reranking(rows, x, depth))
-        else:
-            self.search(x, Plan(), D, I, None)
+        if not count or not self._is_fused or (rows := self.store.native(count)) is None:
+            return super().search_one(x, k)
+        depth = int(k * self._k_factor + 1e-4)
+        if not k <= depth <= count or depth > _DEEPEST:
+            depth = self._depth(Plan(), k)
+        results = self.inner.search_one(x, k, rows, depth)
+        return results if self.label_column is None else self._relabel_one(results)
 
     def _search_by_position(
         self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None

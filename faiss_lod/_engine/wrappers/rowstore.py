@@ -32,7 +32,8 @@ class RowStore:
                 "IndexFlat, an IndexScalarQuantizer or an IndexPQ"
             )
         self.given = index  # the downcast does not own it
-        self.column = Column(self.index.codes, np.uint8, self.index.code_size)
+        self._codes = self.index.codes
+        self.column = Column(self._codes, np.uint8, self.index.code_size)
         self.is_mapped = not getattr(self.index.codes, "is_owned", True)  # FAISS would abort on a change
         self.form = self._native_form()
         self._native: tuple[np.ndarray, RerankRows] | None = None
@@ -43,6 +44,9 @@ class RowStore:
             self.column.vector()
             self.set_count(len(self.column))
         return self.given
+
+    def stored_bytes(self) -> int:
+        return self._codes.size()
 
     def set_count(self, count: int) -> None:
         self.index.ntotal = self.given.ntotal = count

@@ -1,0 +1,42 @@
+"""faiss.cvar.indexIVF_stats, which benchmarks read to learn how much a search scanned."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import faiss
+
+from .binding import ffi
+
+_STATS = faiss.cvar.indexIVF_stats
+
+
+def _counts_in(stats: Any) -> Any:
+    return ffi.cast("size_t *", int(stats.this))
+
+
+def _global_counts() -> Any:
+    """nq, nlist and ndis, as C can add to them. NULL if a sample shows that this FAISS lays them out otherwise."""
+    sample = faiss.IndexIVFStats()
+    sample.nq, sample.nlist, sample.ndis = 1, 2, 3
+    return _counts_in(_STATS) if list(_counts_in(sample)[0:3]) == [1, 2, 3] else ffi.NULL
+
+
+COUNTS = _global_counts()
+
+
+def report(queries: int, lists: int, vectors: int) -> None:
+    if COUNTS:
+        COUNTS[0] += queries
+        COUNTS[1] += lists
+        COUNTS[2] += vectors
+
+
+@contextmanager
+def timing() -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    _STATS.search_time += 1e3 * (time.perf_counter() - start)
