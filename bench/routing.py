@@ -11,7 +11,7 @@ import faiss
 import numpy as np
 
 from faiss_lod._codec.split import row_dots, unit_rows
-from faiss_lod._routing import router as _routing
+from faiss_lod._routing import router, rules
 from faiss_lod._routing.partition import Partition
 
 from . import report, sets
@@ -41,7 +41,7 @@ def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray
     for _ in range(40):
         lists = near[rows, (distances + prices[near]).argmin(1)]
         prices += step * np.clip(np.log((np.bincount(lists, minlength=nlist) + 1) * nlist / len(x)), -1, 1)
-    return _routing.with_means(partition, x, lists, partition.centres), lists
+    return router.with_means(partition, x, lists, partition.centres), lists
 
 
 def second_lists(partition: Partition, x: np.ndarray) -> np.ndarray:
@@ -56,13 +56,14 @@ def second_lists(partition: Partition, x: np.ndarray) -> np.ndarray:
 def measure(data: sets.DataSet) -> dict[str, Any]:
     x, parameters = data.xb, faiss.ClusteringParameters()
     parameters.niter = 10
-    partition = _routing.cluster(x, max(data.nlist, 50), parameters)
+    partition = router.cluster(x, max(data.nlist, 50), parameters)
     lists, squared_norms = partition.nearest(x), row_dots(x, x) * partition.unit**2
+    residual_norms = np.linalg.norm(partition.internal(x) - partition.centres[lists], axis=1)
     return {
         "set": data.name,
         "centre": reach(data, partition, lists),
-        "direction": reach(data, _routing.routed_by_direction(partition, squared_norms, lists), lists),
-        "spread": reach(data, _routing.routed_by_spread(partition, x, lists), lists),
+        "direction": reach(data, rules.by_direction(partition, squared_norms, lists), lists),
+        "spread": reach(data, rules.by_spread(partition, residual_norms, lists), lists),
         "centre, balanced": reach(data, *balanced(partition, x)),
         "centre, spilled": reach(data, partition, lists, second_lists(partition, x)),
     }

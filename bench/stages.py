@@ -15,7 +15,6 @@ import faiss
 import numpy as np
 
 import faiss_lod
-from faiss_lod._routing.partition import Partition
 
 from . import report, sets
 from .timing import interleaved, threads
@@ -44,7 +43,6 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
     refined = faiss.IndexRefineFlat(index, data.xb)
     refined.k_factor = DEPTH / sets.K
     tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._layer.model.partition
-    rotation = Partition(partition.origin, partition.unit, index._layer.model.codec.decoder.dense.copy())
     nowhere = np.full((len(xq), nprobe), -1)
 
     def singly(target: Any) -> Callable[[np.ndarray], object]:
@@ -52,7 +50,6 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
 
     runs = {
         "route": lambda q: partition.route(q, nprobe, is_l2=False),
-        "rotate": lambda q: rotation.route(q, 1, is_l2=False),
         "prepare": lambda q: index.search_preassigned(q, 1, nowhere[: len(q)], None),
         "no survivors": lambda q: index.range_search(q, 3e38),
         "search": lambda q: index.search(q, sets.K),
@@ -64,10 +61,9 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
     scan, scanned = took["no survivors"] - took["prepare"] - took["route"], float(index.count_scanned(xq).mean())
     return {
         "coarse search": took["route"],
-        "rotation": took["rotate"],
-        "tables": took["prepare"] - took["rotate"],
+        "rotation and tables": took["prepare"],
         "scan": scan,
-        "top-k": took["search"] - took["no survivors"],
+        "top-k and whole codes": took["search"] - took["no survivors"],
         "a query in a batch": took["search"],
         f"re-ranking {DEPTH} adds": took["refine"] - took["search"],
         "a query alone": took["single"],
@@ -75,7 +71,7 @@ def stages(data: sets.DataSet) -> dict[str, Any]:
         "vectors scanned": round(scanned),
         "scan, ns a vector": 1e3 * scan / scanned,
         "scan, look-ups a ns": scanned * index.settings["codebooks"] / scan / 1e3,
-        "a query alone, GB/s of codes": scanned * index.code_size / took["single"] / 1e3,
+        "a query alone, GB/s of heads": scanned * index._layer.lists.shape.head / took["single"] / 1e3,
     }
 
 
