@@ -21,6 +21,9 @@
 #define LOD_INT16 3
 #define LOD_CHUNK 32
 #define LOD_CODE_MARGIN 8
+#define LOD_FIRST_STOP 6
+#define LOD_SECOND_STOP 24
+#define LOD_STOP_INPUTS 8
 
 /* ---- dispatch.c ---- */
 
@@ -230,7 +233,20 @@ int lod_try_trellis(const lod_kernel *kernel, const lod_trellis *trellis, const 
 int lod_tally_words(const lod_kernel *kernel, const lod_codebooks *codebooks, const float *y,
                     const float *weights, int64_t count, float *decoded, double *sums, double *masses);
 
+/* Adds each vector to its list's row of `sums`. */
+void lod_sum_by_list(const float *x, const int32_t *lists, int64_t count, int32_t d, double *sums);
+/* Finds the nearest centre of x[order[i]] in its list's row of `neighbours`. `order` groups the lists. */
+int lod_reassign(const lod_kernel *kernel, const float *centres, int32_t d, const int64_t *neighbours,
+                 int32_t width, const float *x, const int32_t *lists, const int64_t *order, int64_t count,
+                 int32_t *nearest);
+
 /* ---- search.c ---- */
+
+/* What the stop knew of a list when it decided. */
+typedef struct {
+    int32_t list, round;
+    float inputs[LOD_STOP_INPUTS];
+} lod_stop_trace;
 
 typedef struct {
     _Bool (*admits)(const void *context, int64_t id);
@@ -260,6 +276,8 @@ typedef struct {
     int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
     float deviations; /* the second stage scores heads within this many of their errors of the last result */
     size_t *counts;   /* if set, it gains the queries, and the lists and the vectors that they scan */
+    const float *stop;     /* [2][LOD_STOP_INPUTS] weights, or NULL to scan every probed list */
+    lod_stop_trace *trace; /* [query][nprobe], or NULL */
 } lod_request;
 
 typedef struct {

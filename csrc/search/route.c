@@ -11,6 +11,7 @@ void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *
     size_t height = lod_height(&partition->packed);
     router->scores = lod_take(arena, LOD_GROUP * height + LOD_BLOCK, sizeof(float));
     router->bases = lod_take(arena, height, sizeof(float));
+    router->merits = lod_take(arena, height, sizeof(float));
     router->scratch = lod_take(arena, LOD_MAX(height, (size_t)partition->d) + LOD_BLOCK, sizeof(float));
     router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
     router->keys = lod_take(arena, height, sizeof(int64_t));
@@ -102,7 +103,8 @@ static void put_home_first(const lod_kernel *kernel, const lod_partition *partit
     while (rank < count - 1 && probes[rank].list != home)
         rank++;
     memmove(probes + 1, probes, (size_t)rank * sizeof *probes);
-    probes[0] = (lod_probe){home, lod_base(kernel, partition, 0, query->values, home)};
+    probes[0].list = home;
+    probes[0].base = lod_base(kernel, partition, 0, query->values, home);
 }
 
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
@@ -143,13 +145,14 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
         float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
         float merit = gains ? (base + at_origin) * gains[list] : base;
         merit += spreads ? norm * spreads[list] : 0;
+        router->merits[list] = gains ? merit - at_origin : merit;
         router->keys[i] = lod_key(handicaps ? merit - norm * handicaps[list] : merit, (uint32_t)list);
     }
     const int64_t *ranked = lod_sort(kernel, router->keys, router->spare, count);
     count = LOD_MIN(count, nprobe);
     for (int i = 0; i < count; i++) {
         int32_t list = (int32_t)(ranked[i] & INT32_MAX);
-        probes[i] = (lod_probe){list, router->bases[list]};
+        probes[i] = (lod_probe){list, router->bases[list], router->merits[list], 0};
     }
     if (home >= 0 && count && probes[0].list != home)
         put_home_first(kernel, partition, query, home, probes, count);

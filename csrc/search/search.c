@@ -8,22 +8,17 @@
 #define FEWEST_LEADERS 6 /* the very best head is too often a lucky one to set the threshold */
 
 typedef struct {
-    int32_t list;
-    float base, side_weight;
-} stop;
-
-typedef struct {
     lod_arena arena;
     lod_scanner scanner;
     lod_router router;
     int batch, nprobe;
     int depth, limit; /* the results of the codes, and the most that a scan keeps for them */
     lod_searcher *searchers;
-    lod_probe *probes;
-    stop *stops; /* [query][rank] */
-    int *stop_counts, *list_ends;
+    lod_probe *probes; /* [query][rank] */
+    int *probe_counts, *round_ends, *list_ends;
     lod_visit *visits, *visit_of_list;
     float *reranked;
+    size_t scanned_lists, scanned_vectors;
 } workspace;
 
 static void take_searchers(workspace *work, const lod_model *model) {
@@ -75,7 +70,7 @@ static int open_workspace(workspace *work, const lod_request *request, int64_t c
     work->limit = matches ? 1 : scan_limit(request, work->depth, is_crowded);
     size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->limit);
     size_t query_bytes = 4 * (size_t)(model->partition.d + model->decoder.rows) + lod_table_bytes(model) +
-                         12 * capacity + nprobe * (sizeof(stop) + sizeof(lod_visit));
+                         12 * capacity + nprobe * (sizeof(lod_probe) + sizeof(lod_visit));
     int64_t most = (int64_t)LOD_MIN(BATCH_BYTES / query_bytes + 1, BATCH_QUERIES);
     int64_t batches = LOD_MAX((count + most - 1) / most, 1);
     work->batch = (int)((count + batches - 1) / batches);
@@ -87,61 +82,71 @@ static int open_workspace(workspace *work, const lod_request *request, int64_t c
         lod_router_take(&work->router, arena, &model->partition);
         take_searchers(work, model);
         work->reranked = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
-        work->probes = lod_take(arena, nprobe, sizeof(lod_probe));
-        work->stops = lod_take(arena, (size_t)work->batch * nprobe, sizeof(stop));
+        work->probes = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_probe));
         work->visits = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_visit));
         work->visit_of_list =
             lod_take(arena, model->has_second_stage ? (size_t)model->partition.nlist : 0, sizeof(lod_visit));
-        work->stop_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
+        work->probe_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
+        work->round_ends = lod_take(arena, (size_t)work->batch, sizeof(int));
         work->list_ends = lod_take(arena, (size_t)model->partition.nlist + 1, sizeof(int));
     }
     return 0;
 }
 
-static int given_probes(workspace *work, const lod_query *query, const int64_t *lists) {
+static lod_probe *probes_of(const workspace *work, int query) {
+    return work->probes + (size_t)query * (size_t)work->nprobe;
+}
+
+static int given_probes(const workspace *work, const lod_query *query, const int64_t *lists, lod_probe *probes) {
     const lod_request *request = work->scanner.request;
     const lod_partition *partition = &request->model->partition;
+    float at_origin = (float)(query->offset / query->gain);
     int count = 0;
     for (int rank = 0; rank < work->nprobe; rank++) {
-        int64_t list = lists[rank];
-        if (list >= 0 && list < partition->nlist)
-            work->probes[count++] =
-                (lod_probe){(int32_t)list, lod_base(request->kernel, partition, request->model->is_l2,
-                                                    query->values, (int32_t)list)};
+        if (lists[rank] < 0 || lists[rank] >= partition->nlist)
+            continue;
+        int32_t list = (int32_t)lists[rank];
+        float base = lod_base(request->kernel, partition, request->model->is_l2, query->values, list);
+        float merit = partition->gains ? (base + at_origin) * partition->gains[list] - at_origin : base;
+        probes[count++] = (lod_probe){list, base, merit, 0};
     }
     return count;
 }
 
 /* Keeps the probed lists that hold something, until the scan budget is spent. */
-static int plan_stops(workspace *work, const lod_query *query, int probes, stop *stops) {
-    const lod_request *request = work->scanner.request;
-    const lod_model *model = request->model;
-    size_t d = (size_t)model->partition.d;
+static int keep_within_budget(const lod_request *request, lod_probe *probes, int count) {
     int64_t scanned = 0;
-    int count = 0;
-    for (int rank = 0; rank < LOD_MIN(probes, 64); rank++)
-        lod_prefetch_bytes(&request->store->lists[work->probes[rank].list], sizeof(lod_list) + LOD_LINE);
-    for (int rank = 0; rank < probes && (!request->max_codes || scanned < request->max_codes); rank++) {
-        lod_probe probe = work->probes[rank];
-        uint32_t size = lod_size(&request->store->lists[probe.list]);
+    int kept = 0;
+    for (int rank = 0; rank < LOD_MIN(count, 64); rank++)
+        lod_prefetch_bytes(&request->store->lists[probes[rank].list], sizeof(lod_list) + LOD_LINE);
+    for (int rank = 0; rank < count && (!request->max_codes || scanned < request->max_codes); rank++) {
+        const lod_list *list = &request->store->lists[probes[rank].list];
+        uint32_t size = lod_size(list);
         if (request->filter && request->max_codes) /* the budget counts what the filter keeps */
-            size = lod_sift(request->filter, &request->store->lists[probe.list], 0, size, NULL);
-        if (!size)
-            continue;
-        float side_weight = model->is_l2 ? -1.0f : 0.0f;
-        if (model->axes) {
-            if (rank + 2 < probes)
-                lod_prefetch_bytes(model->axes + (size_t)work->probes[rank + 2].list * d, 2 * d);
-            side_weight = request->kernel->dot[LOD_FLOAT16](
-                query->values, model->axes + (size_t)probe.list * d, NULL, (int)d);
-        } else if (model->has_split) {
-            side_weight = (probe.base + (float)(query->offset / query->gain)) *
-                          model->partition.inverse_norms[probe.list];
-        }
-        stops[count++] = (stop){probe.list, probe.base, side_weight};
+            size = lod_sift(request->filter, list, 0, size, NULL);
+        probes[kept] = probes[rank];
+        kept += size > 0;
         scanned += size;
     }
-    return count;
+    return kept;
+}
+
+static void weigh_sides(const lod_request *request, const lod_query *query, lod_probe *probes, int first, int end) {
+    const lod_model *model = request->model;
+    size_t d = (size_t)model->partition.d;
+    for (int rank = first; rank < end; rank++) {
+        lod_probe *probe = probes + rank;
+        probe->side_weight = model->is_l2 ? -1.0f : 0.0f;
+        if (model->axes) {
+            if (rank + 2 < end)
+                lod_prefetch_bytes(model->axes + (size_t)probe[2].list * d, 2 * d);
+            probe->side_weight =
+                request->kernel->dot[LOD_FLOAT16](query->values, model->axes + (size_t)probe->list * d, NULL, (int)d);
+        } else if (model->has_split) {
+            probe->side_weight =
+                (probe->base + (float)(query->offset / query->gain)) * model->partition.inverse_norms[probe->list];
+        }
+    }
 }
 
 static void prepare_group(workspace *work, int first, int count, const float *x, const int64_t *lists) {
@@ -163,12 +168,12 @@ static void prepare_group(workspace *work, int first, int count, const float *x,
         lod_project(kernel, &model->decoder, searchers->query.values, count, NULL, searchers->rotated);
     for (int i = 0; i < count; i++) {
         const lod_query *query = &searchers[i].query;
-        int probes = !is_finite[i] ? 0
-                     : lists       ? given_probes(work, query, lists + (size_t)i * (size_t)work->nprobe)
-                             : lod_pick_lists(kernel, &model->partition, model->is_l2, query, &work->router,
-                                              i, work->nprobe, work->probes);
-        work->stop_counts[first + i] =
-            plan_stops(work, query, probes, work->stops + (size_t)(first + i) * (size_t)work->nprobe);
+        lod_probe *probes = probes_of(work, first + i);
+        int found = !is_finite[i] ? 0
+                    : lists ? given_probes(work, query, lists + (size_t)i * (size_t)work->nprobe, probes)
+                            : lod_pick_lists(kernel, &model->partition, model->is_l2, query, &work->router, i,
+                                             work->nprobe, probes);
+        work->probe_counts[first + i] = keep_within_budget(work->scanner.request, probes, found);
         if (model->local_tables)
             continue;
         lod_build_tables(kernel, model, searchers[i].rotated, &work->scanner.table_scratch,
@@ -177,26 +182,26 @@ static void prepare_group(workspace *work, int first, int count, const float *x,
     }
 }
 
-static void scan_in_rank_order(workspace *work, int query) {
-    const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
-    for (int rank = 0; rank < work->stop_counts[query]; rank++) {
-        lod_visit visit = {&work->searchers[query], stops[rank].base, stops[rank].side_weight};
-        int32_t next = stops[LOD_MIN(rank + 1, work->stop_counts[query] - 1)].list;
-        lod_scan_list(&work->scanner, stops[rank].list, &visit, 1, next, 0);
+static void scan_in_rank_order(workspace *work, int query, int first_rank) {
+    const lod_probe *probes = probes_of(work, query);
+    for (int rank = first_rank, end = work->round_ends[query]; rank < end; rank++) {
+        lod_visit visit = {&work->searchers[query], probes[rank].base, probes[rank].side_weight};
+        int32_t next = probes[LOD_MIN(rank + 1, work->probe_counts[query] - 1)].list;
+        lod_scan_list(&work->scanner, probes[rank].list, &visit, 1, next, 0);
     }
 }
 
-static void scan_by_list(workspace *work, int count, int first_rank, int end_rank) {
+static void scan_by_list(workspace *work, int count, int first_rank) {
     int nlist = work->scanner.request->model->partition.nlist, *ends = work->list_ends;
     memset(ends, 0, ((size_t)nlist + 1) * sizeof *ends);
     for (int query = 0; query < count; query++)
-        for (int rank = first_rank; rank < LOD_MIN(end_rank, work->stop_counts[query]); rank++)
-            ends[work->stops[(size_t)query * (size_t)work->nprobe + (size_t)rank].list + 1]++;
+        for (int rank = first_rank; rank < work->round_ends[query]; rank++)
+            ends[probes_of(work, query)[rank].list + 1]++;
     for (int list = 0; list < nlist; list++)
         ends[list + 1] += ends[list];
     for (int query = 0; query < count; query++)
-        for (int rank = first_rank; rank < LOD_MIN(end_rank, work->stop_counts[query]); rank++) {
-            stop at = work->stops[(size_t)query * (size_t)work->nprobe + (size_t)rank];
+        for (int rank = first_rank; rank < work->round_ends[query]; rank++) {
+            lod_probe at = probes_of(work, query)[rank];
             work->visits[ends[at.list]++] = (lod_visit){&work->searchers[query], at.base, at.side_weight};
         }
     for (int list = 0, start = 0, next, total = ends[nlist]; start < total; start = ends[list], list = next) {
@@ -206,6 +211,26 @@ static void scan_by_list(workspace *work, int count, int first_rank, int end_ran
             lod_scan_list(&work->scanner, list, work->visits + start, ends[list] - start, next,
                           total - ends[list]);
     }
+}
+
+/* Scans each query's lists of these ranks: all of them, or those that this round of the stop chooses. */
+static void scan_round(workspace *work, int count, int first_rank, int end_rank, int stop_round) {
+    if (first_rank >= LOD_MIN(end_rank, work->nprobe))
+        return;
+    for (int i = 0; i < count; i++) {
+        lod_probe *probes = probes_of(work, i);
+        int end = LOD_MIN(end_rank, work->probe_counts[i]);
+        if (stop_round >= 0)
+            end = lod_choose_lists(&work->scanner, &work->searchers[i], probes, stop_round, first_rank, end);
+        work->round_ends[i] = end;
+        for (int rank = first_rank; rank < end; rank++, work->scanned_lists++)
+            work->scanned_vectors += lod_size(&work->scanner.request->store->lists[probes[rank].list]);
+        weigh_sides(work->scanner.request, &work->searchers[i].query, probes, first_rank, end);
+        if (count < LOD_GROUP)
+            scan_in_rank_order(work, i, first_rank);
+    }
+    if (count >= LOD_GROUP)
+        scan_by_list(work, count, first_rank);
 }
 
 static void scan_batch(workspace *work, const float *queries, int64_t first, int count, const int64_t *probes,
@@ -223,32 +248,23 @@ static void scan_batch(workspace *work, const float *queries, int64_t first, int
     for (int i = 0; i < count; i += LOD_GROUP)
         prepare_group(work, i, LOD_MIN(count - i, LOD_GROUP), queries + (size_t)(first + i) * d,
                       probes ? probes + (size_t)(first + i) * nprobe : NULL);
-    if (count < LOD_GROUP) {
-        for (int i = 0; i < count; i++)
-            scan_in_rank_order(work, i);
-        return;
-    }
-    int best = work->nprobe / 8 + 1;
-    scan_by_list(work, count, 0, 1);
-    if (best > 1)
-        scan_by_list(work, count, 1, best);
-    scan_by_list(work, count, best, work->nprobe);
+    int has_stop = work->scanner.request->stop && !work->scanner.matches;
+    int best = has_stop ? LOD_FIRST_STOP : work->nprobe / 8 + 1, is_grouped = count >= LOD_GROUP;
+    scan_round(work, count, 0, is_grouped, -1);
+    scan_round(work, count, is_grouped, best, -1);
+    scan_round(work, count, best, has_stop ? LOD_SECOND_STOP : work->nprobe, has_stop ? 0 : -1);
+    if (has_stop)
+        scan_round(work, count, LOD_SECOND_STOP, work->nprobe, 1);
 }
 
-static void count_scans(const workspace *work, int count) {
-    const lod_request *request = work->scanner.request;
-    if (!request->counts)
-        return;
-    size_t lists = 0, vectors = 0;
-    for (int query = 0; query < count; query++) {
-        const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
-        lists += (size_t)work->stop_counts[query];
-        for (int rank = 0; rank < work->stop_counts[query]; rank++)
-            vectors += lod_size(&request->store->lists[stops[rank].list]);
+static void count_scans(workspace *work, int count) {
+    size_t *counts = work->scanner.request->counts;
+    if (counts) {
+        counts[0] += (size_t)count;
+        counts[1] += work->scanned_lists;
+        counts[2] += work->scanned_vectors;
     }
-    request->counts[0] += (size_t)count;
-    request->counts[1] += lists;
-    request->counts[2] += vectors;
+    work->scanned_lists = work->scanned_vectors = 0;
 }
 
 /* Returns whether all the candidates had room. */
@@ -262,9 +278,10 @@ static void score_whole_codes(workspace *work, int query) {
     lod_searcher *searcher = &work->searchers[query];
     const lod_ranker *ranker = &work->scanner.ranker;
     lod_topk_settle(&searcher->top, ranker);
-    const stop *stops = work->stops + (size_t)query * (size_t)work->nprobe;
-    for (const stop *at = stops; at < stops + work->stop_counts[query]; at++)
-        work->visit_of_list[at->list] = (lod_visit){searcher, at->base, at->side_weight};
+    /* The lists that the stop dropped have left copies of later ones behind, and those may lack their weights. */
+    const lod_probe *probes = probes_of(work, query);
+    for (int rank = work->probe_counts[query] - 1; rank >= 0; rank--)
+        work->visit_of_list[probes[rank].list] = (lod_visit){searcher, probes[rank].base, probes[rank].side_weight};
     lod_finish(&work->scanner.finisher, work->visit_of_list, &searcher->top, ranker, work->depth);
 }
 

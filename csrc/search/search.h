@@ -31,11 +31,13 @@ typedef struct {
 
 typedef struct {
     int32_t list;
-    float base; /* q.c, or -|q - c|^2 / 2 */
+    float base;        /* q.c, or -|q - c|^2 / 2 */
+    float merit;       /* what ranked it, on the same scale */
+    float side_weight; /* set just before the scan */
 } lod_probe;
 
 typedef struct {
-    float *scores, *bases, *scratch;
+    float *scores, *bases, *merits, *scratch;
     int *candidates;
     int64_t *keys, *spare;
 } lod_router;
@@ -247,6 +249,12 @@ float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t p
 /* Replaces the scores in `top` by the final ones. `visits` has the query's visit to each list. */
 void lod_finish(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, const lod_ranker *ranker,
                 int k);
+
+/* ---- stop.c ---- */
+
+/* Moves the probes from `first` to `end` that are worth a scan to the front of those, and returns their end. */
+int lod_choose_lists(lod_scanner *scanner, lod_searcher *searcher, lod_probe *probes, int round, int first,
+                     int end);
 
 /* ---- scan.c ---- */
 

@@ -6,6 +6,7 @@
 #include "search.h"
 
 #define CODES_AHEAD 4
+#define TAILS_AHEAD 32
 #define MATRIX_ERROR 1e-3f
 
 void lod_finisher_take(lod_finisher *finisher, lod_arena *arena) {
@@ -138,9 +139,16 @@ static void fetch(const lod_store *store, uint64_t place, uint8_t *padded_code) 
 }
 
 static void prefetch(const lod_store *store, uint64_t place) {
-    lod_slot slot = slot_of(store, place);
-    lod_prefetch_bytes(slot.tail, store->shape.tail ? (size_t)store->shape.tail + LOD_LINE - 1 : 0);
-    lod_prefetch_bytes(slot.head, lod_block_size(store->shape) + LOD_BLOCK);
+    lod_prefetch_bytes(slot_of(store, place).head, lod_block_size(store->shape) + LOD_BLOCK);
+}
+
+/* No scan has touched the tails, so they come from far. Many at once wait for memory together. */
+static void prefetch_tails(const lod_store *store, const uint64_t *places, int count) {
+    for (int i = 0; store->shape.tail && i < count; i++) {
+        const uint8_t *tail = slot_of(store, places[i]).tail;
+        lod_prefetch_bytes(tail, (size_t)store->shape.tail);
+        LOD_PREFETCH(tail + store->shape.tail - 1);
+    }
 }
 
 float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t place) {
@@ -153,6 +161,8 @@ float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t p
 static void score_all(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, int restores) {
     const lod_store *store = finisher->request->store;
     for (int i = -CODES_AHEAD; i < top->count; i++) {
+        if ((i + CODES_AHEAD) % TAILS_AHEAD == 0)
+            prefetch_tails(store, top->places + i + CODES_AHEAD, LOD_MIN(top->count - i - CODES_AHEAD, TAILS_AHEAD));
         if (i + CODES_AHEAD < top->count)
             prefetch(store, top->places[i + CODES_AHEAD]);
         if (i + 1 >= 0 && i + 1 < top->count)

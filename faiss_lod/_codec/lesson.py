@@ -19,7 +19,7 @@ from .split import Split, row_dots
 WELL_SAMPLED = 10  # vectors for each dimension
 STRETCHED_DIRECTIONS = 512  # in wide vectors
 ROUNDING_TO_8_BITS = 7e-5  # the share of a product's variance that it adds
-TOLERATED_ROUNDING = 0.01  # beside the codes' own error
+TOLERATED_ROUNDING = 0.02  # beside the codes' own error
 SMALL_MATRIX = 1 << 14  # values; it stays in the cache whatever its type
 
 

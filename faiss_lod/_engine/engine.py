@@ -18,7 +18,7 @@ from .._codec.sample import Sample
 from .._native import counters
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
-from .._native.search import MOST_DEPTH, RerankRows, Searcher
+from .._native.search import MOST_DEPTH, STOP_INPUTS, STOP_ROUNDS, RerankRows, Searcher, Stop
 from .._native.selectors import Filter
 from .._routing import router as routing
 from .._routing.clustering import check_clustering, check_unscaled, clustering_settings
@@ -66,6 +66,7 @@ class Engine(Layer):
     nprobe = 1
     max_codes = 0
     _depth: float | None = None  # None leaves it to the model
+    _stop: Stop | None = None
     verbose = False
     clustering_index: Any = None
     quantizer_trains_alone = 0
@@ -115,7 +116,7 @@ class Engine(Layer):
     @property
     def settings(self) -> dict[str, Any]:
         fitted = self.model.settings() if self.model else {"codebooks": None}
-        own = {"seed": self.cp.seed, "depth": self.depth}
+        own = {"seed": self.cp.seed, "depth": self.depth, "stop": self.stop}
         return {"M": self.M, "nbits": self.nbits} | fitted | own | self.choices.as_dict()
 
     @property
@@ -127,6 +128,25 @@ class Engine(Layer):
         self._depth = None if value is None else checks.real("depth", value, 0, MOST_DEPTH)
         if self.model:
             self.searcher.depth = self.model.depth if self._depth is None else self._depth
+
+    @property
+    def stop(self) -> Stop | None:
+        return self._stop
+
+    @stop.setter
+    def stop(self, value: Stop | None) -> None:
+        if value is not None:
+            if not isinstance(value, (tuple, list)) or len(value) != STOP_ROUNDS * STOP_INPUTS:
+                raise BadArgument(f"stop={value!r} is not a fitted stop; call faiss_lod.tune, or set it to None")
+            value = tuple(checks.real("a weight of stop", weight, -1e9, 1e9) for weight in value)
+        self._stop = value
+        if self.model:
+            self.searcher.set_stop(value)
+
+    @property
+    def search_effort(self) -> tuple[float | None, Stop | None]:
+        """The depth and the stop, as they were set."""
+        return self._depth, self._stop
 
     def change_metric(self, metric: int) -> None:
         if metric != self._metric:
@@ -161,6 +181,7 @@ class Engine(Layer):
     def _searcher(self, model: Model, lists: Lists) -> Searcher:
         searcher = model.searcher(lists)
         searcher.depth, searcher.counts = model.depth if self._depth is None else self._depth, counters.COUNTS
+        searcher.set_stop(self._stop)
         return searcher
 
     # Training
@@ -297,6 +318,7 @@ class Engine(Layer):
         staged = stage(batches, self.nlist, shape)
         if staged is not None:
             self._grow(is_numbered, self.lists.absorb if isinstance(staged, Lists) else self.lists.apply, staged)
+            self.lists.prefer_huge_pages()
 
     def _grow(self, is_numbered: bool, step: Callable[..., None], *arguments: Any) -> None:
         """Notes where the ids came from first, so that no Ctrl-C can fall between the step and the note."""
@@ -371,6 +393,7 @@ class Engine(Layer):
                 reranking=reranking and replace(reranking, queries=reranking.queries[rows]),
                 probes=self.quantizer_probes(x[rows], nprobe, plan.quantizer_params),
                 places=None if places is None else places[rows],
+                may_stop=True,
             )
         if R is not None and places is not None:
             R[:] = np.nan
@@ -559,6 +582,7 @@ class Engine(Layer):
             **{"nprobe": self.nprobe, "max_codes": self.max_codes, "is_numbered": self.is_numbered},
             **self.hints,
             "depth": self._depth,
+            "stop": self._stop,
             "quantizer_trains_alone": self.quantizer_trains_alone,
             "options": self.options.as_dict(),
             "choices": self.choices.as_dict(),
@@ -584,7 +608,7 @@ class Engine(Layer):
     def restore(self, reader: Reader, entry: Entry) -> None:
         """The rest of `load`: all that the constructor does not take."""
         self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
-        self.depth = entry.get("depth")
+        self.depth, self.stop = entry.get("depth"), entry.get("stop")
         self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
         self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
         if "by_residual" in entry:

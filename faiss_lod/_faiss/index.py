@@ -136,6 +136,10 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         *("_layer", "depth"),
         doc="Whole codes are scored where the head came within this many standard deviations of the k-th best.",
     )
+    stop = forwarded(
+        *("_layer", "stop"),
+        doc="What `tune` fitted to skip probed lists that are unlikely to hold an answer, or None to scan them all.",
+    )
     cp = forwarded("_layer", "cp", _copy_of_cp)
     verbose = forwarded("_layer", "verbose")
     clustering_index = forwarded("_layer", "clustering_index")

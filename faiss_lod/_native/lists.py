@@ -9,9 +9,10 @@ import numpy as np
 
 from .._support.checks import CHUNK_BYTES
 from .._support.lock import ReadWriteLock
-from .binding import ffi, kernel_table, lib, pointer, succeed
+from .binding import ffi, kernel_table, lib, pointer, prefer_huge_pages, succeed
 
 RUNS: int = lib.LOD_RUNS
+HUGE_FROM = 6 << 20  # bytes of codes; below it, small pages miss the TLB seldom
 LEVELS: int = lib.LOD_LEVELS
 OUTLIER = np.uint32(1 << 31)
 NO_PLACES = np.empty(0, np.uint64)
@@ -86,6 +87,7 @@ class Lists:
         self.store = ffi.gc(store, lib.lod_store_free)
         self.nlist, self.shape, self.code_size = nlist, shape, shape.size
         self._borrowed: list[np.ndarray] = []
+        self._advised_from = HUGE_FROM // shape.size + nlist
         self._map_lock = ReadWriteLock()  # readers may race to build the map
 
     @property
@@ -135,6 +137,20 @@ class Lists:
 
     def trim(self) -> None:
         lib.lod_trim(self.store)
+
+    def prefer_huge_pages(self) -> None:
+        """For the stretches of the heap that lists fill. It acts only once they have grown by a good share."""
+        if self.total < self._advised_from:
+            return
+        self._advised_from = self.total * 5 // 4
+        owned = [part for part in self.store.lists[0 : self.nlist] if part.capacity]
+        spans = sorted((int(ffi.cast("uintptr_t", part.codes)), part.capacity * (self.code_size + 4)) for part in owned)
+        start = end = 0
+        for address, size in [*spans, (1 << 64, 0)]:
+            if address > end + max(size, 1 << 16):
+                prefer_huge_pages(start, end - start)
+                start = address
+            end = address + size
 
     def close_gaps(self, gaps: np.ndarray) -> None:
         """Lowers each id by the number of `gaps` (ascending) below it."""

@@ -16,6 +16,9 @@ from .lists import Lists
 from .selectors import Filter
 
 DEFAULT_DEPTH, MOST_DEPTH = 3.5, 100  # in standard deviations of a head's error
+STOP_ROUNDS, STOP_INPUTS, FIRST_STOP = 2, lib.LOD_STOP_INPUTS, lib.LOD_FIRST_STOP
+STOP_TRACE = np.dtype([("list", np.int32), ("round", np.int32), ("inputs", np.float32, STOP_INPUTS)])
+Stop = tuple[float, ...]  # each round's weights
 ROW_FORMATS = {"float32": lib.LOD_FLOAT32, "float16": lib.LOD_FLOAT16, "uint8": lib.LOD_UINT8}
 
 _NULL = ffi.NULL
@@ -84,11 +87,25 @@ class Searcher:
 
     def __init__(self, model: Any, lists: Lists, owner: object, depth: float) -> None:
         self.depth = depth
+        self.stop: Any = _NULL
         self._model, self._lists, self._owner = model, lists, owner  # the owner keeps the model's arrays alive
         self._subject = (kernel_table(), model, lists.store)
         self._last_request: tuple[Any, Any] = None, None
         self._idle_lanes: list[_Lane] = []
         self.counts = _NULL  # counters.COUNTS, for searches that a caller asked for
+
+    def set_stop(self, stop: Stop | None) -> None:
+        self.stop = _NULL if stop is None else ffi.new("float[]", stop)
+
+    def trace(self, x: np.ndarray, k: int, nprobe: int, probes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Searches with a stop that skips nothing. Returns what it knew of each list, and the results' lists."""
+        trace, weights = np.zeros((len(x), nprobe), STOP_TRACE), ffi.new("float[]", STOP_ROUNDS * STOP_INPUTS)
+        trace["list"] = -1
+        fields = nprobe, 0, k, k, _NULL, _NULL, False, self.depth, _NULL, weights, _view("lod_stop_trace[]", trace)
+        outputs = [np.empty((len(x), k), dtype) for dtype in (np.float32, np.int64, np.uint64)]
+        request = ffi.new(_REQUEST, (*self._subject, *fields))
+        succeed(lib.lod_search(request, pointer(x), len(x), pointer(probes), _NULL, *map(pointer, outputs)))
+        return trace, (outputs[2] >> np.uint64(32)).astype(np.int64)
 
     def _spread(
         self, work: Callable[[Any, slice], None], count: int, request: Any, keep: Filter | None, is_part: bool = False
@@ -122,7 +139,7 @@ class Searcher:
         self, x: np.ndarray, k: int, nprobe: int, max_codes: int, rows: RerankRows | None, depth: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """x is (1, d) float32. With `rows`, it re-ranks `depth` candidates. Every line here shows in the latency."""
-        settings = k, nprobe, max_codes, rows, depth, self.depth
+        settings = k, nprobe, max_codes, rows, depth, self.depth, self.stop
         try:
             lane = self._idle_lanes.pop()
         except IndexError:
@@ -139,11 +156,11 @@ class Searcher:
         return results
 
     def _open_lane(self, settings: tuple[Any, ...]) -> _Lane:
-        k, nprobe, max_codes, rows, depth, deviations = settings
+        k, nprobe, max_codes, rows, depth, deviations, stop = settings
         partition = self._model.partition
         fields = min(nprobe, partition.nlist), max_codes, k, depth if rows else k, _NULL, rows.struct if rows else _NULL
         return _Lane(
-            settings, ffi.new(_REQUEST, (*self._subject, *fields, False, deviations, self.counts)), partition.d
+            settings, ffi.new(_REQUEST, (*self._subject, *fields, False, deviations, self.counts, stop)), partition.d
         )
 
     def search(
@@ -158,11 +175,13 @@ class Searcher:
         probes: np.ndarray | None = None,
         places: np.ndarray | None = None,
         clamp: bool = True,
+        may_stop: bool = False,
     ) -> None:
-        """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
+        """Fills `scores` and `ids`, and `places` if given: all (n, k). Given probes need `may_stop` for the stop."""
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
-        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth, self.counts
+        stop = self.stop if probes is None or may_stop else _NULL
+        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth, self.counts, stop
         known, request = self._last_request
         if fields != known:
             request = ffi.new(_REQUEST, (*self._subject, *fields))

@@ -19,6 +19,13 @@ def clustering_settings(parameters: Any) -> dict[str, Any]:
     return {name: getattr(parameters, name) for name in names if name != "thisown"}
 
 
+def is_plain(parameters: Any) -> bool:
+    """Whether they ask for nothing that only FAISS's own k-means offers."""
+    usual, ours = clustering_settings(faiss.ClusteringParameters()), {"niter", "seed", "max_points_per_centroid"}
+    settings = clustering_settings(parameters)
+    return all(settings[name] == usual[name] for name in usual.keys() - ours - {"min_points_per_centroid"})
+
+
 def check_clustering(parameters: Any) -> None:
     for name, lowest in _LOWEST.items():
         checks.integer(f"cp.{name}", getattr(parameters, name), lowest)

@@ -18,9 +18,12 @@ import numpy as np
 
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
-from .clustering import LARGEST_SQUARE
+from . import kmeans
+from .clustering import LARGEST_SQUARE, is_plain
 from .partition import FARTHEST, ROUTINGS, Partition
 
+LARGE_GRAPH = 2048
+CENTRES_A_STEP = 400  # that the kernels rank while a graph search expands one node
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
 
 # The lists behind each quantizer that we filled, for a second index that shares it.
@@ -87,7 +90,7 @@ def with_means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.
 
 
 def cluster(x: np.ndarray, nlist: int, parameters: Any, assigner: Any = None) -> Partition:
-    """FAISS's L2 k-means, ending on true means even where `parameters` constrain the centroids."""
+    """L2 k-means: FAISS's, unless the lists are many. It ends on true means, also with constrained centroids."""
     space, d = frame(x), x.shape[1]
     is_constrained = parameters.spherical or parameters.int_centroids
     clustering = faiss.Clustering(d, nlist, parameters)
@@ -96,6 +99,10 @@ def cluster(x: np.ndarray, nlist: int, parameters: Any, assigner: Any = None) ->
     if not is_constrained:
         points -= space.origin
         points *= np.float32(space.unit)
+    if assigner is None and nlist >= kmeans.FEWEST_LISTS and is_plain(parameters) and len(points) > nlist:
+        return dataclasses.replace(
+            space, centres=kmeans.centres_of(points, nlist, parameters.niter, parameters.seed % 2**32)
+        )
     with faiss_interrupts():
         clustering.train(points, assigner or faiss.IndexFlatL2(d))
     centroids = faiss.vector_to_array(clustering.centroids).reshape(nlist, d)
@@ -211,4 +218,12 @@ class Router:
                 "quantizer_params cannot apply, since a quantizer of the other metric does not probe; "
                 "use a quantizer of the index's metric"
             )
-        return self._ask(partition, x, nprobe, params) if self.probes or params is not None else None
+        asks = params is not None or (self.probes and not self._is_outrun(len(partition.centres), nprobe))
+        return self._ask(partition, x, nprobe, params) if asks else None
+
+    def _is_outrun(self, nlist: int, nprobe: int) -> bool:
+        """Whether the kernels find the best lists exactly in less time than a large graph takes to guess them."""
+        if self.is_foreign or nlist < LARGE_GRAPH:
+            return False
+        graph = faiss.downcast_index(self.quantizer)
+        return isinstance(graph, faiss.IndexHNSWFlat) and nlist < CENTRES_A_STEP * max(nprobe, graph.hnsw.efSearch)

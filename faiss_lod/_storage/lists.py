@@ -34,4 +34,5 @@ def read_lists(reader: Reader, entry: dict[str, Any], nlist: int, shape: CodeSha
     for first, end in [(0, nlist)] if is_mapped else list_groups(sizes):
         image = np.require(section.read(offsets[first], offsets[end]), requirements="A")
         lists.attach(first, end, shapes, image, copy=not is_mapped)
+    lists.prefer_huge_pages()
     return lists

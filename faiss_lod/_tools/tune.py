@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import faiss
@@ -19,12 +18,19 @@ from .._engine.wrappers.labelled import Labelled
 from .._engine.wrappers.pretransform import PreTransform
 from .._engine.wrappers.refine import Refine
 from .._faiss.surface import layer_of
+from .._native.search import FIRST_STOP, MOST_DEPTH, Stop
+from .._routing.stop import fit_worth, stop_below
 from .._support import checks
 from .._support.errors import BadArgument, BadType
-from .._training.validation import shared_counts
+from .trials import Settings, Trials
 
 DEEPEST_K_FACTOR = 256
-TIMED_RUNS = 3
+DEPTH_SHARES = (0.85, 0.7, 0.5, 0)  # of the depth that training chose
+DEEPER = 2  # times it, for a target that is out of reach otherwise
+FEWEST_TO_FIT, MOST_TO_FIT = 200, 2000  # queries
+STOP_ROOM = 2.2  # times the lists that do without a stop
+STOP_STEPS = 9
+CLEARLY_FASTER = 0.95
 CHECKED_ROWS = 64
 PLATEAU = 0.002  # recall that is not worth scanning the rest of the index for
 
@@ -41,6 +47,8 @@ class Tuning:
     k_factor: float | None
     recall: float
     limit: str | None
+    depth: float | None = None
+    stop: Stop | None = field(default=None, repr=False)
 
     @property
     def reached(self) -> bool:
@@ -118,61 +126,63 @@ def _answers(index: Layer, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
     return _labelled(index, found)
 
 
-class _Trials:
-    """Searches through parameters, so that the index keeps its own settings until the end."""
+def _plain_candidates(
+    trials: Trials, k_factors: list[float | None], depth: float | None, target: float, most: int
+) -> list[Settings]:
+    """`k_factors` descend. Only the shallowest for each nprobe is kept, since it cannot be the slower."""
+    shallowest: dict[int, Settings] = {}
+    for k_factor in k_factors:
+        start = Settings(max(shallowest, default=1), k_factor, depth)
+        if (settings := trials.fewest_probes(start, target, most)) is None:
+            break
+        shallowest[settings.nprobe] = settings
+    return list(shallowest.values())
 
-    def __init__(self, index: Any, queries: np.ndarray, truth: np.ndarray) -> None:
-        self.index, self.queries, self.truth = index, queries, truth
-        self._recalls: dict[tuple[int, float | None], float] = {}
 
-    def search(self, nprobe: int, k_factor: float | None) -> np.ndarray:
-        params = faiss.SearchParametersIVF(nprobe=nprobe, max_codes=self.index.max_codes)
-        if k_factor is not None:
-            params = faiss.IndexRefineSearchParameters(k_factor=k_factor, base_index_params=params)
-        return self.index.search(self.queries, self.truth.shape[1], params=params)[1]
+def _with_stop(trials: Trials, worth: np.ndarray, settings: Settings, target: float) -> Settings | None:
+    """The strictest stop that still reaches the target."""
+    low, high, found = -22.0, -2.0, None
+    for _ in range(STOP_STEPS):
+        middle = (low + high) / 2
+        if trials.recall(tried := settings._replace(stop=stop_below(worth, middle))) >= target:
+            low, found = middle, tried
+        else:
+            high = middle
+    return found
 
-    def recall(self, nprobe: int, k_factor: float | None) -> float:
-        if (nprobe, k_factor) not in self._recalls:
-            found = shared_counts(self.search(nprobe, k_factor), self.truth).sum()
-            self._recalls[nprobe, k_factor] = float(found / max((self.truth != -1).sum(), 1))
-        return self._recalls[nprobe, k_factor]
 
-    def seconds(self, nprobe: int, k_factor: float | None) -> float:
-        def once() -> float:
-            start = time.perf_counter()
-            self.search(nprobe, k_factor)
-            return time.perf_counter() - start
+def _fastest(
+    trials: Trials, layer: Layer, k_factors: list[float | None], depth: float | None, target: float, most: int
+) -> Settings | None:
+    """Settles the k_factor, then tries shallower second stages, each with and without a stop."""
+    if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
+        return None
+    best = trials.fastest(candidates)
+    if len(trials.queries) < FEWEST_TO_FIT:  # their luck would be taken for a gain
+        return best
+    candidates = [best]
+    usual = depth or _usual_depth(trials.engines) or 0
+    for share in DEPTH_SHARES if usual else ():
+        start = candidates[-1]._replace(depth=round(share * usual, 2))
+        if (shallower := trials.fewest_probes(start, target, min(2 * best.nprobe, most))) is None:
+            break
+        candidates.append(shallower)
+    engine, widest = engine_of(layer), min(round(STOP_ROOM * best.nprobe), most)
+    if engine is not None and best.nprobe > FIRST_STOP:
+        trials.prepare(best)
+        queries = _through(checks.Rows(trials.queries[:MOST_TO_FIT], "queries"), _transforms(layer))[:]
+        inputs = queries, trials.truth.shape[1], widest, engine.quantizer_probes(queries, widest)
+        if (worth := fit_worth(*engine.lock.reading(engine.searcher.trace, *inputs))) is not None:
+            roomy = [plain._replace(nprobe=min(round(STOP_ROOM * plain.nprobe), most)) for plain in candidates]
+            candidates += filter(None, [_with_stop(trials, worth, settings, target) for settings in roomy])
+    seconds = trials.seconds(candidates)
+    return candidates[int(seconds.argmin())] if seconds.min() < CLEARLY_FASTER * seconds[0] else best
 
-        return min(once() for _ in range(TIMED_RUNS))
 
-    def fewest_probes(self, k_factor: float | None, target: float, most: int) -> int | None:
-        low, high = 0, 1
-        while self.recall(high, k_factor) < target:
-            if high == most:
-                return None
-            low, high = high, min(2 * high, most)
-        while high - low > max(high // 50, 1):
-            middle = (low + high) // 2
-            low, high = (low, middle) if self.recall(middle, k_factor) >= target else (middle, high)
-        return high
-
-    def fastest(self, k_factors: list[float | None], target: float, most: int) -> tuple[int, float | None] | None:
-        """`k_factors` descend. Only the shallowest for each nprobe is timed, since it cannot be the slower."""
-        shallowest: dict[int, float | None] = {}
-        for k_factor in k_factors:
-            if (nprobe := self.fewest_probes(k_factor, target, most)) is None:
-                break
-            shallowest[nprobe] = k_factor
-        return min(shallowest.items(), key=lambda settings: self.seconds(*settings), default=None)
-
-    def reach(self, nprobe: int, max_codes: int) -> float:
-        """The share of the answers that lie in the probed lists."""
-        held = 0
-        for query, answers in zip(self.queries, self.truth, strict=True):
-            only = faiss.IDSelectorBatch(answers[answers != -1])
-            params = faiss.SearchParametersIVF(nprobe=nprobe, max_codes=max_codes, sel=only)
-            held += (self.index.search(query[None], len(answers), params=params)[1] != -1).sum()
-        return float(held / max((self.truth != -1).sum(), 1))
+def _usual_depth(engines: list[Engine]) -> float | None:
+    """None without a second stage."""
+    models = [engine.trained_model("tune") for engine in engines]
+    return max((model.depth for model in models if model.has_second_stage), default=None)
 
 
 def _outer_refiners(index: Any) -> list[Refine]:
@@ -198,6 +208,8 @@ def tune(
 ) -> Tuning:
     """Sets `nprobe`, and `k_factor` where the index re-ranks, to the fastest values at which `queries`
     find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
+
+    With 200 queries or more it also tries other values of `depth`, and fits a `stop`.
 
     Args:
         xb: The vectors in the index, in the order in which they were added, for an exact search.
@@ -230,23 +242,38 @@ def tune(
     if refiners:
         steps = np.geomspace(min(DEEPEST_K_FACTOR, max(index.ntotal / k, 1)), 1, 17)
         k_factors = list(dict.fromkeys(round(float(step) * k) / k for step in steps))
-    trials, limit = _Trials(index, queries, truth), None
-    if (settings := trials.fastest(k_factors, target, most)) is None:
-        best, reach = trials.recall(most, k_factors[0]), trials.reach(most, index.max_codes)
-        if ground_truth is not None and reach < target and (held := trials.reach(nlist, 0)) < min(target, 0.9):
-            raise BadArgument(f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them")
-        limit = "routing" if reach < target else "codes"
-        settings = trials.fastest(k_factors, best - PLATEAU, most) or (most, k_factors[0])
-        remedy = {
-            "routing": "raise max_nprobe or max_codes, or train with xq_train",
-            "codes": "spend more bits, or " + ("keep finer rows" if refiners else "re-rank by adding ,RFlat"),
-        }[limit]
-        warnings.warn(
-            f"recall reaches only {best:.3f}, not target_recall={target}. The limit is the {limit}: the probed "
-            f"lists hold {reach:.3f} of the answers; {remedy}",
-            stacklevel=2,
-        )
-    index.nprobe = settings[0]
+    trials, limit = Trials(index, engines, queries, truth), None
+    before = [engine.search_effort for engine in engines]
+    try:
+        deeper = (usual := _usual_depth(engines)) and min(DEEPER * usual, MOST_DEPTH)
+        settings = _fastest(trials, layer, k_factors, None, target, most)
+        if settings is None and deeper:
+            settings = _fastest(trials, layer, k_factors, deeper, target, most)
+        if settings is None:
+            widest = Settings(most, k_factors[0])
+            best, reach = trials.recall(widest), trials.reach(most, index.max_codes)
+            if ground_truth is not None and reach < target and (held := trials.reach(nlist, 0)) < min(target, 0.9):
+                raise BadArgument(
+                    f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them"
+                )
+            limit = "routing" if reach < target else "codes"
+            settings = _fastest(trials, layer, k_factors, None, best - PLATEAU, most) or widest
+            remedy = {
+                "routing": "raise max_nprobe or max_codes, or train with xq_train",
+                "codes": "spend more bits, or " + ("keep finer rows" if refiners else "re-rank by adding ,RFlat"),
+            }[limit]
+            warnings.warn(
+                f"recall reaches only {best:.3f}, not target_recall={target}. The limit is the {limit}: the probed "
+                f"lists hold {reach:.3f} of the answers; {remedy}",
+                stacklevel=2,
+            )
+        recall = trials.recall(settings)
+    except BaseException:
+        for engine, effort in zip(engines, before, strict=True):
+            engine.depth, engine.stop = effort
+        raise
+    trials.prepare(settings)
+    index.nprobe = settings.nprobe
     for refiner in refiners:
-        refiner.k_factor = settings[1] or 1
-    return Tuning(*settings, trials.recall(*settings), limit)
+        refiner.k_factor = settings.k_factor or 1
+    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, settings.stop)

@@ -1,0 +1,44 @@
+"""Lloyd's k-means for many lists. Only three of its steps compare each vector with every centre; the
+others search the neighbours of the centre that the vector already has."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from .._native.centres import nearest_among_neighbours, sum_by_list
+from .partition import Partition
+
+FEWEST_LISTS = 256  # below this, a full step is about as cheap
+MANY_LISTS = 2048  # from here a narrow step sees little, but costs so little that it can run twice
+NEIGHBOURS = 64
+SPLIT = 1e-3  # how far apart the halves of a divided list start
+
+
+def _means(x: np.ndarray, lists: np.ndarray, nlist: int, rng: np.random.Generator) -> np.ndarray:
+    """An empty list takes half of a large one."""
+    sizes = np.bincount(lists, minlength=nlist)
+    centres = (sum_by_list(x, lists, nlist) / np.maximum(sizes, 1)[:, None]).astype(np.float32)
+    if len(empty := np.flatnonzero(sizes == 0)):
+        chances = np.maximum(sizes - 1, 0) + 1e-9 * (sizes > 0)
+        donors = rng.choice(nlist, len(empty), p=chances / chances.sum())
+        nudges = SPLIT * rng.standard_normal((len(empty), x.shape[1]), np.float32) * np.abs(centres[donors])
+        centres[empty] = centres[donors] + nudges
+    return centres
+
+
+def centres_of(x: np.ndarray, nlist: int, steps: int, seed: int) -> np.ndarray:
+    """x is internal, and in random order."""
+    rng = np.random.default_rng(seed)
+    space = Partition(np.zeros(x.shape[1], np.float32), 1.0, x[:nlist].copy())
+    for step in range(steps):
+        is_full = step in (0, steps // 3, steps - 1)
+        if is_full:
+            lists = space.nearest(x)
+        elif step % 2 or step == steps // 3 + 1:
+            neighbours = space.route(space.centres, NEIGHBOURS, is_l2=True)
+        for _ in range(1 if is_full or nlist < MANY_LISTS else 2):
+            lists = lists if is_full else nearest_among_neighbours(x, lists, space.centres, neighbours)
+            space = dataclasses.replace(space, centres=_means(x, lists, nlist, rng))
+    return space.centres
