@@ -63,11 +63,12 @@ typedef struct {
     int32_t d, nlist;
     double unit;
     const float *origin;
-    const float *centres;    /* [nlist][d], internal */
-    const float *half_norms; /* of the centres, squared and halved */
-    const float *gains;      /* inner-product routing ranks gain * q.c; NULL for all ones */
-    const float *spreads;    /* and adds |q| * spread; NULL for none */
-    const float *handicaps;  /* and takes off |q| * handicap; NULL for none */
+    const float *centres;          /* [nlist][d], internal */
+    const uint16_t *short_centres; /* the same in float16, or NULL if that would change them */
+    const float *half_norms;       /* of the centres, squared and halved */
+    const float *gains;            /* inner-product routing ranks gain * q.c; NULL for all ones */
+    const float *spreads;          /* and adds |q| * spread; NULL for none */
+    const float *handicaps;        /* and takes off |q| * handicap; NULL for none */
     /* With a likeness above -1, only a query with at least that cosine to some centre gets the spreads. */
     float likeness;
     const float *inverse_norms; /* of the centres about the true zero */
@@ -274,9 +275,9 @@ typedef struct {
     const lod_filter *filter;
     const lod_rows *rows;
     int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
-    float deviations; /* the second stage scores heads within this many of their errors of the last result */
-    size_t *counts;   /* if set, it gains the queries, and the lists and the vectors that they scan */
-    const float *stop;     /* [2][LOD_STOP_INPUTS] weights, or NULL to scan every probed list */
+    float deviations;  /* the second stage scores heads within this many of their errors of the last result */
+    size_t *counts;    /* if set, it gains the queries, and the lists and the vectors that they scan */
+    const float *stop; /* [2][LOD_STOP_INPUTS] weights, or NULL to scan every probed list */
     lod_stop_trace *trace; /* [query][nprobe], or NULL */
 } lod_request;
 

@@ -1,4 +1,5 @@
-/* Re-ranking and the second stage read from all over a large index, and with small pages each one misses the TLB. */
+/* Re-ranking and the second stage read from all over a large index, and with small pages each one misses the
+ * TLB. */
 #define _DEFAULT_SOURCE
 #include "lod.h"
 

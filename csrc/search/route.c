@@ -48,11 +48,22 @@ int lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, 
     return is_finite;
 }
 
+static size_t centre_size(const lod_partition *partition) {
+    return (size_t)partition->d * (partition->short_centres ? sizeof(uint16_t) : sizeof(float));
+}
+
+static const uint8_t *centre_of(const lod_partition *partition, int32_t list) {
+    const void *centres =
+        partition->short_centres ? (const void *)partition->short_centres : partition->centres;
+    return (const uint8_t *)centres + (size_t)list * centre_size(partition);
+}
+
 float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *query,
                int32_t list) {
-    const float *centre = partition->centres + (size_t)list * (size_t)partition->d;
-    return is_l2 ? -0.5f * kernel->distance[LOD_FLOAT32](query, centre, NULL, partition->d)
-                 : lod_dot(kernel, query, centre, partition->d);
+    int format = partition->short_centres ? LOD_FLOAT16 : LOD_FLOAT32;
+    const uint8_t *centre = centre_of(partition, list);
+    return is_l2 ? -0.5f * kernel->distance[format](query, centre, NULL, partition->d)
+                 : kernel->dot[format](query, centre, NULL, partition->d);
 }
 
 static float highest(const lod_kernel *kernel, const float *values, int count) {
@@ -135,13 +146,10 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
 
     float cut = lod_cut(kernel, scores, nlist, nprobe, nprobe / 16);
     int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
-    size_t row_bytes = (size_t)partition->d * sizeof(float);
     for (int i = 0; i < count; i++) {
         int list = router->candidates[i];
         if (i + 2 < count)
-            lod_prefetch_bytes((const uint8_t *)partition->centres +
-                                   (size_t)router->candidates[i + 2] * row_bytes,
-                               row_bytes);
+            lod_prefetch_bytes(centre_of(partition, router->candidates[i + 2]), centre_size(partition));
         float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
         float merit = gains ? (base + at_origin) * gains[list] : base;
         merit += spreads ? norm * spreads[list] : 0;

@@ -97,7 +97,8 @@ static lod_probe *probes_of(const workspace *work, int query) {
     return work->probes + (size_t)query * (size_t)work->nprobe;
 }
 
-static int given_probes(const workspace *work, const lod_query *query, const int64_t *lists, lod_probe *probes) {
+static int given_probes(const workspace *work, const lod_query *query, const int64_t *lists,
+                        lod_probe *probes) {
     const lod_request *request = work->scanner.request;
     const lod_partition *partition = &request->model->partition;
     float at_origin = (float)(query->offset / query->gain);
@@ -131,7 +132,8 @@ static int keep_within_budget(const lod_request *request, lod_probe *probes, int
     return kept;
 }
 
-static void weigh_sides(const lod_request *request, const lod_query *query, lod_probe *probes, int first, int end) {
+static void weigh_sides(const lod_request *request, const lod_query *query, lod_probe *probes, int first,
+                        int end) {
     const lod_model *model = request->model;
     size_t d = (size_t)model->partition.d;
     for (int rank = first; rank < end; rank++) {
@@ -140,11 +142,11 @@ static void weigh_sides(const lod_request *request, const lod_query *query, lod_
         if (model->axes) {
             if (rank + 2 < end)
                 lod_prefetch_bytes(model->axes + (size_t)probe[2].list * d, 2 * d);
-            probe->side_weight =
-                request->kernel->dot[LOD_FLOAT16](query->values, model->axes + (size_t)probe->list * d, NULL, (int)d);
+            probe->side_weight = request->kernel->dot[LOD_FLOAT16](
+                query->values, model->axes + (size_t)probe->list * d, NULL, (int)d);
         } else if (model->has_split) {
-            probe->side_weight =
-                (probe->base + (float)(query->offset / query->gain)) * model->partition.inverse_norms[probe->list];
+            probe->side_weight = (probe->base + (float)(query->offset / query->gain)) *
+                                 model->partition.inverse_norms[probe->list];
         }
     }
 }
@@ -278,10 +280,12 @@ static void score_whole_codes(workspace *work, int query) {
     lod_searcher *searcher = &work->searchers[query];
     const lod_ranker *ranker = &work->scanner.ranker;
     lod_topk_settle(&searcher->top, ranker);
-    /* The lists that the stop dropped have left copies of later ones behind, and those may lack their weights. */
+    /* The lists that the stop dropped have left copies of later ones behind, and those may lack their
+     * weights. */
     const lod_probe *probes = probes_of(work, query);
     for (int rank = work->probe_counts[query] - 1; rank >= 0; rank--)
-        work->visit_of_list[probes[rank].list] = (lod_visit){searcher, probes[rank].base, probes[rank].side_weight};
+        work->visit_of_list[probes[rank].list] =
+            (lod_visit){searcher, probes[rank].base, probes[rank].side_weight};
     lod_finish(&work->scanner.finisher, work->visit_of_list, &searcher->top, ranker, work->depth);
 }
 

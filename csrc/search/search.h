@@ -252,7 +252,8 @@ void lod_finish(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, 
 
 /* ---- stop.c ---- */
 
-/* Moves the probes from `first` to `end` that are worth a scan to the front of those, and returns their end. */
+/* Moves the probes from `first` to `end` that are worth a scan to the front of those, and returns their end.
+ */
 int lod_choose_lists(lod_scanner *scanner, lod_searcher *searcher, lod_probe *probes, int round, int first,
                      int end);
 

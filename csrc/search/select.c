@@ -1,7 +1,7 @@
 /* Selection and sorting without data-dependent branches. */
 #include "search.h"
 
-#define FEW_KEYS 128
+#define FEW_KEYS 80
 
 float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, int slack) {
     float low, high;

@@ -162,7 +162,8 @@ static void score_all(lod_finisher *finisher, const lod_visit *visits, lod_topk 
     const lod_store *store = finisher->request->store;
     for (int i = -CODES_AHEAD; i < top->count; i++) {
         if ((i + CODES_AHEAD) % TAILS_AHEAD == 0)
-            prefetch_tails(store, top->places + i + CODES_AHEAD, LOD_MIN(top->count - i - CODES_AHEAD, TAILS_AHEAD));
+            prefetch_tails(store, top->places + i + CODES_AHEAD,
+                           LOD_MIN(top->count - i - CODES_AHEAD, TAILS_AHEAD));
         if (i + CODES_AHEAD < top->count)
             prefetch(store, top->places[i + CODES_AHEAD]);
         if (i + 1 >= 0 && i + 1 < top->count)

@@ -181,7 +181,18 @@ class Searcher:
         count, k = ids.shape
         rows, depth = (reranking.rows.struct, reranking.depth) if reranking else (_NULL, k)
         stop = self.stop if probes is None or may_stop else _NULL
-        fields = nprobe, max_codes, k, depth, keep.struct if keep else _NULL, rows, not clamp, self.depth, self.counts, stop
+        fields = (
+            nprobe,
+            max_codes,
+            k,
+            depth,
+            keep.struct if keep else _NULL,
+            rows,
+            not clamp,
+            self.depth,
+            self.counts,
+            stop,
+        )
         known, request = self._last_request
         if fields != known:
             request = ffi.new(_REQUEST, (*self._subject, *fields))

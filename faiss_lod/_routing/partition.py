@@ -51,6 +51,11 @@ class Partition:
         norms = np.sqrt(np.square(self.uncentred()).sum(1))
         return np.where(norms > 1e-6, 1 / np.maximum(norms, 1e-6), 0).astype(np.float32)
 
+    @cached_property
+    def _short_centres(self) -> np.ndarray | None:
+        short = np.clip(self.centres, -6e4, 6e4).astype(np.float16)
+        return short if (short == self.centres).all() else None
+
     def routing_vectors(self) -> np.ndarray:
         """What a FAISS quantizer holds in order to probe as we do, the spreads aside."""
         vectors = self.external(self.centres)
@@ -69,6 +74,7 @@ class Partition:
             "unit": self.unit,
             "origin": pointer(self.origin),
             "centres": pointer(self.centres),
+            "short_centres": pointer(self._short_centres),
             "half_norms": pointer((squares / 2).astype(np.float32)),
             **{name: pointer(getattr(self, name)) for name in _PER_LIST},
             "likeness": self.likeness,
@@ -92,8 +98,10 @@ class Partition:
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
 
     def contents(self) -> Contents:
-        halves = np.clip(self.centres, -6e4, 6e4).astype(np.float16)
-        arrays = {"origin": self.origin, "centres": halves if (halves == self.centres).all() else self.centres}
+        arrays = {
+            "origin": self.origin,
+            "centres": self.centres if self._short_centres is None else self._short_centres,
+        }
         values = {"unit": self.unit, "likeness": self.likeness}
         return Contents(values, arrays | {name: getattr(self, name) for name in _PER_LIST})
 

@@ -23,8 +23,8 @@ REHEARSED_VALUES, FEWEST_VECTORS = 3_000_000, 6000
 MISSED = 0.003  # of the answers that whole codes find
 LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.3, 3.2, 6.0
 MOST_LEFT = 0.33  # of the variance; queries unlike the vectors could not tell heads apart that leave more
-# Nanoseconds, by measurement, for a search that scans 20,000 vectors.
-SCANNED_BYTE = 20_000 * 0.03
+# Nanoseconds, by measurement, for a search that scans 25,000 vectors.
+SCANNED_BYTE = 25_000 * 0.04
 CANDIDATE, CANDIDATE_DIRECTION, CANDIDATE_HEAD_BYTE = 90, 0.3, 2.0
 
 
