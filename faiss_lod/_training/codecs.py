@@ -22,7 +22,8 @@ from .._codec.trellis.head import fastest_layering
 from .._codec.trellis.training import Axes, TrellisCode, wanted_fine_scale_bits
 
 # A product code whose rough error is more than this many times the trellis code's cannot catch up.
-HOPELESS = 1.5
+HOPELESS = 1.1
+TELLING_AXES = 2  # times that, where an average error says little
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
 ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
@@ -30,6 +31,12 @@ ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a la
 class Draft(NamedTuple):
     choices: Options  # with the codec's own filled in
     fitted: Fitted
+
+
+def _has_telling_axes(lesson: Lesson) -> bool:
+    """Whether the coordinates are far from normal, as those of binary and sparse vectors are."""
+    squares = np.square(lesson.x[:2048], dtype=np.float64)
+    return not 2.2 < np.median(np.square(squares).mean(0) / (squares.mean(0) ** 2 + 1e-60)) < 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,5 +125,7 @@ class Drafting:
         rivals = [] if lesson.stretch else [product.rough_unrotated(lesson, count)]
         if 4 * count < MOST_ROTATED_BITS * lesson.d or lesson.d <= 32:
             rivals.append(product.rough_rotated(lesson, count))
-        hopeful = [rough for rough in rivals if rough.distortion < HOPELESS * trellis.fitted.distortion]
+        allowed = HOPELESS * trellis.fitted.distortion
+        own_axes = TELLING_AXES if 8 * count >= lesson.d and _has_telling_axes(lesson) else 1
+        hopeful = [rough for rough in rivals if rough.distortion < allowed * (own_axes if rough.basis is None else 1)]
         return [trellis, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]

@@ -95,12 +95,12 @@ def run_out_of_memory(factory):
         other.add_with_ids(many, ids + offset * 2**41)
     untrained = faiss_lod.index_factory(16, factory, faiss.METRIC_INNER_PRODUCT)
     calls = [
-        (untrained, lambda: untrained.train(many[:4000])),
         (index, lambda: index.add_with_ids(many, ids)),
         (index, lambda: index.search(x[:4], 100_000)),
         (index, lambda: index.range_search(x[:16], -1e9)),
         (index, lambda: index.remove_ids(ids)),
         (index, lambda: index.merge_from(other)),
+        (untrained, lambda: untrained.train(many[:4000])),  # last, as it leaves the heap with room to spare
     ]
     refusals = [0] * len(calls)
     for number, (subject, call) in enumerate(calls):
@@ -113,7 +113,7 @@ def run_out_of_memory(factory):
             except MemoryError:
                 refusals[number] += 1
             assert pickle.dumps((subject, other)) == before
-    assert all(refusals[1:3]), refusals  # the smaller calls may fit in memory that the heap already has
+    assert all(refusals[:2]), refusals  # the smaller calls may fit in memory that the heap already has
     assert index.ntotal == 62 * len(x) and other.ntotal == 0
 
 

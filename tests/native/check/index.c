@@ -183,6 +183,7 @@ static void search(const lod_kernel *kernel) {
     request.nprobe = between(1, model.partition.nlist);
     request.max_codes = between(0, 3) ? 0 : between(1, 200);
     request.deviations = between(0, 1) ? uniform(0, 4) : 1e6f;
+    request.stop = between(0, 3) ? NULL : random_floats(2 * LOD_STOP_INPUTS, -1, 1);
     request.filter = between(0, 2) ? NULL : &filter;
 
     float *queries = random_floats(count * d, -2, 2), *scores = take(count * k, sizeof *scores);
@@ -207,7 +208,8 @@ static void search(const lod_kernel *kernel) {
         for (int i = 0; request.filter && filter.range && i < count * k; i++)
             REQUIRE(ids[i] == -1 || (ids[i] >= range[0] && ids[i] < range[1]));
         /* A random head says nothing of its whole code, so only the deepest search is sure to be right. */
-        if (!is_reranked && (!model.has_second_stage || (request.deviations > 4 && !model.restorer.rows)))
+        if (!is_reranked && !request.stop &&
+            (!model.has_second_stage || (request.deviations > 4 && !model.restorer.rows)))
             require_best(&request, queries, count, scores);
     }
     if (ids[0] >= 0) {
