@@ -12,7 +12,7 @@ import pytest
 import faiss_lod
 from faiss_lod._storage import files
 
-posix = pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd and named pipes")
+posix = pytest.mark.skipif(os.name != "posix", reason="Windows has no /dev/fd and no FIFOs")
 
 
 def test_whoever_holds_an_empty_file_open_sees_the_index(filled, tmp_path):
@@ -40,7 +40,7 @@ def test_a_descriptor_gets_every_save(filled, trained, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can give a file away")
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="needs root; Windows has no chown")
 def test_a_replaced_file_keeps_its_owner_group_and_mode(filled, tmp_path):
     (path := tmp_path / "index").write_bytes(b"old")
     os.chown(path, 12, 34)
