@@ -64,6 +64,7 @@ def _add(index: Any, chunk: np.ndarray, ids: np.ndarray | list[str] | None) -> N
     if isinstance(ids, list):
         # The texts were checked with the file, and a word-vector file may repeat one.
         layer_of(index).add_with_texts(Rows(chunk), ids)
+        layer_of(index).watch(Rows(chunk))
     elif ids is not None:
         index.add_with_ids(chunk, ids)
     elif isinstance(index, (faiss.IndexIDMap, faiss.IndexIDMap2)):

@@ -91,6 +91,15 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         ]
     if facts["error_rise"] is not None:
         rows.append(("Coding error", f"{facts['error_rise']:,.2f} times that of the training sample"))
+    if facts["trained"]:
+        rows.append(("Codec", _codec(facts)))
     rows += [("Bytes a vector", size), ("Kernel here", facts["kernel"])]
     settings = [(f"  {name}", str(value)) for name, value in facts["settings"].items()]
     return [*table(rows, left=2), "", "Settings", *table(settings, left=2)]
+
+
+def _codec(facts: dict[str, Any]) -> str:
+    settings, rate = facts["settings"], f"{8 * facts['code_bytes'] / facts['d']:.2g} bits a dimension"
+    if settings["codec"] != "trellis":
+        return f"{settings['codec']}, {rate}"
+    return f"trellis, {rate}; a scan reads {settings['head']} bytes, and scores the best in full"

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from .._codec.options import SCALAR_BYTES
 from .errors import CommandError
 from .metrics import Metric
 
@@ -45,7 +46,7 @@ def make_plan(count: int, d: int, metric: Metric, bits: int | None, nlist: int |
 
 
 def bit_range(d: int, metric: Metric) -> tuple[int, int]:
-    return 4 + metric.side_bits, 4 * d + metric.side_bits
+    return 4 + metric.side_bits, 8 * (d + SCALAR_BYTES)
 
 
 def choose_bits(bits: int | None, d: int, metric: Metric) -> int:

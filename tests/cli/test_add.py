@@ -56,6 +56,18 @@ def test_ids_that_do_not_fit_change_nothing(fail, start, part, old, new, message
     assert index.read_bytes() == before
 
 
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("ids", IDS.values(), ids=IDS)
+def test_vectors_unlike_the_training_are_warned_of_and_shown(run, succeed, write_rows, x, tmp_path, ids):
+    flags, index = ("--ids", "key") if ids else (), tmp_path / "x.index"
+    flat = x[:400] * np.where(np.arange(12) < 4, 1, 0.01)
+    succeed("build", write_rows("old.jsonl", flat, ids and ids[:400]), index, *flags)
+    assert json.loads(succeed("info", index, "--json"))["error_rise"] < 1.5
+    outcome = run("add", index, write_rows("new.jsonl", np.tile(x, (3, 1)), ids and range(1800)), *flags)
+    assert (outcome.status, outcome.err.count("unlike the training sample")) == (0, 1)
+    assert json.loads(succeed("info", index, "--json"))["error_rise"] > 1.5
+
+
 def test_numbers_join_text_ids_as_text(succeed, start, part):
     succeed("add", index := start(IDS["text"]), *part(slice(400, 600), IDS["numbers"]))
     assert faiss.read_index(str(index)).texts_of([399, 400]) == ["doc-399", "5400"]

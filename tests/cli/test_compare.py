@@ -183,8 +183,8 @@ def test_a_plot_without_matplotlib_names_the_extra(fail, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--bits 30", "multiple of 4 from 8 to 52"),
-        ("--bits 8 --metric l2", "from 12 to 56"),
+        ("--bits 30", "multiple of 4 from 8 to 120"),
+        ("--bits 8 --metric l2", "from 12 to 120"),
         ("--bits 400", "got 400"),
         ("--nlist 541", "--nlist 541 is more than the 540 vectors"),
         ("--nlist 4 --nprobe 5", "--nprobe 5 is more than the 4 lists"),

@@ -29,6 +29,7 @@ def test_it_reports_settings_bytes_and_balance(succeed, saved):
     assert 0.7 < facts["error_rise"] < 1.3
     text = succeed("info", path)
     assert all(word in text for word in ["Coding error", "all correct", "600 of d=12", "4 of code", *index.settings])
+    assert "2.7 bits a dimension" in text
 
 
 def test_it_names_the_wrappers(succeed, saved):

@@ -34,12 +34,14 @@ def measured(out):
     return float(re.search(r"Measured recall \d+@\d+: ([\d.]+)", out)[1])
 
 
-@pytest.mark.parametrize(("metric", "target", "k"), [("ip", 0.8, 10), ("l2", 0.6, 1), ("cosine", 0.7, 10)])
+@pytest.mark.parametrize(("metric", "target", "k"), [("ip", 0.97, 10), ("l2", 0.6, 1), ("cosine", 0.7, 10)])
 def test_new_queries_get_the_recall_that_was_measured(build, data, metric, target, k):
     xb, xq = data
     index, out = build(xb, "--recall", target, "--metric", metric, "-k", k)
-    assert target <= measured(out) < target + 0.1
-    assert recall(index.search(xq, k)[1], xb, xq, metric) == pytest.approx(measured(out), abs=0.08 / k**0.5)
+    assert target <= measured(out) < 1 - (1 - target) / 2
+    assert recall(index.search(xq, k)[1], xb, xq, metric) == pytest.approx(
+        measured(out), abs=0.15 * ((1 - target) / k) ** 0.5
+    )
     assert f"nprobe={index.nprobe} of 16" in out
     assert "RFlat" not in out
 
@@ -71,8 +73,8 @@ def test_copies_of_a_vector_are_as_good_as_it(build, data):
 
 
 def test_a_size_that_falls_short_on_the_whole_file_gives_way_to_a_larger(build, data, monkeypatch):
-    honest = HeldOut.try_codes
-    monkeypatch.setattr(HeldOut, "try_codes", lambda *arguments: 1 - (1 - honest(*arguments)) / 3)
+    honest = HeldOut.recall
+    monkeypatch.setattr(HeldOut, "recall", lambda *arguments: 1 - (1 - honest(*arguments)) / 3)
     _, out = build(data[0], "--recall", 0.7)
     assert measured(out) >= 0.7
     assert "RFlat" not in out

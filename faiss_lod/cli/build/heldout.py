@@ -69,14 +69,19 @@ class HeldOut:
                 yield self._normalized(chunk, copy=False)
                 bar.update(len(chunk))
 
-    def try_codes(self, trained: Any) -> float:
-        """The recall that an empty index would have with all lists probed."""
+    def with_neighbours(self, trained: Any) -> Any:
+        """A copy of an empty index that holds just the near neighbours."""
+        trial, rows = faiss.clone_index(trained), self._neighbour_rows
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # these vectors are no fair sample, and the real ones follow
-                (trial := faiss.clone_index(trained)).add(self._truth.database)
+                trial.add_with_ids(self._truth.database, np.arange(len(rows)))
         except ValueError as error:
-            raise in_file(error, self._source.vectors, self._neighbour_rows) from error
+            raise in_file(error, self._source.vectors, rows) from error
+        return trial
+
+    def recall(self, trial: Any) -> float:
+        """Of such a copy, with all lists probed."""
         found = _search_all(trial, self.queries, self.k)
         wanted = self._wanted(found)
         return float(shared_counts(found, wanted).sum() / (wanted >= 0).sum())

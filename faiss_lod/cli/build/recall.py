@@ -21,6 +21,7 @@ from .heldout import HeldOut
 
 # Of the neighbours that may be missed, the codes may lose this share, and the lists left unscanned the rest.
 _CODES_SHARE = 0.7
+_DEPTH_SHARE, _DEEPER = 0.1, 1.0
 _STANDARD_ERRORS = 2
 _RERANKED_BITS = 2  # for each dimension
 
@@ -67,7 +68,7 @@ class _Search:
         return None
 
     def must_reach(self, factory: str, remedy: str, *report: str) -> Built:
-        index, tuning = self._tuned(self._builder.trained(factory))
+        index, tuning = self._tuned(self._trial(factory)[0])
         if tuning.recall < self._target:
             raise CommandError(
                 f"--recall {self._target:g} is out of reach: {factory} gives {tuning.recall:.3f} at best; {remedy}"
@@ -78,8 +79,21 @@ class _Search:
         if factory not in self._trials:
             with stage(f"Trying {factory}"):
                 trained = self._builder.trained(factory)
-                self._trials[factory] = trained, self._held.try_codes(trained)
+                self._trials[factory] = trained, self._codes_recall(trained)
         return self._trials[factory]
+
+    def _codes_recall(self, trained: Any) -> float:
+        """Deepens the second stage where the usual one, which suits usual recalls, loses too much for this one."""
+        trial, inverted = self._held.with_neighbours(trained), faiss.extract_index_ivf(trained)
+        usual = self._held.recall(trial)
+        if inverted.settings["codec"] != "trellis":
+            return usual
+        faiss.extract_index_ivf(trial).depth = depth = inverted.depth + _DEEPER
+        deeper = self._held.recall(trial)
+        if deeper - usual <= _DEPTH_SHARE * (1 - self._aim):
+            return usual
+        inverted.depth = depth
+        return deeper
 
     def _tuned(self, trained: Any) -> tuple[Any, Tuning]:
         self._builder.release_sample()
@@ -91,8 +105,9 @@ class _Search:
     def _built(self, index: Any, factory: str, tuning: Tuning, *report: str) -> Built:
         inverted, held = faiss.extract_index_ivf(index), self._held
         settings = [
-            f"{inverted.code_size} bytes of code",
+            f"{inverted.code_size} bytes of {inverted.settings['codec']} code",
             f"nprobe={tuning.nprobe} of {inverted.nlist} lists",
+            *([f"depth={inverted.depth:.3g}"] if inverted.settings["codec"] == "trellis" else []),
             *([] if tuning.k_factor is None else [f"k_factor={tuning.k_factor:g}"]),
         ]
         chosen = f"For a recall of {self._target:g}: {', '.join(settings)}"
