@@ -1,6 +1,6 @@
-"""The share of the true top 10 in the lists probed, against the share of the vectors scanned.
+"""The share of the vectors that must be scanned for the probed lists to hold a share of the true top 10.
 
-The three rules are the index's. Balanced lists and spilling are not in it; this shows what they would give.
+The four rules are the index's. Balanced lists and SOAR's spilling are not in it; this shows what they would give.
 """
 
 from __future__ import annotations
@@ -16,21 +16,18 @@ from faiss_lod._routing.partition import Partition
 
 from . import report, sets
 
-SHARES = (0.01, 0.03, 0.1)
+RECALLS = (0.9, 0.95, 0.99)
 CANDIDATES = 8
 
 
 def reach(data: sets.DataSet, partition: Partition, *assignments: np.ndarray) -> str:
-    """A list that the budget ends in counts by the part that fits. A spilled vector is scanned twice."""
+    """At the least nprobe that reaches each recall. A spilled vector is scanned twice."""
     nlist = len(partition.centres)
     probes = partition.route(data.reported.xq, nlist, is_l2=False)
     sizes = np.bincount(np.concatenate(assignments), minlength=nlist)[probes]
     ranks = [np.take_along_axis(np.argsort(probes), lists[data.reported.truth()], 1) for lists in assignments]
-    found = []
-    for share in SHARES:
-        covered = np.clip((share * len(data.xb) - sizes.cumsum(1) + sizes) / np.maximum(sizes, 1), 0, 1)
-        found.append(np.take_along_axis(covered, np.min(ranks, 0), 1).mean())
-    return " ".join(f"{value:.2f}" for value in found)
+    lasts = np.quantile(np.min(ranks, 0), RECALLS, method="higher")
+    return " ".join(f"{100 * sizes[:, : last + 1].sum(1).mean() / len(data.xb):.0f}" for last in lasts)
 
 
 def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray]:
@@ -59,13 +56,18 @@ def measure(data: sets.DataSet) -> dict[str, Any]:
     partition = router.cluster(x, max(data.nlist, 50), parameters)
     lists, squared_norms = partition.nearest(x), row_dots(x, x) * partition.unit**2
     residual_norms = np.linalg.norm(partition.internal(x) - partition.centres[lists], axis=1)
+    direction, spread = (
+        rules.by_direction(partition, squared_norms, lists),
+        rules.by_spread(partition, residual_norms, lists),
+    )
+    adaptive = rules.only_for_like_queries(spread, x[:: len(x) // 2048 + 1])
+    usual = direction if rules.has_equal_norms(squared_norms) else adaptive
+    ranked = {"centre": partition, "direction": direction, "spread": spread, "adaptive": adaptive}
     return {
         "set": data.name,
-        "centre": reach(data, partition, lists),
-        "direction": reach(data, rules.by_direction(partition, squared_norms, lists), lists),
-        "spread": reach(data, rules.by_spread(partition, residual_norms, lists), lists),
+        **{name: reach(data, rule, lists) for name, rule in ranked.items()},
         "centre, balanced": reach(data, *balanced(partition, x)),
-        "centre, spilled": reach(data, partition, lists, second_lists(partition, x)),
+        "SOAR": reach(data, usual, lists, second_lists(partition, x)),
     }
 
 
@@ -73,7 +75,7 @@ def main() -> None:
     arguments = sets.parser(__doc__, ["glove", "glove-raw", "minilm", "gpt2", "movielens"]).parse_args()
     rows = [measure(sets.load(name, arguments).under(sets.IP)) for name in arguments.sets]
     report.save_json(arguments.out, "routing", rows)
-    print("Found with", ", ".join(f"{share:.0%}" for share in SHARES), "scanned:")
+    print("Percent scanned for recalls of", ", ".join(map(str, RECALLS)))
     report.print_table(rows)
 
 

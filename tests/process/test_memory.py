@@ -86,6 +86,14 @@ def test_memory_is_flat_over_cycles_of_add_remove_and_load(isolated):
     isolated(churn)
 
 
+def spare_heap():
+    """Takes up what the heap has free, from which a call could otherwise serve itself."""
+    ballast, start = [], memory("VmSize")
+    while memory("VmSize") < start + MB / 4:
+        ballast.append(bytearray(60_000))
+    return ballast
+
+
 def run_out_of_memory(factory):
     index, x = filled(factory)
     many, ids = np.tile(x, (20, 1)), np.arange(20 * len(x)) + 2**40
@@ -100,11 +108,11 @@ def run_out_of_memory(factory):
         (index, lambda: index.range_search(x[:16], -1e9)),
         (index, lambda: index.remove_ids(ids)),
         (index, lambda: index.merge_from(other)),
-        (untrained, lambda: untrained.train(many[:4000])),  # last, as it leaves the heap with room to spare
+        (untrained, lambda: untrained.train(many[:4000])),
     ]
     refusals = [0] * len(calls)
     for number, (subject, call) in enumerate(calls):
-        before = pickle.dumps((subject, other))
+        before, _ballast = pickle.dumps((subject, other)), spare_heap()
         while True:  # each time, the call gets further before it fails
             try:
                 with room_for(int(MB / 4 * 1.7 ** refusals[number])):
