@@ -84,6 +84,9 @@ typedef struct {
  * chunk's direction i. `first_bit` counts from LOD_CODE_MARGIN bytes before the code. */
 typedef struct {
     uint8_t weights[LOD_CHUNK];
+    /* For byte shuffles: bit i is masks[i] of byte owners[i], counted from that of first_bit. A weight is
+     * negated where its mask, as a signed byte, is negative. */
+    uint8_t owners[LOD_CHUNK], masks[LOD_CHUNK], signed_weights[LOD_CHUNK];
     uint32_t first_bit;
 } lod_piece;
 

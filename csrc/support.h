@@ -37,7 +37,13 @@
 #define LOD_INLINE static inline __attribute__((always_inline))
 #define LOD_TARGET(features) __attribute__((target(features)))
 #define LOD_UNROLL _Pragma("GCC unroll 4")
-#define LOD_PREFETCH(address) __builtin_prefetch(address)
+/* Without the empty statement, GCC takes a function that only prefetches to have no effect, and drops its
+ * calls. */
+#define LOD_PREFETCH(address)                                                                                \
+    __extension__({                                                                                          \
+        __builtin_prefetch(address);                                                                         \
+        __asm__ volatile("");                                                                                \
+    })
 #endif
 
 #define LOD_MIN(a, b) ((a) < (b) ? (a) : (b))

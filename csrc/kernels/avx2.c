@@ -192,8 +192,10 @@ AVX2 static void expand(const lod_trellis *given, const uint8_t *padded_code, in
     for (int chunk = 0, at = 0; chunk < lod_chunks(&trellis); chunk++, at += LOD_CHUNK) {
         __m256i indices = _mm256_setzero_si256();
         for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
-            __m256i is_set = bits_to_bytes(_mm256_set1_epi32((int)lod_piece_bits(padded_code, piece)));
-            indices = _mm256_or_si256(indices, _mm256_and_si256(is_set, load_bytes(piece->weights)));
+            __m256i bytes = _mm256_set1_epi64x((int64_t)lod_eight_bytes(padded_code + piece->first_bit / 8));
+            __m256i own = _mm256_and_si256(_mm256_shuffle_epi8(bytes, load_bytes(piece->owners)),
+                                           load_bytes(piece->masks));
+            indices = _mm256_or_si256(indices, _mm256_sign_epi8(load_bytes(piece->signed_weights), own));
         }
         uint32_t hidden =
             lod_hidden_bits((uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7)), &path);

@@ -5,6 +5,7 @@
 
 #define BATCH_BYTES (16 << 20)
 #define BATCH_QUERIES 2048
+#define USUAL_CANDIDATES 128
 #define FEWEST_LEADERS 6 /* the very best head is too often a lucky one to set the threshold */
 
 typedef struct {
@@ -16,7 +17,9 @@ typedef struct {
     lod_searcher *searchers;
     lod_probe *probes; /* [query][rank] */
     int *probe_counts, *round_ends, *list_ends;
-    lod_visit *visits, *visit_of_list;
+    lod_visit *visits;
+    lod_candidate *candidates;
+    int candidate_room, *rank_of_list;
     float *reranked;
     size_t scanned_lists, scanned_vectors;
 } workspace;
@@ -74,6 +77,7 @@ static int open_workspace(workspace *work, const lod_request *request, int64_t c
     int64_t most = (int64_t)LOD_MIN(BATCH_BYTES / query_bytes + 1, BATCH_QUERIES);
     int64_t batches = LOD_MAX((count + most - 1) / most, 1);
     work->batch = (int)((count + batches - 1) / batches);
+    work->candidate_room = model->has_second_stage ? LOD_MAX(work->batch * USUAL_CANDIDATES, work->limit) : 0;
     for (int round = 0; round < 2; round++) {
         lod_arena *arena = &work->arena;
         if (round && lod_arena_open(arena))
@@ -84,8 +88,9 @@ static int open_workspace(workspace *work, const lod_request *request, int64_t c
         work->reranked = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
         work->probes = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_probe));
         work->visits = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_visit));
-        work->visit_of_list =
-            lod_take(arena, model->has_second_stage ? (size_t)model->partition.nlist : 0, sizeof(lod_visit));
+        work->candidates = lod_take(arena, (size_t)work->candidate_room, sizeof(lod_candidate));
+        work->rank_of_list =
+            lod_take(arena, model->has_second_stage ? (size_t)model->partition.nlist : 0, sizeof(int));
         work->probe_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
         work->round_ends = lod_take(arena, (size_t)work->batch, sizeof(int));
         work->list_ends = lod_take(arena, (size_t)model->partition.nlist + 1, sizeof(int));
@@ -269,24 +274,61 @@ static void count_scans(workspace *work, int count) {
     work->scanned_lists = work->scanned_vectors = 0;
 }
 
-/* Returns whether all the candidates had room. */
-static int settle_candidates(lod_searcher *searcher, const lod_ranker *ranker) {
+/* A crowded query gives up its candidates, unless this is already its second try. */
+static void settle_candidates(lod_searcher *searcher, const lod_ranker *ranker, int is_last_try) {
     lod_follow_leaders(&searcher->top, &searcher->leaders, ranker, 1);
     lod_topk_prune(&searcher->top, ranker);
-    return !searcher->is_crowded && searcher->top.count <= searcher->top.k;
+    searcher->is_crowded |= searcher->top.count > searcher->top.k;
+    if (is_last_try)
+        lod_topk_settle(&searcher->top, ranker);
+    else if (searcher->is_crowded)
+        searcher->top.count = 0;
 }
 
-static void score_whole_codes(workspace *work, int query) {
-    lod_searcher *searcher = &work->searchers[query];
+/* Many queries' candidates are grouped by list, since a head is spread over its whole block. */
+static void score_candidates(workspace *work, int first, int end, int restores) {
+    int nlist = work->scanner.request->model->partition.nlist, *starts = work->list_ends, count = 0;
+    int is_grouped = end - first >= LOD_GROUP;
+    if (is_grouped) {
+        memset(starts, 0, ((size_t)nlist + 1) * sizeof *starts);
+        for (int query = first; query < end; query++)
+            for (int entry = 0; entry < work->searchers[query].top.count; entry++)
+                starts[(work->searchers[query].top.places[entry] >> 32) + 1]++;
+        for (int list = 0; list < nlist; list++)
+            starts[list + 1] += starts[list];
+    }
+    for (int query = first; query < end; query++) {
+        const lod_probe *probes = probes_of(work, query);
+        const lod_topk *top = &work->searchers[query].top;
+        /* Backward: where the stop dropped lists, it left copies of later ones that lack their weights. */
+        for (int rank = work->probe_counts[query] - 1; rank >= 0; rank--)
+            work->rank_of_list[probes[rank].list] = rank;
+        for (int entry = 0; entry < top->count; entry++, count++) {
+            const lod_probe *probe = probes + work->rank_of_list[top->places[entry] >> 32];
+            work->candidates[is_grouped ? starts[probe->list]++ : count] =
+                (lod_candidate){top->places[entry], query, entry, probe->base, probe->side_weight};
+        }
+    }
+    lod_finish(&work->scanner.finisher, work->searchers, work->candidates, count, restores);
+}
+
+static void score_whole_codes(workspace *work, int count, int is_last_try) {
     const lod_ranker *ranker = &work->scanner.ranker;
-    lod_topk_settle(&searcher->top, ranker);
-    /* The lists that the stop dropped have left copies of later ones behind, and those may lack their
-     * weights. */
-    const lod_probe *probes = probes_of(work, query);
-    for (int rank = work->probe_counts[query] - 1; rank >= 0; rank--)
-        work->visit_of_list[probes[rank].list] =
-            (lod_visit){searcher, probes[rank].base, probes[rank].side_weight};
-    lod_finish(&work->scanner.finisher, work->visit_of_list, &searcher->top, ranker, work->depth);
+    int restores = work->scanner.request->model->restorer.rows > 0;
+    for (int query = 0; query < count; query++)
+        settle_candidates(&work->searchers[query], ranker, is_last_try);
+    for (int first = 0, end = 0; first < count; first = end) {
+        for (int room = work->candidate_room; end < count && work->searchers[end].top.count <= room; end++)
+            room -= work->searchers[end].top.count;
+        score_candidates(work, first, end, 0);
+        for (int query = first; query < end; query++) {
+            work->searchers[query].top.k = work->depth;
+            if (restores)
+                lod_topk_settle(&work->searchers[query].top, ranker);
+        }
+        if (restores)
+            score_candidates(work, first, end, 1);
+    }
 }
 
 /* Without a second stage, the codes can put a squared distance below zero: rank by it, then clamp. */
@@ -308,8 +350,6 @@ static void report(workspace *work, int query, const batch_arrays *arrays) {
     const lod_ranker *ranker = &work->scanner.ranker;
     lod_topk *top = &work->searchers[query].top;
     int64_t number = work->searchers[query].number;
-    if (model->has_second_stage)
-        score_whole_codes(work, query);
     if (request->rows) {
         lod_topk_settle(top, ranker);
         lod_rerank(request, arrays->originals + number * request->rows->d, top, ranker, work->reranked);
@@ -331,7 +371,7 @@ static int search_crowded(workspace *roomy, const lod_request *request, int64_t 
     if (!roomy->arena.allocation && open_workspace(roomy, request, 1, NULL, 1))
         return -1;
     scan_batch(roomy, arrays->queries, number, 1, arrays->probes, -FLT_MAX);
-    settle_candidates(roomy->searchers, &roomy->scanner.ranker);
+    score_whole_codes(roomy, 1, 1);
     report(roomy, 0, arrays);
     return 0;
 }
@@ -346,9 +386,10 @@ int lod_search(const lod_request *request, const float *queries, int64_t count, 
         int batch = (int)LOD_MIN(count - first, work.batch);
         scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
         count_scans(&work, batch);
+        if (request->model->has_second_stage)
+            score_whole_codes(&work, batch, 0);
         for (int i = 0; !status && i < batch; i++)
-            if (!request->model->has_second_stage ||
-                settle_candidates(&work.searchers[i], &work.scanner.ranker))
+            if (!request->model->has_second_stage || !work.searchers[i].is_crowded)
                 report(&work, i, &arrays);
             else
                 status = search_crowded(&roomy, request, first + i, &arrays);

@@ -246,9 +246,17 @@ void lod_finisher_take(lod_finisher *finisher, lod_arena *arena);
 float lod_head_error(const lod_finisher *finisher, const float *rotated, const float *centre);
 /* One vector's final score. */
 float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t place);
-/* Replaces the scores in `top` by the final ones. `visits` has the query's visit to each list. */
-void lod_finish(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, const lod_ranker *ranker,
-                int k);
+/* An entry of a searcher's reservoir, with that searcher's visit to its list. */
+typedef struct {
+    uint64_t place;
+    int32_t searcher, entry;
+    float base, side_weight;
+} lod_candidate;
+
+/* Replaces their scores in the reservoirs by those of the whole codes. In a stretched space, only with
+ * `restores` is an L2 score the distance to the decoded vector. */
+void lod_finish(lod_finisher *finisher, lod_searcher *searchers, const lod_candidate *candidates, int count,
+                int restores);
 
 /* ---- stop.c ---- */
 

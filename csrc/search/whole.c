@@ -138,14 +138,19 @@ static void fetch(const lod_store *store, uint64_t place, uint8_t *padded_code) 
                   store->shape);
 }
 
-static void prefetch(const lod_store *store, uint64_t place) {
-    lod_prefetch_bytes(slot_of(store, place).head, lod_block_size(store->shape) + LOD_BLOCK);
+static void prefetch(const lod_finisher *finisher, const lod_searcher *searchers, const lod_candidate *next,
+                     int is_new_searcher) {
+    const lod_store *store = finisher->request->store;
+    lod_prefetch_bytes(slot_of(store, next->place).head, lod_block_size(store->shape) + LOD_BLOCK);
+    if (is_new_searcher)
+        lod_prefetch_bytes(searchers[next->searcher].rotated,
+                           (size_t)finisher->request->model->decoder.rows * sizeof(float));
 }
 
 /* No scan has touched the tails, so they come from far. Many at once wait for memory together. */
-static void prefetch_tails(const lod_store *store, const uint64_t *places, int count) {
+static void prefetch_tails(const lod_store *store, const lod_candidate *candidates, int count) {
     for (int i = 0; store->shape.tail && i < count; i++) {
-        const uint8_t *tail = slot_of(store, places[i]).tail;
+        const uint8_t *tail = slot_of(store, candidates[i].place).tail;
         lod_prefetch_bytes(tail, (size_t)store->shape.tail);
         LOD_PREFETCH(tail + store->shape.tail - 1);
     }
@@ -158,28 +163,22 @@ float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t p
 }
 
 /* A code is gathered a turn before it is read, since wide loads cannot be served from pending byte stores. */
-static void score_all(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, int restores) {
+void lod_finish(lod_finisher *finisher, lod_searcher *searchers, const lod_candidate *candidates, int count,
+                int restores) {
     const lod_store *store = finisher->request->store;
-    for (int i = -CODES_AHEAD; i < top->count; i++) {
-        if ((i + CODES_AHEAD) % TAILS_AHEAD == 0)
-            prefetch_tails(store, top->places + i + CODES_AHEAD,
-                           LOD_MIN(top->count - i - CODES_AHEAD, TAILS_AHEAD));
-        if (i + CODES_AHEAD < top->count)
-            prefetch(store, top->places[i + CODES_AHEAD]);
-        if (i + 1 >= 0 && i + 1 < top->count)
-            fetch(store, top->places[i + 1], finisher->codes[(i + 1) % 2]);
-        if (i >= 0)
-            top->scores[i] = score_code(finisher, &visits[top->places[i] >> 32], top->places[i],
-                                        finisher->codes[i % 2], restores);
-    }
-}
-
-void lod_finish(lod_finisher *finisher, const lod_visit *visits, lod_topk *top, const lod_ranker *ranker,
-                int k) {
-    score_all(finisher, visits, top, 0);
-    top->k = k;
-    if (finisher->request->model->restorer.rows) {
-        lod_topk_settle(top, ranker);
-        score_all(finisher, visits, top, 1);
+    for (int i = -CODES_AHEAD, ahead = 0; i < count; i++, ahead++) {
+        if (ahead % TAILS_AHEAD == 0 && ahead < count)
+            prefetch_tails(store, candidates + ahead, LOD_MIN(count - ahead, TAILS_AHEAD));
+        if (ahead < count)
+            prefetch(finisher, searchers, candidates + ahead,
+                     ahead && candidates[ahead].searcher != candidates[ahead - 1].searcher);
+        if (i + 1 >= 0 && i + 1 < count)
+            fetch(store, candidates[i + 1].place, finisher->codes[(i + 1) % 2]);
+        if (i < 0)
+            continue;
+        lod_candidate own = candidates[i];
+        lod_visit visit = {searchers + own.searcher, own.base, own.side_weight};
+        visit.searcher->top.scores[own.entry] =
+            score_code(finisher, &visit, own.place, finisher->codes[i % 2], restores);
     }
 }
