@@ -25,7 +25,7 @@ from .peers.stock import FaissPeer, stock_codes
 from .timing import interleaved, threads
 
 WIDE_LISTS, WIDE_NPROBE, WIDE_BYTES = 256, 16, (96, 64)  # the first size that needs no padding for FastScan
-WIDE_RECALLS = {"minilm-d1536": 0.0, "minilm-d3072": 0.0, "resnet": 0.0}  # those of version 0.1.0
+WIDE_RECALLS = {"minilm-d1536": 0.804, "minilm-d3072": 0.800, "resnet": 0.827}  # those of version 0.1.0
 NOISE = 0.005
 SHORT_LIST, MANY_LISTS = 60, 4096
 LARGE_LISTS, GRAPH_LISTS, SHORT_K_MEANS = 1024, 16_384, {"niter": 3, "max_points_per_centroid": 39}

@@ -17,6 +17,9 @@ def ids_by_list(index):
 
 @pytest.fixture
 def merged(trained, xb, tmp_path):
+    if not hasattr(faiss, "OnDiskInvertedLists"):
+        pytest.skip("FAISS has no lists on disk on Windows")
+
     def make(description=OURS, shift_ids=False, target=None):
         paths = []
         for rows in np.split(np.arange(1000), [300, 300, 900]):  # one part is empty
