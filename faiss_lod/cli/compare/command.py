@@ -16,7 +16,7 @@ from ..output import progress, show, show_json, stage
 from ..plan import make_plan, training_size
 from ..truth import Truth
 from . import plot
-from .contenders import Contender, Workshop
+from .contenders import Contender, Workshop, batches_through_blas
 from .measure import Point, measure
 from .report import Comparison, Entry, as_json, as_lines
 from .sizing import Sizing
@@ -28,6 +28,7 @@ _DEPTH = 10
 _MOST_VECTORS_FOR_SIZES = 100_000
 
 
+@batches_through_blas()
 def run(arguments: argparse.Namespace) -> None:
     kernel = faiss_lod.kernel()
     _check_flags(arguments)

@@ -1,6 +1,8 @@
 """The indexes of a comparison, each set up as a careful user would."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import faiss
@@ -16,6 +18,18 @@ from .families import Family, families
 _OPQ_ROUNDS = 10
 _OPQ_FIRST_KMEANS_ROUNDS = 10
 _OPQ_VECTORS = 20_000
+_BLAS_THRESHOLD = 256  # rows times dimensions
+
+
+@contextmanager
+def batches_through_blas() -> Iterator[None]:
+    """Recent FAISS leaves BLAS out in few dimensions, which slows the stock indexes' training and coarse search."""
+    usual = faiss.cvar.distance_compute_blas_threshold
+    faiss.cvar.distance_compute_blas_threshold = min(usual, _BLAS_THRESHOLD)
+    try:
+        yield
+    finally:
+        faiss.cvar.distance_compute_blas_threshold = usual
 
 
 @dataclass(frozen=True)

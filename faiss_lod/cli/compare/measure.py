@@ -2,8 +2,6 @@
 
 import statistics
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import faiss
@@ -17,7 +15,6 @@ _BRIEF_ROUNDS = 1
 # A shorter timing is mostly noise, so a fast batch is repeated.
 _SHORTEST_SECONDS = 0.1
 _LONGEST_SECONDS = 20  # after which no round starts
-_BLAS_THRESHOLD = 2000  # queries times dimensions
 
 
 @dataclass(frozen=True)
@@ -31,18 +28,6 @@ class Point:
     scanned: float
 
 
-@contextmanager
-def _batches_through_blas() -> Iterator[None]:
-    """Recent FAISS leaves BLAS out of the coarse search in few dimensions, which would slow the stock indexes."""
-    usual = faiss.cvar.distance_compute_blas_threshold
-    faiss.cvar.distance_compute_blas_threshold = min(usual, _BLAS_THRESHOLD)
-    try:
-        yield
-    finally:
-        faiss.cvar.distance_compute_blas_threshold = usual
-
-
-@_batches_through_blas()
 def measure(settings: list[tuple[Contender, int]], truth: Truth, depth: int, *, brief: bool = False) -> list[Point]:
     """One point for each contender, at its nprobe."""
     queries, k = truth.queries, truth.k
