@@ -65,10 +65,12 @@ class Accuracy:
             cosines[part] = np.einsum("ij,ij->i", missed, toward) / np.where(lengths > 0, lengths, 1)
 
         # Copies, such as zero rows, would make a list look better than it is for any other vector.
-        kept = np.unique(np.stack([errors, residuals]), axis=1, return_index=True)[1]
+        _, kept, copies = np.unique(np.stack([errors, residuals]), axis=1, return_index=True, return_counts=True)
         kept = kept[np.bincount(owners[kept])[owners[kept]] >= FEWEST_ROWS]
         if len(kept) < SMALLEST_SAMPLE:
-            return None
+            if copies.min() < FEWEST_ROWS or sizes[sizes < FEWEST_ROWS].any():
+                return None
+            kept = np.arange(len(chosen))  # the sample promises that no other vectors will come
         owners, errors, residuals, cosines = owners[kept], errors[kept], residuals[kept], cosines[kept]
         floor = max(float(np.median(errors)) / 20, float(np.quantile(errors, 0.99)) / 1e4, 1e-10)
         logs, counts = np.log(errors + floor), np.bincount(owners, minlength=len(sizes))

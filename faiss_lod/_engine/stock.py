@@ -34,7 +34,7 @@ def check_stock(name: str, index: Any, d: int) -> None:
 
 
 def save_stock(writer: Writer, label: str, index: Any) -> str:
-    if writer.carried is not None and not index.ntotal:  # FAISS cannot read back every empty index
+    if writer.carried is not None and not index.is_trained:  # FAISS cannot read back every untrained index
         with suppress(RuntimeError):  # nor clone every one
             writer.carried[name := f"carried {len(writer.carried)}"] = faiss.clone_index(index)
             return name

@@ -59,6 +59,12 @@ def test_a_late_change_is_noticed_after_many_vectors_that_fit():
     assert "latest" in str(said.message)
 
 
+def test_a_sample_of_nothing_but_copies_fits_only_those():
+    index = index_of(np.zeros((500, 24), np.float32))
+    assert not warnings_of(index, np.zeros((500, 24), np.float32), 100)
+    assert len(warnings_of(index, TOPICS, 1000)) == 1
+
+
 def test_shards_warn_once_between_them():
     shards = faiss.IndexShards(24)
     for _ in range(3):

@@ -13,7 +13,7 @@ import faiss
 import numpy as np
 import pytest
 from faiss.contrib import inspect_tools
-from hypothesis import Phase, event, given, settings
+from hypothesis import Phase, event, given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -268,6 +268,10 @@ def _trained(description, metric):
 @given(description=DESCRIPTIONS, metric=st.integers(0, 1), steps=st.lists(STEPS, min_size=10, max_size=30))
 def test_a_program_that_runs_on_stock_runs_on_ours(tmp_path, description, metric, steps):
     metric = faiss.METRIC_L2 if "IMI" in description else metric
+    try:
+        faiss.index_factory(8, description.format("PQ"), metric)
+    except RuntimeError:  # older FAISS cannot parse brackets behind an id map
+        reject()
     stock, ours = (Program(description, codec, metric, tmp_path) for codec in ("PQ", "LODMSQ"))
     first = ("add_with_ids", X[:45], 0) if "IDMap" in description else ("add", X[:90])
     for name, *arguments in [first, *steps]:

@@ -73,7 +73,12 @@ def churn():
             index.add_with_ids(x, ids)
             assert index.remove_ids(ids) == len(x)
 
+        def replace_one(number, index=index, x=x):
+            index.add_with_ids(x[number % len(x)][None], np.array([-2 - number]))
+            index.remove_ids(faiss.IDSelectorBatch(np.array([-2 - number + 50])))
+
         assert_flat(cycle, 100)
+        assert_flat(replace_one, 10_000)
         assert_flat(lambda n, index=index: faiss.clone_index(index), 60)
         gc.collect()
         gc.disable()

@@ -84,6 +84,8 @@ def _match(pattern: re.Pattern[str], text: str, expected: str) -> re.Match[str]:
 def _stock_part(text: str, d: int, metric: int, ending: str = "") -> Any:
     if fatal := _FATAL.search(text):
         raise BadArgument(f"{fatal[0]!r} is out of range there")
+    if (lattice := re.search("ZnLattice([0-9]+)", text)) and int(lattice[1]) > d:  # as fatal, in older releases
+        raise BadArgument(f"{lattice[1]} subspaces do not fit in {d} dimensions")
     if is_ours(text):
         raise BadArgument("LODMSQ can stand only once, and outside brackets, since FAISS's C++ cannot call it")
     try:

@@ -39,7 +39,7 @@ def chain(index):
         "L2norm,PCAR128,IVF64,{}16,Refine(SQ8)",
         "IVF64,{}25,Refine(SQfp16)",
         "OPQ16,IDMap,L2norm,IVF64,{}16",
-        "RR,IVF1k,{}16,RFlat,IDMap2",
+        "RR,IVF64,{}16,RFlat,IDMap2",
         "IVF64,{}16,Refine(SQ8),RFlat",
     ],
 )
