@@ -72,7 +72,7 @@ typedef struct {
     /* With a likeness above -1, only a query with at least that cosine to some centre gets the spreads. */
     float likeness;
     const float *inverse_norms; /* of the centres about the true zero */
-    /* A query within a list's radius first probes the list that would store it. NULL for never. */
+    /* A query within a list's radius always probes the list that would store it. NULL for never. */
     const float *radii;
     const float *home_offsets; /* half_norms + unit * origin.c */
     float largest_norm, largest_gain;

@@ -104,18 +104,17 @@ static int32_t home_of(const lod_kernel *kernel, const lod_partition *partition,
     return home >= 0 && nearest <= partition->radii[home] * partition->radii[home] ? home : -1;
 }
 
-/* Only a vector that outscores the best list's mean can be its own answer. */
-static void put_home_first(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
-                           int32_t home, lod_probe *probes, int count) {
+/* In place of the last list. Only a vector that outscores the best list's mean can be its own answer. */
+static void include_home(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
+                         int32_t home, lod_probe *probes, int count) {
     double norm = query->scale * LOD_SHORT_NORM * query->gain * partition->unit;
     if (norm * norm < query->offset + probes[0].base * query->gain)
         return;
-    int rank = 0;
-    while (rank < count - 1 && probes[rank].list != home)
-        rank++;
-    memmove(probes + 1, probes, (size_t)rank * sizeof *probes);
-    probes[0].list = home;
-    probes[0].base = lod_base(kernel, partition, 0, query->values, home);
+    for (int rank = 0; rank < count; rank++)
+        if (probes[rank].list == home)
+            return;
+    probes[count - 1].list = home;
+    probes[count - 1].base = lod_base(kernel, partition, 0, query->values, home);
 }
 
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
@@ -162,8 +161,8 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
         int32_t list = (int32_t)(ranked[i] & INT32_MAX);
         probes[i] = (lod_probe){list, router->bases[list], router->merits[list], 0};
     }
-    if (home >= 0 && count && probes[0].list != home)
-        put_home_first(kernel, partition, query, home, probes, count);
+    if (home >= 0 && count)
+        include_home(kernel, partition, query, home, probes, count);
     return count;
 }
 

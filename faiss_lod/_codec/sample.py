@@ -15,7 +15,7 @@ from . import split
 from .spectrum import principal_axes
 
 CODEBOOK_VECTORS = 20_000
-ENOUGH_VECTORS = 5  # of full weight, for each dimension
+ENOUGH_VECTORS = 2  # of full weight, for each dimension
 STANDING_OUT = 1.25
 STRAY = 3  # times the length that nine in ten residuals stay within
 COMMON_DIRECTIONS = 256  # in wide vectors, all beyond these are taken to be equally rare

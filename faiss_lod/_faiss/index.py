@@ -65,7 +65,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         routing: "centre" probes by q·c, "direction" by the centre's direction times the list's typical norm,
             "spread" by q·c plus three standard deviations of the list, and "adaptive" by spread only for queries
             that resemble the data. Those two need a flat quantizer. With "adaptive" or None, such a query also
-            probes first the list that would store it. The quantizer's own ranking then differs from the index's.
+            probes the list that would store it. The quantizer's own ranking then differs from the index's.
         stretch: The power of the queries' second moment by which space is stretched before quantizing.
         lod, msq, rotate: Set to False to leave out the split, the scale or the rotation.
         paper: The algorithm of Wu et al. (2019) exactly, without our changes to it.

@@ -33,7 +33,7 @@ class Partition:
     spreads: np.ndarray | None = None  # (nlist,) float32; and adds ‖q‖ * spread
     handicaps: np.ndarray | None = None  # (nlist,) float32; and takes off ‖q‖ * handicap
     likeness: float = -1.0  # the cosine with some centre that a query needs for the spreads to count
-    radii: np.ndarray | None = None  # (nlist,) float32; a query within one first probes the list that would store it
+    radii: np.ndarray | None = None  # (nlist,) float32; a query within one also probes the list that would store it
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)

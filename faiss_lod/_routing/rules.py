@@ -11,7 +11,8 @@ from .partition import Partition
 
 DEVIATIONS = 3  # about where the largest of a thousand normal values lies
 UNLIKE = 0.01  # the share of the data's own vectors that would count as unlike the data
-HOME_RADIUS = 1.5  # times a list's longest residual in the sample
+WELL_KNOWN = 100  # vectors of a list, for its longest to say how far it reaches
+HOME_RADIUS = 1.15  # times a list's longest residual in the sample
 NEARLY_EMPTY = 0.1  # of the mean size
 
 
@@ -50,12 +51,12 @@ def only_for_like_queries(partition: Partition, x: np.ndarray) -> Partition:
 
 
 def guarded(partition: Partition, residual_norms: np.ndarray, lists: np.ndarray) -> Partition:
-    """Lets a stored vector find its own list first, and holds nearly empty lists back: their centres lie far
+    """Lets a stored vector find its own list, and holds nearly empty lists back: their centres lie far
     out, and so score well, but there is little behind them."""
     nlist, d = partition.centres.shape
     sizes, longest = np.bincount(lists, minlength=nlist), np.zeros(nlist)
     np.maximum.at(longest, lists, residual_norms)
-    radii = HOME_RADIUS * np.maximum(longest, np.quantile(residual_norms, 0.99))
+    radii = HOME_RADIUS * np.maximum(longest, np.quantile(residual_norms, 0.99) * (sizes < WELL_KNOWN))
     emptiness = np.maximum(1 - sizes / (NEARLY_EMPTY * sizes.mean()), 0)
     handicaps = DEVIATIONS * np.median(residual_norms) / np.sqrt(d) * emptiness
     return dataclasses.replace(

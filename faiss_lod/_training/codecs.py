@@ -24,6 +24,8 @@ from .._codec.trellis.training import Axes, TrellisCode, wanted_fine_scale_bits
 # A product code whose rough error is more than this many times the trellis code's cannot catch up.
 HOPELESS = 1.1
 TELLING_AXES = 2  # times that, where an average error says little
+# Where few directions can be coded, queries may care more for the strongest than their variance says.
+FEW_BYTES, FAVOUR = 32, 1.5
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
 ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
@@ -89,7 +91,7 @@ class Drafting:
         coarse = self.choices.uq_bits or (8 if wanted > 7.5 and size > 3 and self.choices.head != 1 else 4)
         return coarse, int(np.clip(round(wanted - coarse), 0, min(8, size // 2)))
 
-    def _trellis(self) -> Draft:
+    def _trellis(self, favour: float = 1) -> Draft:
         lesson, size, head = self.lesson, self.budget.code_size, self.choices.head
         side_bits, fine_side_bits = self._scalar_bits()
         count = 8 * size - side_bits
@@ -100,7 +102,7 @@ class Drafting:
             fine_side_bits = min(fine_side_bits, 8 * (size - head))
             fine_scale_bits *= fine_scale_bits + fine_side_bits <= 8 * (size - head)
         fine_bits = fine_scale_bits + fine_side_bits
-        axes = Axes.of(lesson, count - fine_bits)
+        axes = Axes.of(lesson, count - fine_bits, favour)
         code = TrellisCode.train(lesson, axes)
         heads = range(head, head + 1) if head else range(side_bits // 8 + 1, size - -(-fine_bits // 8) + 1)
         head, depth = fastest_layering(self.sample, lesson, code, self.queries, side_bits, heads)
@@ -128,4 +130,6 @@ class Drafting:
         allowed = HOPELESS * trellis.fitted.distortion
         own_axes = TELLING_AXES if 8 * count >= lesson.d and _has_telling_axes(lesson) else 1
         hopeful = [rough for rough in rivals if rough.distortion < allowed * (own_axes if rough.basis is None else 1)]
-        return [trellis, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]
+        is_sparing = self.budget.code_size <= min(FEW_BYTES, lesson.d / 16)
+        favouring = [self._trellis(FAVOUR)] if is_sparing else []
+        return [trellis, *favouring, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]

@@ -43,7 +43,7 @@ def with_short_centres(sample: Sample) -> Sample:
 
 
 def routed(sample: Sample, rule: str | None, is_guarded: bool) -> Partition:
-    """`is_guarded` adds what holds under every rule: the home list comes first, and a nearly empty one late."""
+    """`is_guarded` adds what holds under every rule: the home list is probed, and a nearly empty one comes late."""
     partition, lists = sample.partition, sample.lists
     if rule == "direction":
         partition = rules.by_direction(partition, sample.squared_norms, lists)

@@ -140,7 +140,13 @@ class _Trials:
         def attempt(candidates: list[Candidate]) -> None:
             nonlocal best, hits
             for candidate in candidates:
-                if is_clear_gain(found := self._hits(candidate), hits):
+                found = self._hits(candidate)
+                # A model with no second stage is the faster, and so wins a tie.
+                is_faster = not self.sample.is_l2 and (best.choices.codec, candidate.choices.codec) == (
+                    "trellis",
+                    "product",
+                )
+                if not is_clear_gain(hits, found) if is_faster else is_clear_gain(found, hits):
                     best, hits = candidate, found
 
         attempt(rivals)

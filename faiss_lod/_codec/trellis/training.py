@@ -40,9 +40,10 @@ class Axes(NamedTuple):
     distortion: float
 
     @classmethod
-    def of(cls, lesson: Lesson, count: int) -> Axes:
+    def of(cls, lesson: Lesson, count: int, favour: float = 1) -> Axes:
+        """A `favour` above one gives the strong directions more bits than the least error would."""
         variances = lesson.spectrum.variances
-        bits = share_bits(variances, count)
+        bits = share_bits(variances**favour, count)
         variances = variances[: len(bits)]
         # Equal bits mean like variances, except at the limit. Mixing unlike ones would give the weaker
         # more error than its own variance, and queries can be huge there.
