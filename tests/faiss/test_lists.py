@@ -16,10 +16,13 @@ def ids_by_list(index):
 
 
 @pytest.fixture
-def merged(trained, xb, tmp_path):
+def lists_on_disk():
     if not hasattr(faiss, "OnDiskInvertedLists"):
         pytest.skip("FAISS has no lists on disk on Windows")
 
+
+@pytest.fixture
+def merged(lists_on_disk, trained, xb, tmp_path):
     def make(description=OURS, shift_ids=False, target=None):
         paths = []
         for rows in np.split(np.arange(1000), [300, 300, 900]):  # one part is empty
@@ -63,7 +66,7 @@ def test_lists_merged_on_disk_stay_there_until_they_are_changed(merged, filled, 
     assert (tmp_path / "whole").read_bytes() == saved
 
 
-def test_a_merge_on_disk_holds_few_lists_at_a_time(trained, xb, tmp_path, monkeypatch):
+def test_a_merge_on_disk_holds_few_lists_at_a_time(lists_on_disk, trained, xb, tmp_path, monkeypatch):
     monkeypatch.setattr("faiss_lod._native.lists.CHUNK_BYTES", 1 << 16)
     part, paths = trained("IVF24,LODMSQ16x4"), [str(tmp_path / f"part{n}") for n in range(8)]
     part.add(np.tile(xb, (50, 1)))

@@ -21,7 +21,7 @@ def test_parameters_reach_their_parts(index):
     assert (ivf.max_codes, quantizer.hnsw.efSearch) == (0, 44)
 
 
-@pytest.mark.parametrize("text", ["depth=3", "nprobe", "nprobe=many"])
+@pytest.mark.parametrize("text", ["height=3", "nprobe", "nprobe=many"])
 def test_an_unknown_or_malformed_parameter_is_a_runtime_error(index, text):
     with pytest.raises(RuntimeError, match="could not"):
         faiss.ParameterSpace().set_index_parameters(index, text)
