@@ -26,6 +26,7 @@ from .trials import Settings, Trials
 
 DEEPEST_K_FACTOR = 256
 DEPTH_SHARES = (0.85, 0.7, 0.5, 0)  # of the depth that training chose
+SOMEWHAT_DEEPER = 1.25
 DEEPER = 2  # times it, for a target that is out of reach otherwise
 FEWEST_TO_FIT, MOST_TO_FIT = 200, 2000  # queries
 STOP_ROOM = 1.4  # times the lists that do without a stop
@@ -154,7 +155,7 @@ def _with_stop(trials: Trials, worth: np.ndarray, settings: Settings, target: fl
 def _fastest(
     trials: Trials, layer: Layer, k_factors: list[float | None], depth: float | None, target: float, most: int
 ) -> Settings | None:
-    """Settles the k_factor, then tries shallower second stages, each with and without a stop."""
+    """Settles the k_factor, then tries other depths of the second stage, each with and without a stop."""
     if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
         return None
     best = trials.fastest(candidates)
@@ -167,6 +168,9 @@ def _fastest(
         if (shallower := trials.fewest_probes(start, target, min(2 * best.nprobe, most))) is None:
             break
         candidates.append(shallower)
+    if usual and not depth:  # near the most that the codes can give, a deeper one saves many lists
+        deeper = Settings(1, best.k_factor, round(SOMEWHAT_DEEPER * usual, 2))
+        candidates += filter(None, [trials.fewest_probes(deeper, target, best.nprobe)])
     engine, widest = engine_of(layer), min(round(STOP_ROOM * best.nprobe), most)
     if engine is not None and best.nprobe > FIRST_STOP:
         trials.prepare(best)

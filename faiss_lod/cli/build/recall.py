@@ -21,7 +21,7 @@ from .heldout import HeldOut
 
 # Of the neighbours that may be missed, the codes may lose this share, and the lists left unscanned the rest.
 _CODES_SHARE = 0.7
-_DEPTH_SHARE, _DEEPER = 0.1, 1.0
+_DEEPER = 0.7
 _STANDARD_ERRORS = 2
 _RERANKED_BITS = 2  # for each dimension
 
@@ -83,17 +83,10 @@ class _Search:
         return self._trials[factory]
 
     def _codes_recall(self, trained: Any) -> float:
-        """Deepens the second stage where the usual one, which suits usual recalls, loses too much for this one."""
-        trial, inverted = self._held.with_neighbours(trained), faiss.extract_index_ivf(trained)
-        usual = self._held.recall(trial)
-        if inverted.settings["codec"] != "trellis":
-            return usual
-        faiss.extract_index_ivf(trial).depth = depth = inverted.depth + _DEEPER
-        deeper = self._held.recall(trial)
-        if deeper - usual <= _DEPTH_SHARE * (1 - self._aim):
-            return usual
-        inverted.depth = depth
-        return deeper
+        """With a deeper second stage than usual, which `tune` will choose if it is needed."""
+        trial = self._held.with_neighbours(trained)
+        faiss.extract_index_ivf(trial).depth += _DEEPER
+        return self._held.recall(trial)
 
     def _tuned(self, trained: Any) -> tuple[Any, Tuning]:
         self._builder.release_sample()
@@ -106,7 +99,7 @@ class _Search:
         inverted, held = faiss.extract_index_ivf(index), self._held
         settings = [
             f"{inverted.code_size} bytes of {inverted.settings['codec']} code",
-            f"nprobe={tuning.nprobe} of {inverted.nlist} lists",
+            f"nprobe={tuning.nprobe} of {inverted.nlist} lists" + " with a fitted stop" * bool(tuning.stop),
             *([f"depth={inverted.depth:.3g}"] if inverted.settings["codec"] == "trellis" else []),
             *([] if tuning.k_factor is None else [f"k_factor={tuning.k_factor:g}"]),
         ]
