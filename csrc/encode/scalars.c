@@ -19,15 +19,19 @@ static uint32_t nearest_level(const float *levels, float scale) {
     return nearest;
 }
 
-static int is_far_from_levels(const float *levels, float scale) {
+static int is_far_from_levels(const lod_model *model, const float *levels, float scale) {
+    /* Under L2 short residuals matter as much as long ones, and a trellis code fits only near its level. */
+    if (model->is_l2 && model->trellis.count &&
+        fabsf(levels[nearest_level(levels, scale)] - scale) > scale / 4)
+        return 1;
     return scale > levels[0] + LOD_MAX(levels[0] - levels[1], levels[0] / 10) ||
            scale < levels[LOD_LEVELS - 1] / 4;
 }
 
 float lod_level_for(const lod_model *model, int32_t list, float scale) {
     const float *levels = levels_of(model, list);
-    return is_far_from_levels(levels, scale) ? lod_outlier_scale(lod_outlier_tag(scale, 0))
-                                             : levels[nearest_level(levels, scale)];
+    return is_far_from_levels(model, levels, scale) ? lod_outlier_scale(lod_outlier_tag(scale, 0))
+                                                    : levels[nearest_level(levels, scale)];
 }
 
 /* A coarse value, and the width of the range that its fine code divides. */
@@ -68,7 +72,8 @@ static float settle_scale(const lod_model *model, int32_t list, uint32_t tag, fl
     range around = scale_range(model, list, tag);
     codes->fine_scale = fine_code(around, scale, model->fine_scale_bits);
     scale = refined(around, codes->fine_scale, model->fine_scale_bits);
-    return terms.a - scale * terms.b + terms.c * scale * scale;
+    /* A side value with a square in it serves only the scan, whose products have the coarse scale. */
+    return terms.a - (terms.c ? around.middle : scale) * terms.b + terms.c * scale * scale;
 }
 
 uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, lod_side_terms terms,
@@ -76,7 +81,7 @@ uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, l
     const float *levels = levels_of(model, list);
     lod_scalar_codes codes = {0};
     uint32_t tag = nearest_level(levels, scale);
-    int is_outlier = is_far_from_levels(levels, scale);
+    int is_outlier = is_far_from_levels(model, levels, scale);
     float side = settle_scale(model, list, tag, scale, terms, &codes);
     if (model->side_bits || model->is_l2) {
         int last = (1 << model->side_bits) - 1;

@@ -115,7 +115,9 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
         terms, lists = terms[:, sample.is_ordinary], lists[sample.is_ordinary]
     scales, a, b, c = terms
     levels, sides = model.levels, model.sides
-    if options.msq:
+    if options.msq and is_trellis and sample.is_l2:
+        levels = scale.train_relative_levels(scales, lists, nlist, options.sq_bits)
+    elif options.msq:
         levels = scale.train_levels(scales, lists, nlist, options.sq_bits, pooled=not options.paper)
     if model.side_bits or model.is_l2:
         rounded = scale.rounded(scales, lists, levels)

@@ -39,6 +39,11 @@ def train_levels(scales: np.ndarray, lists: np.ndarray, nlist: int, bits: int, p
     return np.ascontiguousarray(levels, np.float32)
 
 
+def train_relative_levels(scales: np.ndarray, lists: np.ndarray, nlist: int, bits: int) -> np.ndarray:
+    """Fitted to the fourth roots, so that small scales get about the relative error of large ones."""
+    return train_levels(scales**0.25, lists, nlist, bits, pooled=True) ** 4
+
+
 def rounded(scales: np.ndarray, lists: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Each scale's nearest level of its list."""
     out = np.empty(len(lists))

@@ -179,12 +179,14 @@ class TrellisCode(NamedTuple):
         trellis = dataclasses.replace(self.trellis, head_bits=head_bits, first_tail_bit=first_tail_bit)
         worths, left = self.fit_head(head_bits)
         gain, errors = self.unbiased(left)
+        scale_range = min(FINE_DEVIATIONS * scale_error(lesson, self.axes)[0], 1) if fine_scale_bits else 0.0
+        errors = errors + (ANSWER_COSINE * scale_range) ** 2 / 12  # the scan lacks the fine scale too
         codec = TrellisCodec(
             *(self.space, trellis, head, size - head),
             head_values=np.pad(gain * worths, (0, room - len(worths))).astype(np.float32),
             tail_variances=errors.astype(np.float32),
             fine_scale_bits=fine_scale_bits,
             fine_side_bits=fine_side_bits,
-            fine_scale_range=min(FINE_DEVIATIONS * scale_error(lesson, self.axes)[0], 1) if fine_scale_bits else 0.0,
+            fine_scale_range=scale_range,
         )
         return codec, self.distortion + float(left.sum() / self.energy)
