@@ -68,6 +68,7 @@ class Engine(Layer):
     _depth: float | None = None  # None leaves it to the model
     _stop: Stop | None = None
     verbose = False
+    is_reranked = False  # a wrapper has better scores than any second stage
     clustering_index: Any = None
     quantizer_trains_alone = 0
     is_numbered = True  # every id came from `add`
@@ -238,7 +239,8 @@ class Engine(Layer):
             advance(1)
             sample, router = self._divide(vectors, quantizer, is_filled)
             advance(1)
-            model, choices = training.train_model(sample, self.options, self.budget, asked, router)
+            options = training.for_reranking(self.options, self.budget, self.d) if self.is_reranked else self.options
+            model, choices = training.train_model(sample, options, self.budget, asked, router)
             accuracy = Accuracy.measure(model, sample.x, sample.lists)
             if not is_filled:
                 routing.fill(quantizer, model.partition, retrain=self.is_trained)

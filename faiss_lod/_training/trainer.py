@@ -29,6 +29,7 @@ SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
 HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
+MOST_RERANKED_BITS = 3  # for each dimension
 FEW_DIMENSIONS, SHORT_CODE = 64, 16
 
 
@@ -67,6 +68,12 @@ def draw_queries(queries: Rows | None, options: Options, seed: int) -> np.ndarra
         if needs_queries:
             raise BadArgument(f"{name}={getattr(options, name)!r} is learnt from queries; pass train(x, xq_train=...)")
     return None
+
+
+def for_reranking(options: Options, budget: Budget, d: int) -> Options:
+    """Rows do the work of a second stage, so a short code is best scanned whole."""
+    options = options.with_implied_codec()
+    return options.with_defaults(codec="product") if 4 * budget.nibbles <= MOST_RERANKED_BITS * d else options
 
 
 def _defaults(sample: Sample, options: Options, rules: tuple[str, ...]) -> Options:

@@ -130,3 +130,10 @@ def test_a_wide_index_keeps_only_the_coded_directions():
     index = filled(x, 8, IP, 4)
     assert index.settings["directions"] <= 64 and faiss.serialize_index(index).size < 1200 * 1200 / 5
     assert recall(index, x, x[:100]) > 0.8
+
+
+@pytest.mark.parametrize(("code", "codec"), [("8", "product"), ("8_trellis", "trellis"), ("24", "trellis")])
+def test_under_reranking_a_short_code_is_scanned_whole(clustered, either_metric, code, codec):
+    index = filled(clustered[0], f"{code},RFlat", either_metric)
+    index.k_factor = 10
+    assert faiss.extract_index_ivf(index).settings["codec"] == codec and recall(index, *clustered) > 0.97

@@ -48,6 +48,8 @@ class Refine(Labelled):
         engine = engine_of(inner)
         if engine and engine.ntotal and not engine.is_mapped and engine.lists.id_range() != (0, engine.ntotal - 1):
             raise BadArgument("base_index has ids other than 0 to ntotal - 1, so they name no rows; fill it with add")
+        if engine:
+            engine.is_reranked = True
         self._is_fused = engine is not None and all(isinstance(layer, PreTransform) for layer in between)
 
     @property
