@@ -148,12 +148,10 @@ class _Trials:
             nonlocal best, hits
             for candidate in candidates:
                 found = self._hits(candidate)
-                # A model with no second stage is the faster, and so wins a tie.
-                is_faster = not self.sample.is_l2 and (best.choices.codec, candidate.choices.codec) == (
-                    "trellis",
-                    "product",
-                )
-                if not is_clear_gain(hits, found) if is_faster else is_clear_gain(found, hits):
+                # A product code wins a tie where it has no second stage, or the smaller error.
+                is_product = (best.choices.codec, candidate.choices.codec) == ("trellis", "product")
+                has_edge = not self.sample.is_l2 or candidate.fitted.distortion < best.fitted.distortion
+                if not is_clear_gain(hits, found) if is_product and has_edge else is_clear_gain(found, hits):
                     best, hits = candidate, found
 
         attempt(rivals)
