@@ -19,10 +19,12 @@ static inline void lod_prefetch_id(const lod_list *list, uint32_t position) {
     LOD_PREFETCH((const uint32_t *)list->ids + ((size_t)position << (list->wide != 0)));
 }
 
+/* By bisection: GCC 12 for aarch64 gets the sign of a vectorised count of these ends wrong. */
 static inline uint32_t lod_tag_at(const lod_list *list, uint32_t position) {
     uint32_t run = 0;
-    for (int i = 0; i < LOD_RUNS - 1; i++)
-        run += list->ends[i] <= position;
+    for (uint32_t step = LOD_LEVELS / 2; step; step /= 2)
+        run += list->ends[run + step - 1] <= position ? step : 0;
+    run += list->ends[run] <= position;
     return run ? run - 1 : list->outliers[position] | LOD_OUTLIER;
 }
 
