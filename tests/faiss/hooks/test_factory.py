@@ -39,7 +39,13 @@ def chain(index):
         "L2norm,PCAR128,IVF64,{}16,Refine(SQ8)",
         "IVF64,{}25,Refine(SQfp16)",
         "OPQ16,IDMap,L2norm,IVF64,{}16",
-        "RR,IVF64,{}16,RFlat,IDMap2",
+        pytest.param(
+            "RR,IVF64,{}16,RFlat,IDMap2",
+            marks=pytest.mark.skipif(
+                faiss.__version__.startswith("1.8."),
+                reason="FAISS 1.8 nests these parts otherwise than we and later ones",
+            ),
+        ),
         "IVF64,{}16,Refine(SQ8),RFlat",
     ],
 )
