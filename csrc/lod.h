@@ -124,6 +124,7 @@ typedef struct {
     const float *side_lows, *side_steps, *side_tilts;
     lod_shape shape;
     int32_t side_bits, is_l2, is_scaled, keeps_outliers;
+    int32_t spills;       /* every vector is in two lists, under one id */
     int32_t fine_tables;  /* two tables share a byte's range, not four */
     int32_t local_tables; /* L2 only: a table for each probed list, built from q - c */
 
@@ -243,6 +244,11 @@ void lod_sum_by_list(const float *x, const int32_t *lists, int64_t count, int32_
 int lod_reassign(const lod_kernel *kernel, const float *centres, int32_t d, const int64_t *neighbours,
                  int32_t width, const float *x, const int32_t *lists, const int64_t *order, int64_t count,
                  int32_t *nearest);
+
+/* Picks each vector's second list from its row of `near`, which has the nearest first. */
+int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, const float *x,
+                      const int32_t *homes, const int64_t *near, int32_t width, int64_t count,
+                      int32_t *seconds);
 
 /* ---- search.c ---- */
 

@@ -30,10 +30,12 @@ static void report(lod_workspace *work, int query, const batch_arrays *arrays) {
     const lod_ranker *ranker = &work->scanner.ranker;
     lod_topk *top = &work->searchers[query].top;
     int64_t number = work->searchers[query].number;
-    if (request->rows) {
+    if (request->rows || model->spills)
         lod_topk_settle(top, ranker);
+    if (model->spills)
+        lod_topk_drop_copies(top, ranker);
+    if (request->rows)
         lod_rerank(request, arrays->originals + number * request->rows->d, top, ranker, work->reranked);
-    }
     int found = lod_topk_rank(top, ranker, (int)LOD_MIN(request->k, work->depth));
     for (int64_t rank = 0, at = number * request->k; rank < request->k; rank++, at++) {
         lod_result result = rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};

@@ -128,6 +128,8 @@ void lod_ranker_take(lod_ranker *ranker, lod_arena *arena, int capacity);
 void lod_topk_shrink(lod_topk *top, const lod_ranker *ranker);
 /* Leaves exactly the best k, or all there are, in no order. */
 void lod_topk_settle(lod_topk *top, const lod_ranker *ranker);
+/* Of the entries that share an id, leaves the best. */
+void lod_topk_drop_copies(lod_topk *top, const lod_ranker *ranker);
 /* Puts the best `k` in ranker->results, best first and ties by id; returns their number. */
 int lod_topk_rank(lod_topk *top, const lod_ranker *ranker, int k);
 

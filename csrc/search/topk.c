@@ -98,6 +98,30 @@ void lod_topk_settle(lod_topk *top, const lod_ranker *ranker) {
         break_ties(top, ranker);
 }
 
+void lod_topk_drop_copies(lod_topk *top, const lod_ranker *ranker) {
+    /* A table of the kept entries by id, in the ranker's scratch. It stays mostly empty. */
+    int64_t *ids = ranker->keys;
+    uint32_t *table = (uint32_t *)ranker->results, size = 4 * (uint32_t)top->count, kept = 0;
+    for (int i = 0; i < top->count; i++)
+        ids[i] = lod_id_at(ranker->store, top->places[i]);
+    memset(table, 0, size * sizeof *table);
+    for (int i = 0; i < top->count; i++) {
+        uint32_t slot = (uint32_t)(((uint64_t)ids[i] * 0x9e3779b97f4a7c15u >> 32) * size >> 32);
+        while (table[slot] && ids[table[slot] - 1] != ids[i])
+            slot = slot + 1 < size ? slot + 1 : 0;
+        int is_new = !table[slot];
+        kept += (uint32_t)is_new;
+        uint32_t at = (table[slot] = is_new ? kept : table[slot]) - 1;
+        int is_tie = top->scores[i] == top->scores[at] && top->places[i] < top->places[at];
+        if (is_new || is_tie || top->scores[i] > top->scores[at]) {
+            ids[at] = ids[i];
+            top->scores[at] = top->scores[i];
+            top->places[at] = top->places[i];
+        }
+    }
+    top->count = (int)kept;
+}
+
 int lod_topk_rank(lod_topk *top, const lod_ranker *ranker, int k) {
     int slack = k / 16 + 6;
     if (top->count > k + slack)

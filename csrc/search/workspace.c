@@ -52,7 +52,8 @@ int lod_open_workspace(lod_workspace *work, const lod_request *request, int64_t 
     *work =
         (lod_workspace){.scanner = {.request = request, .matches = matches}, .nprobe = (int)request->nprobe};
     work->scanner.ranker = (lod_ranker){.kernel = request->kernel, .store = request->store};
-    work->depth = (int)LOD_MAX(LOD_MIN(request->depth, request->store->total), 1);
+    int64_t entries = model->spills ? 2 * request->depth : request->depth;
+    work->depth = (int)LOD_MAX(LOD_MIN(entries, request->store->total), 1);
     work->limit = matches ? 1 : scan_limit(request, work->depth, is_crowded);
     size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->limit);
     size_t query_bytes = 4 * (size_t)(model->partition.d + model->decoder.rows) + lod_table_bytes(model) +

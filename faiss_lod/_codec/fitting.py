@@ -109,10 +109,15 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
         has_split=lod is not None,
         has_second_stage=has_second_stage,
         depth=fitted.depth,
+        spills=options.spill,
     )
     terms = coding.measure(model.struct, sample.x, lists)
+    if options.spill:
+        seconds = sample.partition.second_lists(sample.x, lists)
+        terms, lists = np.hstack([terms, coding.measure(model.struct, sample.x, seconds)]), np.append(lists, seconds)
     if not options.paper:
-        terms, lists = terms[:, sample.is_ordinary], lists[sample.is_ordinary]
+        is_ordinary = np.tile(sample.is_ordinary, model.copies)
+        terms, lists = terms[:, is_ordinary], lists[is_ordinary]
     scales, a, b, c = terms
     levels, sides = model.levels, model.sides
     if options.msq and is_trellis and sample.is_l2:

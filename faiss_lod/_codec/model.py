@@ -25,7 +25,7 @@ from .split import centre_directions
 from .trellis.codec import TrellisCodec
 
 _CODECS: dict[str, type[ProductCodec | TrellisCodec]] = {"product": ProductCodec, "trellis": TrellisCodec}
-_FLAGS = ("is_scaled", "keeps_outliers", "fine_tables", "local_tables", "has_split", "has_second_stage")
+_FLAGS = ("is_scaled", "keeps_outliers", "fine_tables", "local_tables", "has_split", "has_second_stage", "spills")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,7 @@ class Model:
     has_split: bool
     has_second_stage: bool
     depth: float  # what training found to be enough
+    spills: bool = False
 
     @cached_property
     def shape(self) -> CodeShape:
@@ -55,6 +56,11 @@ class Model:
     @property
     def code_size(self) -> int:
         return self.shape.size
+
+    @property
+    def copies(self) -> int:
+        """The records that stand for one vector."""
+        return 2 if self.spills else 1
 
     def settings(self) -> dict[str, Any]:
         return self.codec.settings()
@@ -102,6 +108,13 @@ class Model:
         coding.encode(self.struct, x, records)
         return records
 
+    def encode_copies(self, x: np.ndarray, homes: np.ndarray, ids: np.ndarray) -> Records:
+        """All the records of each vector in turn, that of its home first."""
+        if not self.spills:
+            return self.encode(x, homes, ids)
+        lists = np.stack([homes, self.partition.second_lists(x, homes)], 1).ravel()
+        return self.encode(x.repeat(2, 0), lists, ids.repeat(2))
+
     def scales_and_sides(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """λ̂ and ẑ of each record."""
         return coding.decode(self.struct, records)[1:]
@@ -139,7 +152,8 @@ class Model:
 
     @classmethod
     def load(cls, reader: Reader, entry: dict[str, Any], d: int, nlist: int, is_l2: bool) -> Model:
-        entry = {"codec": "product", "has_split": "axes" in entry, "has_second_stage": False} | entry  # version 1
+        version_1 = {"codec": "product", "has_split": "axes" in entry, "has_second_stage": False, "spills": False}
+        entry = version_1 | entry
         saved = Saved(reader, entry)
         model = cls(
             partition=Partition.load(saved, d, nlist),
@@ -158,4 +172,5 @@ class Model:
         reader.require(not model.has_split if is_l2 else not model.local_tables, "its model is for the other metric")
         reader.require(model.has_split or model.axes is None, "it has axes but no split")
         reader.require(model.has_second_stage or entry["codec"] == "product", "its tails would not be read")
+        reader.require(nlist > 1 or not model.spills, "it has no list to spill to")
         return model

@@ -18,6 +18,7 @@ DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 DIRECTIONS = ("centre", "query", "principal")
 CODECS = ("trellis", "product")
 CUSTOM = "custom"  # what a file remembers of a callable
+_SWITCHES = ("lod", "msq", "rotate", "paper", "spill")
 DEFAULT_CLIP = 0.005
 SCALAR_BYTES = 3  # beyond a byte a dimension, for the side value and the fine scale
 
@@ -39,6 +40,7 @@ class Options:
     paper: bool = False
     codec: str | None = None
     head: int | None = None
+    spill: bool = False
 
     def checked(self, is_l2: bool) -> Options:
         def optional(name: str, check: Callable[..., Any], *limits: Any) -> Any:
@@ -57,12 +59,14 @@ class Options:
             stretch=optional("stretch", checks.real, 0, 0.5),
             codec=optional("codec", checks.one_of, CODECS),
             head=optional("head", checks.integer, 1),
-            **{n: checks.one_of(n, getattr(self, n), (True, False)) for n in ("lod", "msq", "rotate", "paper")},
+            **{name: checks.one_of(name, getattr(self, name), (True, False)) for name in _SWITCHES},
         )
         if is_l2:
             options._refuse("the L2 metric", "direction", "oblique", "routing", "lod", "paper")
         if not options.lod:
             options._refuse("lod=False", "direction", "oblique", "uq_bits", "clip")
+        if options.paper:
+            options._refuse("paper=True", "spill")
         if not options.msq:
             options._refuse("msq=False", "sq_bits")
         if not options.rotate and options.stretch:

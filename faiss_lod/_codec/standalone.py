@@ -17,18 +17,21 @@ def standalone_size(nlist: int, code_size: int) -> int:
     return list_number_size(nlist) + code_size + 4
 
 
-def to_standalone(records: Records, nlist: int) -> np.ndarray:
+def to_standalone(records: Records, nlist: int, copies: int = 1) -> np.ndarray:
+    """A row holds the codes of all the copies of one vector."""
     lists, tags = (part.astype("<u4").view(np.uint8).reshape(-1, 4) for part in (records.lists, records.tags))
-    return np.hstack([lists[:, : list_number_size(nlist)], records.codes, tags])
+    codes = np.hstack([lists[:, : list_number_size(nlist)], records.codes, tags])
+    return codes.reshape(-1, copies * codes.shape[1])
 
 
-def from_standalone(codes: np.ndarray, ids: np.ndarray, nlist: int) -> Records:
-    width = list_number_size(nlist)
+def from_standalone(codes: np.ndarray, ids: np.ndarray, nlist: int, copies: int = 1) -> Records:
+    codes, width = codes.reshape(-1, codes.shape[1] // copies), list_number_size(nlist)
     lists = codes[:, :width].astype(np.int64) @ 256 ** np.arange(width, dtype=np.int64)
     tags = codes[:, -4:].copy().view("<u4")[:, 0].astype(np.uint32)
     own_scales, own_sides = (tags & 0x7FFF0000).view(np.float32), (tags << 16).view(np.float32)
     is_sound = np.where(tags >= OUTLIER, np.isfinite(own_scales) & np.isfinite(own_sides), tags < LEVELS)
     is_sound &= lists < nlist
     if not is_sound.all():
-        raise BadArgument(f"codes row {np.argmin(is_sound)} is no code of this index; pass what its sa_encode returned")
-    return Records(lists.astype(np.int32), tags, codes[:, width:-4].copy(), ids)
+        row = np.argmin(is_sound) // copies
+        raise BadArgument(f"codes row {row} is no code of this index; pass what its sa_encode returned")
+    return Records(lists.astype(np.int32), tags, codes[:, width:-4].copy(), ids.repeat(copies))

@@ -86,6 +86,8 @@ class Engine(Layer):
         self._metric = checks.metric(metric)
         check_stock("quantizer", quantizer, self.d)
         self.options = self.choices = options.checked(self.is_l2)
+        if self.options.spill and self.nlist < 2:
+            raise BadArgument("spill=True needs a second list, but nlist=1; raise nlist or leave spill out")
         self.budget = Budget.of(self.d, self.M, self.nbits, self.options)
         self.lock, self.router = ReadWriteLock(), Router(quantizer)
         self.cp = faiss.ClusteringParameters()
@@ -100,7 +102,11 @@ class Engine(Layer):
 
     @property
     def ntotal(self) -> int:
-        return self.lists.total if self.model else 0
+        return self.lists.total // self.copies if self.model else 0
+
+    @property
+    def copies(self) -> int:
+        return 2 if self.options.spill else 1
 
     @property
     def is_trained(self) -> bool:
@@ -207,6 +213,11 @@ class Engine(Layer):
 
     def fit(self, x: Rows, queries: Rows | None) -> None:
         check_clustering(self.cp)
+        if self.options.spill and not self.is_reranked:
+            raise BadArgument(
+                "spill=True doubles the codes, which pays only for short ones under re-ranking; end the factory string "
+                "with ,Refine(SQfp16) and train the outer index, or leave spill out"
+            )
         trained_on, quantizer = (trainings.digest(x), trainings.digest(queries)), self.router.quantizer
         recipe = self._recipe(trained_on)
         if known := None if self.model else trainings.recall(quantizer, recipe):
@@ -287,7 +298,7 @@ class Engine(Layer):
 
     def add_one(self, x: np.ndarray, number: int | None) -> None:
         model, drift = self.model, self.drift
-        if model is None or self._is_mapped or self.router.assigns:
+        if model is None or self._is_mapped or self.router.assigns or model.spills:
             return super().add_one(x, number)
         lists = self.lists
         if number is None:
@@ -309,7 +320,7 @@ class Engine(Layer):
                 model.check_reach(chunk, rows.start)
                 numbers = np.arange(rows.start, rows.stop, dtype=np.int64) + first_id if ids is None else ids[rows]
                 chosen = self.router.assign(model.partition, chunk) if lists is None else lists[rows]
-                yield model.encode(chunk, chosen, numbers)
+                yield model.encode_copies(chunk, chosen, numbers)
                 advance(len(chunk))
 
     def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
@@ -359,20 +370,21 @@ class Engine(Layer):
 
     @property
     def standalone_size(self) -> int:
-        return standalone.standalone_size(self.nlist, self.code_size)
+        return self.copies * standalone.standalone_size(self.nlist, self.code_size)
 
     def encode(self, x: Rows) -> np.ndarray:
-        parts = [standalone.to_standalone(records, self.nlist) for records in self._records(x, None)]
+        parts = [standalone.to_standalone(records, self.nlist, self.copies) for records in self._records(x, None)]
         return np.concatenate([np.empty((0, self.standalone_size), np.uint8), *parts])
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        records = standalone.from_standalone(codes, np.zeros(len(codes), np.int64), self.nlist)
+        homes = codes[:, : self.standalone_size // self.copies]
+        records = standalone.from_standalone(homes, np.zeros(len(codes), np.int64), self.nlist)
         return self.trained_model("sa_decode").decode(records)
 
     def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         numbers = np.arange(len(codes), dtype=np.int64) + self.ntotal if ids is None else ids
         spans = checks.spans(len(codes), codes.shape[1] + 64)
-        batches = (standalone.from_standalone(codes[rows], numbers[rows], self.nlist) for rows in spans)
+        batches = (standalone.from_standalone(codes[rows], numbers[rows], self.nlist, self.copies) for rows in spans)
         self._store(batches, len(codes), ids is None)
 
     # Searching
@@ -402,6 +414,10 @@ class Engine(Layer):
             R[places != _NO_PLACE] = self.decode_places(places[places != _NO_PLACE])
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
+        matches = self._records_in_range(x, radius, plan)
+        return ranges.without_copies(matches, self.is_l2) if self.options.spill else matches
+
+    def _records_in_range(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         nprobe, max_codes = self.limits(plan)
         keep, probes = plan.filter(), plan.probes
         if not plan.widening and not plan.most_empty_lists:
@@ -512,7 +528,7 @@ class Engine(Layer):
     def update(self, ids: np.ndarray, x: Rows) -> None:
         self._leave_disk()
         holders, places = self._find_all(ids)
-        require_single(ids, holders)
+        require_single(ids, holders // self.copies)
         if len(ids):
             self.lists.apply(Records.joined(list(self._records(x, ids))), removing=places)
 
@@ -527,7 +543,7 @@ class Engine(Layer):
         else:
             places = self.lists.where(lambda stored: np.isin(stored, doomed))
         self.lists.apply(removing=places)
-        return len(places)
+        return len(places) // self.copies
 
     def remove_and_renumber(self, ids: np.ndarray) -> None:
         if self.model:
@@ -538,10 +554,10 @@ class Engine(Layer):
     def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
         self._leave_disk()
         holders, places = self.lists.find(np.concatenate([ids, movers]))
-        if len(places) != len(holders) or not holders.all():
+        if (holders != self.copies).any():
             raise BadState("the index inside has ids of its own; add and remove through the outer index only")
-        moved = self.lists.read(places[len(ids) :])
-        moved.ids[:] = ids[: len(movers)]
+        moved = self.lists.read(places[self.copies * len(ids) :])
+        moved.ids[:] = ids[: len(movers)].repeat(self.copies)
         self.lists.apply(moved, removing=places)
 
     def reset(self) -> None:
@@ -620,6 +636,7 @@ class Engine(Layer):
         if "model" in entry:
             model = Model.load(reader, entry["model"], self.d, self.nlist, self.is_l2)
             reader.require(model.code_size == self.code_size, "its model does not fit its bit budget")
+            reader.require(model.copies == self.copies, "its model does not fit its options")
             quantizer, held = self.router.quantizer, entry["quantizer"]
             if "flat" in held:
                 routing.fill(quantizer, model.partition)
@@ -634,6 +651,7 @@ class Engine(Layer):
                 ),
                 read_lists(reader, entry["lists"], self.nlist, model.shape, mapping),
             )
+            reader.require(self.lists.total % self.copies == 0, "a spilled vector lacks its copy")
             if self.drift:
                 self.drift.include(entry["drift"])
             self.is_on_disk = mapping is not None and bool(entry.get("on_disk"))

@@ -80,3 +80,12 @@ def search(scan: Scan, x: np.ndarray, radius: float, probes: np.ndarray, gaps: n
     nothing = np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
     queries, scores, ids = map(np.concatenate, zip(nothing, *parts, strict=True))
     return queries, scores, ids
+
+
+def without_copies(matches: Matches, is_l2: bool) -> Matches:
+    """Of a query's matches that share an id, the best stays."""
+    queries, scores, ids = matches
+    order = np.lexsort((scores if is_l2 else -scores, ids, queries))
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (np.diff(queries[order]) != 0) | (np.diff(ids[order]) != 0)
+    return queries[order[is_first]], scores[order[is_first]], ids[order[is_first]]

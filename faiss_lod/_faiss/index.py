@@ -57,6 +57,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     Args:
         codec: "trellis" or "product". With `uq_bits`, `rotate=False` or `paper`, the default is "product".
         head: How many bytes of a trellis code the scan reads. The rest is read only for the best vectors.
+        spill: Stores each vector in a second list too, so that fewer lists need probing. It needs re-ranking.
         uq_bits: Bits of the side value that the scan reads, 4 or 8.
         sq_bits: Each list has 2**sq_bits scale levels, 1 to 4. They cost no bits for each vector.
         clip: The share of side values at each end that the uniform quantizer's range leaves out.
@@ -97,6 +98,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         *,
         codec: str | None = None,
         head: int | None = None,
+        spill: bool = False,
         uq_bits: int | None = None,
         sq_bits: int = 4,
         clip: float | None = None,
@@ -111,7 +113,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         seed: int = 1234,
     ) -> None:
         options = Options(
-            uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head
+            uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head, spill
         )
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.layer import merge
-from .._engine.subsets import LIST_RANGE, subset
+from .._engine.subsets import ID_MOD, ID_RANGE, LIST_RANGE, subset
 from .._native.lists import Lists, Records
 from .._support import checks
 from .._support.errors import BadType
@@ -87,6 +87,11 @@ class InvertedLists(StandIn, faiss.InvertedLists):
         """Returns the number of vectors that `other` gained."""
         source, target = self.engine, self._partner(other, "copy_subset_to")
         target.require_writable("copy_subset_to")
+        if source.copies > 1 and subset_type not in (ID_RANGE, ID_MOD):
+            raise BadArgument(
+                f"subset_type={subset_type} would part the two copies of a spilled vector; choose by id, with "
+                f"{ID_RANGE} or {ID_MOD}"
+            )
 
         def copy() -> int:
             source.require_same_training(target)

@@ -1,6 +1,8 @@
-"""The two halves of a k-means step."""
+"""Vectors against centres: the two halves of a k-means step, and the choice of a second list."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
@@ -28,3 +30,15 @@ def nearest_among_neighbours(
 
     spread(work, len(x), (1e-7 + width * d * 3e-11) * slowdown())
     return nearest
+
+
+def choose_spills(partition: Any, x: np.ndarray, homes: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """For each vector, the list in its row of `near` that best makes up for its home."""
+    seconds, kernel, width = np.empty_like(homes), kernel_table(), near.shape[1]
+
+    def work(part: slice) -> None:
+        inputs = pointer(x[part]), pointer(homes[part]), pointer(near[part]), width, part.stop - part.start
+        succeed(lib.lod_choose_spills(kernel, partition, *inputs, pointer(seconds[part])))
+
+    spread(work, len(x), (1e-7 + width * x.shape[1] * 2e-10) * slowdown())
+    return seconds

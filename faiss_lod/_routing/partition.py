@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._native.binding import pointer, struct
+from .._native.centres import choose_spills
 from .._native.matrix import ShortMatrix
 from .._native.search import route
 from .._storage.parts import Contents, Saved
 from .._support import checks
 
 _CACHED_VALUES = 1 << 14  # more centres than this are packed in 8 bits, since fetching them is what takes time
+_SPILL_CANDIDATES = 12
 FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit
 ROUTINGS = ("centre", "direction", "spread", "adaptive")
 _PER_LIST = ("gains", "spreads", "handicaps", "radii")
@@ -96,6 +98,11 @@ class Partition:
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
+
+    def second_lists(self, x: np.ndarray, homes: np.ndarray) -> np.ndarray:
+        """Where the rows of x spill to. Both are (n,) int32."""
+        near = self.route(x, min(_SPILL_CANDIDATES, len(self.centres)), is_l2=True)
+        return choose_spills(self.struct, x, np.ascontiguousarray(homes, np.int32), near)
 
     def contents(self) -> Contents:
         arrays = {

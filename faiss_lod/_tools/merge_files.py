@@ -65,7 +65,8 @@ class _Layer:
         if self.inner:
             self.count: int = self.inner.count
         elif entry["kind"] == "IndexIVFLODMSQ":
-            self.count = int(self.shapes(0, entry["nlist"])[:, RUNS - 1].sum()) if "lists" in entry else 0
+            records = int(self.shapes(0, entry["nlist"])[:, RUNS - 1].sum()) if "lists" in entry else 0
+            self.count = records // 2 if entry.get("model", {}).get("spills") else records
         else:
             raise Unsupported(f"{self.name} holds an {entry['kind']}, which does not merge; save each member by itself")
 

@@ -36,6 +36,7 @@ _FEW_NODES = 4096
 _NUMBER_OPTION = re.compile(r"(uq|sq|seed|head)([0-9]{1,18})|(clip|stretch)([0-9]*\.?[0-9]+)")
 _SWITCHES: dict[str, tuple[str, Any]] = {
     "paper": ("paper", True),
+    "spill": ("spill", True),
     "nolod": ("lod", False),
     "nomsq": ("msq", False),
     "norot": ("rotate", False),
