@@ -50,6 +50,12 @@
 #define LOD_MAX(a, b) ((a) > (b) ? (a) : (b))
 #define LOD_ROUND_UP(n, multiple) (((n) + (multiple)-1) / (multiple) * (multiple))
 
+/* NaN becomes `low`. */
+static inline double lod_clamp(double value, double low, double high) {
+    value = LOD_MAX(value, low);
+    return LOD_MIN(value, high);
+}
+
 static inline float lod_from_bits(uint32_t bits) {
     float value;
     memcpy(&value, &bits, sizeof value);

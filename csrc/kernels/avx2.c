@@ -282,7 +282,7 @@ AVX2 static int select_from(const float *values, int count, float threshold, int
     int found = 0;
     for (int i = 0; i < count; i += LOD_BLOCK) {
         uint32_t bits = reaching_within(values + i, count - i, _mm256_set1_ps(threshold));
-        int *out = indices + found;
+        volatile int *out = indices + found; /* or GCC gathers the four in a register, which is slower */
         found += _mm_popcnt_u32(bits);
         /* Four at a time, wanted or not: most blocks then take the same single turn. */
         do {

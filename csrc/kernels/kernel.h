@@ -29,7 +29,8 @@ typedef struct {
     size_t stride;
     int blocks, first_row, rows, quads; /* the scan sums `rows` rows from `first_row` */
     int side_bits;
-    uintptr_t ahead; /* from these codes to the next ones, which the scan fetches as it goes */
+    /* The scan fetches the codes that lie `ahead` of it, and from `end` on those a `leap` further. */
+    uintptr_t ahead, end, leap;
 } lod_tile;
 
 LOD_INLINE const uint8_t *lod_rows_of(const lod_tile *tile, int block) {
@@ -46,7 +47,8 @@ LOD_INLINE int16_t lod_side_mask(const lod_tile *tile) {
 }
 
 LOD_INLINE void lod_prefetch_ahead(const lod_tile *tile, const uint8_t *codes) {
-    LOD_PREFETCH((const void *)((uintptr_t)codes + tile->ahead));
+    uintptr_t address = (uintptr_t)codes + tile->ahead;
+    LOD_PREFETCH((const void *)(address + (address >= tile->end ? tile->leap : 0)));
 }
 
 /* One query's pass over a tile. A vector's score is (sum - zero) * scale + side * side_weight, but the

@@ -62,47 +62,93 @@ static int passes_filter(lod_scanner *scanner, const lod_list *list, uint32_t po
     return is_admitted;
 }
 
+/* Makes room in a reservoir or among the leaders, if either is full. */
+static void make_room(lod_searcher *searcher, const lod_ranker *ranker) {
+    lod_topk *top = &searcher->top;
+    if (searcher->leaders.k && searcher->leaders.count == searcher->leaders.capacity)
+        lod_follow_leaders(top, &searcher->leaders, ranker, 0);
+    if (top->count == top->capacity) {
+        lod_topk_prune(top, ranker);
+        searcher->is_crowded |= top->count > top->k;
+        if (top->count > top->k)
+            lod_topk_shrink(top, ranker);
+    }
+}
+
+static uint32_t place_in_tile(const lod_pass *pass, int survivor) {
+    return (uint32_t)pass->blocks[(unsigned)survivor / LOD_BLOCK] * LOD_BLOCK + (unsigned)survivor % LOD_BLOCK;
+}
+
+/* The most that a vector can be hoped to score. */
+static float hope_of(const collector *from, float own, uint32_t in_tile) {
+    return own + (from->margin.per_scale * from->scanner->scales[in_tile] + from->margin.flat);
+}
+
+/* Keeps those that reach the threshold, with no branch to mispredict. There must be room for all. */
+LOD_INLINE void keep(const collector *given, const int *survivors, int count, int has_leaders) {
+    const collector from = *given;
+    const lod_pass pass = *from.pass;
+    lod_searcher *searcher = from.visit->searcher;
+    lod_topk top = searcher->top;
+    lod_leaders leaders = searcher->leaders;
+    uint64_t first = lod_place(from.scanner->list, from.scanner->first);
+    for (int i = 0; i < count; i++) {
+        uint32_t in_tile = place_in_tile(&pass, survivors[i]);
+        float own = pass.scores[survivors[i]];
+        float score = lod_full_score(from.map, has_leaders ? hope_of(&from, own, in_tile) : own);
+        top.scores[top.count] = score;
+        top.places[top.count] = first + in_tile;
+        top.count += score >= top.threshold;
+        if (has_leaders) {
+            own = leaders.scores[leaders.count] = lod_full_score(from.map, own);
+            leaders.count += own > top.threshold;
+        }
+    }
+    searcher->top.count = top.count;
+    searcher->leaders.count = leaders.count;
+}
+
+/* Whether a survivor gets past the ceiling, the ties at the threshold and the filter. */
+static int is_wanted(const collector *from, int survivor, float ceiling, float *score) {
+    lod_scanner *scanner = from->scanner;
+    const lod_searcher *searcher = from->visit->searcher;
+    const lod_list *list = &scanner->request->store->lists[scanner->list];
+    uint32_t in_tile = place_in_tile(from->pass, survivor), position = scanner->first + in_tile;
+    float own = from->pass->scores[survivor], threshold = searcher->top.threshold;
+    *score = lod_full_score(from->map, searcher->leaders.k ? hope_of(from, own, in_tile) : own);
+    if (own >= ceiling || *score < threshold ||
+        (*score == threshold && lod_id(list, position) > searcher->top.tie_id))
+        return 0;
+    return !scanner->request->filter || passes_filter(scanner, list, position);
+}
+
 /* Offers the scores from `threshold` up to, but without, `ceiling`. */
 static void offer(const collector *from, float threshold, float ceiling) {
     lod_scanner *scanner = from->scanner;
-    const lod_request *request = scanner->request;
-    const lod_pass *pass = from->pass;
-    const lod_list *list = &request->store->lists[scanner->list];
-    lod_topk *top = &from->visit->searcher->top;
-    lod_leaders *leaders = &from->visit->searcher->leaders;
-    int survivors = request->kernel->select_from(pass->scores, from->scored, threshold, scanner->survivors);
-    for (int i = 0; i < survivors; i++) {
-        unsigned at = (unsigned)scanner->survivors[i];
-        float own = pass->scores[at], hope = own;
-        if (own >= ceiling)
-            continue;
-        uint32_t in_tile = (uint32_t)pass->blocks[at / LOD_BLOCK] * LOD_BLOCK + at % LOD_BLOCK;
-        uint32_t position = scanner->first + in_tile;
+    lod_searcher *searcher = from->visit->searcher;
+    const lod_topk *top = &searcher->top;
+    const lod_leaders *leaders = &searcher->leaders;
+    const int *next = scanner->survivors;
+    int left =
+        scanner->request->kernel->select_from(from->pass->scores, from->scored, threshold, scanner->survivors);
+    for (int count; left; left -= count, next += count) {
+        count = LOD_MIN(left, top->capacity - top->count);
+        count = leaders->k ? LOD_MIN(count, leaders->capacity - leaders->count) : count;
+        if (scanner->request->filter || scanner->matches || top->tie_id != INT64_MAX) {
+            float score;
+            count = 1;
+            if (!is_wanted(from, *next, ceiling, &score))
+                continue;
+            if (scanner->matches) {
+                match(from, lod_place(scanner->list, scanner->first + place_in_tile(from->pass, *next)), score);
+                continue;
+            }
+        }
         if (leaders->k)
-            hope += from->margin.per_scale * scanner->scales[in_tile] + from->margin.flat;
-        float score = lod_full_score(from->map, hope);
-        if (score < top->threshold || (score == top->threshold && lod_id(list, position) > top->tie_id))
-            continue;
-        if (request->filter && !passes_filter(scanner, list, position))
-            continue;
-        if (scanner->matches) {
-            match(from, lod_place(scanner->list, position), score);
-            continue;
-        }
-        top->scores[top->count] = score;
-        top->places[top->count++] = lod_place(scanner->list, position);
-        if (leaders->k) {
-            own = leaders->scores[leaders->count] = lod_full_score(from->map, own);
-            leaders->count += own > top->threshold;
-            if (leaders->count == leaders->capacity)
-                lod_follow_leaders(top, leaders, &scanner->ranker, 0);
-        }
-        if (top->count == top->capacity) {
-            lod_topk_prune(top, &scanner->ranker);
-            from->visit->searcher->is_crowded |= top->count > top->k;
-            if (top->count > top->k)
-                lod_topk_shrink(top, &scanner->ranker);
-        }
+            keep(from, next, count, 1);
+        else
+            keep(from, next, count, 0);
+        make_room(searcher, &scanner->ranker);
     }
 }
 

@@ -143,7 +143,7 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
     for (int list = 0; handicaps && list < nlist; list++)
         scores[list] -= norm * handicaps[list];
 
-    float cut = lod_cut(kernel, scores, nlist, nprobe, nprobe / 16);
+    float cut = lod_rough_cut(kernel, scores, nlist, nprobe, router->scratch);
     int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
     for (int i = 0; i < count; i++) {
         int list = router->candidates[i];

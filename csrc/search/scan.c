@@ -6,7 +6,8 @@
  * follows, that is the score of a head, and the whole code's lies within a margin of it. */
 #include "search.h"
 
-#define PREFETCH_BYTES 8192
+#define BURST_BYTES 8192
+#define LEAD_BYTES 6144 /* for a lone query; a whole list ahead would fetch past the end of a shorter one */
 #define WIDEST_MARGIN 1e18f
 #define RANGE_DEVIATIONS 4.0f /* at least: a range search has no last result to be unsure of */
 #define NARROW_FILTER 48      /* one that passes fewer than one in this many */
@@ -14,7 +15,7 @@
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
     const lod_model *model = scanner->request->model;
     lod_ranker_take(&scanner->ranker, arena, capacity);
-    scanner->finisher.request = scanner->request;
+scanner->finisher.request = scanner->request;
     lod_finisher_take(&scanner->finisher, arena);
     lod_table_scratch_take(&scanner->table_scratch, arena, model);
     scanner->scales = lod_take(arena, LOD_TILE + 64, sizeof(float));
@@ -211,18 +212,16 @@ void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits
         lod_open_tile(scanner, number, first);
         if (scanner->request->filter && !sift_tile(scanner))
             continue;
-        /* The last scan fetched only as many blocks as it read. */
-        size_t fetched = (size_t)scanner->fetched_blocks * tile->stride,
-               bytes = (size_t)tile->blocks * tile->stride;
-        if (bytes > fetched)
-            lod_prefetch_bytes(tile->codes + fetched, LOD_MIN(bytes - fetched, PREFETCH_BYTES));
-        scanner->fetched_blocks = tile->blocks;
-        uintptr_t ahead =
-            first + LOD_TILE < lod_size(list) ? bytes : (uintptr_t)lists[next].codes - (uintptr_t)tile->codes;
+        size_t bytes = (size_t)tile->blocks * tile->stride, lead = count > 1 ? bytes : LOD_MIN(bytes, LEAD_BYTES);
+        if (lead > scanner->fetched) /* the last scan ran less far ahead */
+            lod_prefetch_bytes(tile->codes + scanner->fetched, LOD_MIN(lead - scanner->fetched, BURST_BYTES));
+        scanner->fetched = lead;
+        tile->end = (uintptr_t)tile->codes + bytes;
+        tile->leap = first + LOD_TILE < lod_size(list) ? 0 : (uintptr_t)lists[next].codes - tile->end;
         if (count > 2)
             lod_spread_tile(scanner);
         for (int done = 0; done < count; done += LOD_GROUP) {
-            tile->ahead = done + LOD_GROUP < count ? 0 : ahead;
+            tile->ahead = done + LOD_GROUP < count ? 0 : lead;
             prefetch_visits(model, visits + done, count - done + later_visits);
             scan_group(scanner, visits + done, LOD_MIN(count - done, LOD_GROUP));
         }

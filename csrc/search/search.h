@@ -9,6 +9,8 @@
 
 /* A value that at least k of `values` reach, and, ties aside, at most k + slack. */
 float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, int slack);
+/* The same for a few of many, with about a tenth of k to spare. `scratch` holds `count` values. */
+float lod_rough_cut(const lod_kernel *kernel, const float *values, int count, int k, float *scratch);
 /* A key that orders by score, best first, and then by index. */
 static inline int64_t lod_key(float score, uint32_t index) {
     uint32_t bits = lod_to_bits(score + 0.0f);
@@ -195,7 +197,8 @@ typedef struct {
     lod_ranker ranker;
     lod_table_scratch table_scratch;
     lod_matches *matches; /* set for a range search, whose thresholds never move */
-    int is_out_of_memory, fetched_blocks;
+    int is_out_of_memory;
+    size_t fetched; /* the bytes at the start of the next tile that are already on their way */
     float *scales, *sides, *totals, *shifted, *rotated;
     int16_t *shortened;
     int *survivors;
@@ -221,8 +224,7 @@ typedef struct {
 } lod_score_map;
 
 static inline float lod_full_score(lod_score_map map, float t) {
-    double score = map.offset + t * map.gain;
-    return (float)LOD_MIN(LOD_MAX(score, -FLT_MAX), FLT_MAX);
+    return (float)lod_clamp(map.offset + t * map.gain, -FLT_MAX, FLT_MAX);
 }
 
 /* ---- collect.c ---- */

@@ -2,6 +2,7 @@
 #include "search.h"
 
 #define FEW_KEYS 80
+#define LANES_A_RESULT 6
 
 float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, int slack) {
     float low, high;
@@ -24,6 +25,20 @@ float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, i
         low = lod_from_bits((bits & is_low) | (lod_to_bits(low) & ~is_low));
         high = lod_from_bits((bits & ~is_low) | (lod_to_bits(high) & is_low));
     }
+}
+
+float lod_rough_cut(const lod_kernel *kernel, const float *values, int count, int k, float *scratch) {
+    int lanes = LOD_ROUND_UP(LANES_A_RESULT * LOD_MIN(k, count / LANES_A_RESULT + 1), LOD_BLOCK);
+    if (k == 1 || count / 3 < lanes)
+        return lod_cut(kernel, values, count, k, k / 16);
+    /* Each lane's best stands for it, and few lanes hold two of the best k. */
+    memcpy(scratch, values, (size_t)lanes * sizeof *values);
+    for (int first = lanes; first < count; first += lanes) {
+        const float *row = values + first;
+        for (int lane = 0, end = LOD_MIN(lanes, count - first); lane < end; lane++)
+            scratch[lane] = LOD_MAX(row[lane], scratch[lane]);
+    }
+    return lod_cut(kernel, scratch, lanes, k, k / 32);
 }
 
 static unsigned digit(int64_t key, int which) {

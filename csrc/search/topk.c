@@ -101,23 +101,22 @@ void lod_topk_settle(lod_topk *top, const lod_ranker *ranker) {
 void lod_topk_drop_copies(lod_topk *top, const lod_ranker *ranker) {
     /* A table of the kept entries by id, in the ranker's scratch. It stays mostly empty. */
     int64_t *ids = ranker->keys;
-    uint32_t *table = (uint32_t *)ranker->results, size = 4 * (uint32_t)top->count, kept = 0;
+    uint32_t *table = (uint32_t *)ranker->results, size = 6 * (uint32_t)top->count, kept = 0;
     for (int i = 0; i < top->count; i++)
         ids[i] = lod_id_at(ranker->store, top->places[i]);
     memset(table, 0, size * sizeof *table);
-    for (int i = 0; i < top->count; i++) {
-        uint32_t slot = (uint32_t)(((uint64_t)ids[i] * 0x9e3779b97f4a7c15u >> 32) * size >> 32);
-        while (table[slot] && ids[table[slot] - 1] != ids[i])
+    for (uint32_t i = 0; i < (uint32_t)top->count; i++) {
+        int64_t id = ids[kept] = ids[i];
+        float score = top->scores[kept] = top->scores[i];
+        uint64_t place = top->places[kept] = top->places[i];
+        uint32_t slot = (uint32_t)(((uint64_t)id * 0x9e3779b97f4a7c15u >> 32) * size >> 32), at;
+        while (ids[at = LOD_MIN(table[slot] - 1, kept)] != id) /* an empty slot leads to the new entry */
             slot = slot + 1 < size ? slot + 1 : 0;
-        int is_new = !table[slot];
-        kept += (uint32_t)is_new;
-        uint32_t at = (table[slot] = is_new ? kept : table[slot]) - 1;
-        int is_tie = top->scores[i] == top->scores[at] && top->places[i] < top->places[at];
-        if (is_new || is_tie || top->scores[i] > top->scores[at]) {
-            ids[at] = ids[i];
-            top->scores[at] = top->scores[i];
-            top->places[at] = top->places[i];
-        }
+        table[slot] = at + 1;
+        kept += at == kept;
+        int is_better = (score > top->scores[at]) | ((score == top->scores[at]) & (place < top->places[at]));
+        top->places[at] ^= (top->places[at] ^ place) & (0 - (uint64_t)is_better);
+        top->scores[at] = LOD_MAX(score, top->scores[at]);
     }
     top->count = (int)kept;
 }

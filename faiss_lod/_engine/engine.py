@@ -88,6 +88,7 @@ class Engine(Layer):
         self.options = self.choices = options.checked(self.is_l2)
         if self.options.spill and self.nlist < 2:
             raise BadArgument("spill=True needs a second list, but nlist=1; raise nlist or leave spill out")
+        self.copies = 2 if self.options.spill else 1  # the records that stand for one vector
         self.budget = Budget.of(self.d, self.M, self.nbits, self.options)
         self.lock, self.router = ReadWriteLock(), Router(quantizer)
         self.cp = faiss.ClusteringParameters()
@@ -103,10 +104,6 @@ class Engine(Layer):
     @property
     def ntotal(self) -> int:
         return self.lists.total // self.copies if self.model else 0
-
-    @property
-    def copies(self) -> int:
-        return 2 if self.options.spill else 1
 
     @property
     def is_trained(self) -> bool:
