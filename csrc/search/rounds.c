@@ -86,6 +86,7 @@ static void prepare_group(lod_workspace *work, int first, int count, const float
         lod_build_tables(kernel, model, searchers[i].rotated, &work->scanner.table_scratch,
                          &searchers[i].tables);
         searchers[i].head_error = lod_head_error(&work->scanner.finisher, searchers[i].rotated, NULL);
+        lod_ready_for_levels(model, &searchers[i]);
     }
 }
 

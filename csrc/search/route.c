@@ -14,6 +14,7 @@ void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *
     router->merits = lod_take(arena, height, sizeof(float));
     router->scratch = lod_take(arena, LOD_MAX(height, (size_t)partition->d) + LOD_BLOCK, sizeof(float));
     router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
+    router->homes = lod_take(arena, partition->radii ? height + LOD_SPARE : 0, sizeof(int));
     router->keys = lod_take(arena, height, sizeof(int64_t));
     router->spare = lod_take(arena, height, sizeof(int64_t));
 }
@@ -39,8 +40,9 @@ int lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, 
         query->gain = 2 / (unit * unit);
     } else {
         double unit = ldexp(1, -exponent);
+        float first = ldexpf(1, -exponent / 2), second = (float)(unit / first); /* `unit` may be no float */
         for (int j = 0; j < d; j++)
-            query->values[j] = (float)(x[j] * unit);
+            query->values[j] = x[j] * first * second;
         query->offset = lod_dot(kernel, query->values, partition->origin, d) / unit;
         query->gain = 1 / (unit * partition->unit);
     }
@@ -81,38 +83,48 @@ static int is_like_data(const lod_kernel *kernel, const lod_partition *partition
     return highest(kernel, router->scratch, partition->nlist) >= partition->likeness * norm;
 }
 
-/* The list that would store an inner-product query, or -1 if it would be a stranger there. */
-static int32_t home_of(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
-                       const lod_router *router, const float *products, float margin) {
+/* Leaves in router->homes the lists that may be the one to store an inner-product query. */
+static int find_homes(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
+                      const lod_router *router, const float *products, float margin) {
     double stretch = query->gain * partition->unit * partition->unit;
     if (!(stretch > 1e-12 && stretch < 1e12))
-        return -1;
-    float *scores = router->scratch, ratio = (float)stretch, nearest = INFINITY;
+        return 0;
+    float *scores = router->scratch, ratio = (float)stretch;
     for (int list = 0; list < partition->nlist; list++)
         scores[list] = products[list] * ratio - partition->home_offsets[list];
     float best = highest(kernel, scores, partition->nlist);
-    int count = kernel->select_from(
-        scores, partition->nlist, best - margin * ratio - 8 * FLT_EPSILON * fabsf(best), router->candidates);
-    for (int j = 0; j < partition->d; j++)
-        scores[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
-    int32_t home = -1;
-    for (int i = 0; i < count; i++) {
-        float squares = -2 * lod_base(kernel, partition, 1, scores, router->candidates[i]);
-        home = squares < nearest ? router->candidates[i] : home;
-        nearest = LOD_MIN(squares, nearest);
-    }
-    return home >= 0 && nearest <= partition->radii[home] * partition->radii[home] ? home : -1;
+    return kernel->select_from(scores, partition->nlist, best - margin * ratio - 8 * FLT_EPSILON * fabsf(best),
+                               router->homes);
 }
 
-/* In place of the last list. Only a vector that outscores the best list's mean can be its own answer. */
-static void include_home(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
-                         int32_t home, lod_probe *probes, int count) {
-    double norm = query->scale * LOD_SHORT_NORM * query->gain * partition->unit;
-    if (norm * norm < query->offset + probes[0].base * query->gain)
-        return;
+static int is_probed(int32_t list, const lod_probe *probes, int count) {
     for (int rank = 0; rank < count; rank++)
-        if (probes[rank].list == home)
-            return;
+        if (probes[rank].list == list)
+            return 1;
+    return 0;
+}
+
+/* The nearest of router->homes takes the place of the last list, unless the query would be a stranger there.
+ * Only a vector that outscores the best list's mean can be its own answer. */
+static void include_home(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
+                         const lod_router *router, int homes, lod_probe *probes, int count) {
+    double norm = query->scale * LOD_SHORT_NORM * query->gain * partition->unit;
+    int probed = 0;
+    while (probed < homes && is_probed(router->homes[probed], probes, count))
+        probed++;
+    if (probed == homes || norm * norm < query->offset + probes[0].base * query->gain)
+        return;
+    float *inside = router->scratch, nearest = INFINITY;
+    for (int j = 0; j < partition->d; j++)
+        inside[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
+    int32_t home = -1;
+    for (int i = 0; i < homes; i++) {
+        float squares = -2 * lod_base(kernel, partition, 1, inside, router->homes[i]);
+        home = squares < nearest ? router->homes[i] : home;
+        nearest = LOD_MIN(squares, nearest);
+    }
+    if (home < 0 || nearest > partition->radii[home] * partition->radii[home] || is_probed(home, probes, count))
+        return;
     probes[count - 1].list = home;
     probes[count - 1].base = lod_base(kernel, partition, 0, query->values, home);
 }
@@ -125,8 +137,7 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
     float margin = norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
     const float *gains = is_l2 ? NULL : partition->gains, *spreads = is_l2 ? NULL : partition->spreads;
     const float *handicaps = is_l2 ? NULL : partition->handicaps;
-    int32_t home =
-        !is_l2 && partition->radii ? home_of(kernel, partition, query, router, scores, margin) : -1;
+    int homes = !is_l2 && partition->radii ? find_homes(kernel, partition, query, router, scores, margin) : 0;
     if (spreads && !is_like_data(kernel, partition, router, scores, at_origin, norm))
         spreads = NULL;
     if (is_l2) {
@@ -161,8 +172,8 @@ int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int
         int32_t list = (int32_t)(ranked[i] & INT32_MAX);
         probes[i] = (lod_probe){list, router->bases[list], router->merits[list], 0};
     }
-    if (home >= 0 && count)
-        include_home(kernel, partition, query, home, probes, count);
+    if (count)
+        include_home(kernel, partition, query, router, homes, probes, count);
     return count;
 }
 

@@ -40,7 +40,7 @@ typedef struct {
 
 typedef struct {
     float *scores, *bases, *merits, *scratch;
-    int *candidates;
+    int *candidates, *homes;
     int64_t *keys, *spare;
 } lod_router;
 
@@ -248,6 +248,8 @@ uint32_t lod_sift(const lod_filter *filter, const lod_list *list, uint32_t first
 void lod_finisher_take(lod_finisher *finisher, lod_arena *arena);
 /* The standard deviation of what the tail adds to a unit vector's product with `rotated`, less `centre`. */
 float lod_head_error(const lod_finisher *finisher, const float *rotated, const float *centre);
+/* Once the tables are built: makes an inner-product searcher's `rotated` what multiplies a code's levels. */
+void lod_ready_for_levels(const lod_model *model, lod_searcher *searcher);
 /* One vector's final score. */
 float lod_score_whole(lod_finisher *finisher, const lod_visit *visit, uint64_t place);
 /* An entry of a searcher's reservoir, with that searcher's visit to its list. */

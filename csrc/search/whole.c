@@ -39,18 +39,21 @@ float lod_head_error(const lod_finisher *finisher, const float *rotated, const f
 
 static int measures_gaps(const lod_model *model) { return model->is_l2 && !model->restorer.rows; }
 
+void lod_ready_for_levels(const lod_model *model, lod_searcher *searcher) {
+    for (int j = 0; !model->is_l2 && j < model->trellis.count; j++)
+        searcher->rotated[j] *= model->trellis.gains[j];
+}
+
+/* Under L2, a query meets each list in its own way. */
 static void enter(lod_finisher *finisher, const lod_visit *visit, int32_t list) {
     const lod_kernel *kernel = finisher->request->kernel;
     const lod_model *model = finisher->request->model;
     const lod_searcher *searcher = visit->searcher;
-    int is_same_query = finisher->visit.searcher == searcher, rows = model->decoder.rows,
-        d = model->partition.d;
-    if (is_same_query && finisher->list == list)
+    int rows = model->decoder.rows, d = model->partition.d;
+    if (finisher->visit.searcher == searcher && finisher->list == list)
         return;
     finisher->visit = *visit;
     finisher->list = list;
-    if (is_same_query && !model->is_l2)
-        return;
     float *toward = finisher->toward;
     const float *centre = model->partition.centres + (size_t)list * (size_t)d;
     for (int j = 0; (model->local_tables || model->restorer.rows) && j < d; j++)
@@ -101,22 +104,23 @@ static float restored_gap(lod_finisher *finisher, const uint8_t *padded_code, fl
     return kernel->distance[LOD_FLOAT32](finisher->shifted, finisher->restored, NULL, model->partition.d);
 }
 
-static float product(lod_finisher *finisher, const uint8_t *padded_code) {
+static float product(lod_finisher *finisher, const float *toward, const uint8_t *padded_code) {
     const lod_kernel *kernel = finisher->request->kernel;
     const lod_model *model = finisher->request->model;
     if (!model->trellis.count) {
         lod_read_words(&model->codebooks, padded_code + LOD_CODE_MARGIN, finisher->values);
-        return lod_dot(kernel, finisher->toward, finisher->values, model->decoder.rows);
+        return lod_dot(kernel, toward, finisher->values, model->decoder.rows);
     }
     kernel->expand(&model->trellis, padded_code, finisher->levels);
-    return kernel->dot[LOD_INT16](finisher->toward, finisher->levels, NULL, model->decoder.rows);
+    return kernel->dot[LOD_INT16](toward, finisher->levels, NULL, model->decoder.rows);
 }
 
 static float score_code(lod_finisher *finisher, const lod_visit *visit, uint64_t place,
                         const uint8_t *padded_code, int restores) {
     const lod_model *model = finisher->request->model;
     int32_t list = (int32_t)(place >> 32);
-    enter(finisher, visit, list);
+    if (model->is_l2)
+        enter(finisher, visit, list);
     uint32_t tag = lod_tag_at(&finisher->request->store->lists[list], (uint32_t)place);
     lod_scalars own = lod_decode_scalars(model, list, tag, padded_code + LOD_CODE_MARGIN);
     lod_score_map map = {visit->searcher->query.offset, visit->searcher->query.gain};
@@ -126,7 +130,8 @@ static float score_code(lod_finisher *finisher, const lod_visit *visit, uint64_t
         return lod_full_score(map, -0.5f * (finisher->uncoded +
                                             finisher->trim * squared_gap(finisher, padded_code, own.scale)));
     map.offset += (visit->base + (double)visit->side_weight * own.side) * map.gain;
-    return lod_full_score(map, own.scale * product(finisher, padded_code));
+    const float *toward = model->is_l2 ? finisher->toward : visit->searcher->rotated;
+    return lod_full_score(map, own.scale * product(finisher, toward, padded_code));
 }
 
 static lod_slot slot_of(const lod_store *store, uint64_t place) {

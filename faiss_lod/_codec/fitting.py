@@ -113,7 +113,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     )
     terms = coding.measure(model.struct, sample.x, lists)
     if options.spill:
-        seconds = sample.partition.second_lists(sample.x, lists)
+        seconds = sample.partition.two_lists(sample.x, lists)[:, 1].copy()
         terms, lists = np.hstack([terms, coding.measure(model.struct, sample.x, seconds)]), np.append(lists, seconds)
     if not options.paper:
         is_ordinary = np.tile(sample.is_ordinary, model.copies)

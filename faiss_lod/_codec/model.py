@@ -108,12 +108,11 @@ class Model:
         coding.encode(self.struct, x, records)
         return records
 
-    def encode_copies(self, x: np.ndarray, homes: np.ndarray, ids: np.ndarray) -> Records:
-        """All the records of each vector in turn, that of its home first."""
-        if not self.spills:
-            return self.encode(x, homes, ids)
-        lists = np.stack([homes, self.partition.second_lists(x, homes)], 1).ravel()
-        return self.encode(x.repeat(2, 0), lists, ids.repeat(2))
+    def encode_copies(self, x: np.ndarray, homes: np.ndarray | None, ids: np.ndarray) -> Records:
+        """All the records of each vector in turn, first that of its home, which by default is the nearest list."""
+        if self.spills:
+            return self.encode(x.repeat(2, 0), self.partition.two_lists(x, homes).ravel(), ids.repeat(2))
+        return self.encode(x, self.partition.nearest(x) if homes is None else homes, ids)
 
     def scales_and_sides(self, records: Records) -> tuple[np.ndarray, np.ndarray]:
         """λ̂ and ẑ of each record."""

@@ -316,8 +316,10 @@ class Engine(Layer):
                 chunk = x[rows]
                 model.check_reach(chunk, rows.start)
                 numbers = np.arange(rows.start, rows.stop, dtype=np.int64) + first_id if ids is None else ids[rows]
-                chosen = self.router.assign(model.partition, chunk) if lists is None else lists[rows]
-                yield model.encode_copies(chunk, chosen, numbers)
+                homes = None if lists is None else lists[rows]
+                if homes is None and self.router.assigns:
+                    homes = self.router.assign(model.partition, chunk)
+                yield model.encode_copies(chunk, homes, numbers)
                 advance(len(chunk))
 
     def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:

@@ -99,10 +99,11 @@ class Partition:
     def nearest(self, x: np.ndarray) -> np.ndarray:
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
 
-    def second_lists(self, x: np.ndarray, homes: np.ndarray) -> np.ndarray:
-        """Where the rows of x spill to. Both are (n,) int32."""
+    def two_lists(self, x: np.ndarray, homes: np.ndarray | None) -> np.ndarray:
+        """Each row's home, by default the nearest list, and the list that it spills to: (n, 2) int32."""
         near = self.route(x, min(_SPILL_CANDIDATES, len(self.centres)), is_l2=True)
-        return choose_spills(self.struct, x, np.ascontiguousarray(homes, np.int32), near)
+        homes = np.ascontiguousarray(near[:, 0] if homes is None else homes, np.int32)
+        return np.stack([homes, choose_spills(self.struct, x, homes, near)], 1)
 
     def contents(self) -> Contents:
         arrays = {
