@@ -27,7 +27,8 @@ int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, 
             double distance = kernel->distance[LOD_FLOAT32](inside, centre, NULL, d);
             if (distance >= least) /* and so are all that follow */
                 break;
-            double along = own - lod_dot(kernel, centre, residual, d), loss = distance + weight * along * along;
+            double along = own - lod_dot(kernel, centre, residual, d),
+                   loss = distance + weight * along * along;
             seconds[i] = loss < least ? (int32_t)near[rank] : seconds[i];
             least = LOD_MIN(loss, least);
         }

@@ -76,6 +76,13 @@ typedef struct {
     float need, offset, pull, lift;
 } lod_hurdle;
 
+/* (scale * products + shift) * gains + weights[0] * extras[0] + weights[1] * extras[1], without the terms
+ * whose arrays are NULL. */
+typedef struct {
+    const float *products, *gains, *extras[2];
+    float scale, shift, weights[2];
+} lod_blend;
+
 typedef float (*lod_compare)(const float *query, const void *row, const float *steps, int d);
 
 struct lod_kernel {
@@ -90,6 +97,7 @@ struct lod_kernel {
     void (*fill_runs)(const float *values, const int *ends, int runs, float *out);
     /* out[i][row] = (matrix row . x[i]) * row scale * scales[i], for up to LOD_GROUP vectors. */
     void (*project)(const lod_matrix *matrix, const int16_t *x, const float *scales, int count, float *out);
+    void (*blend)(const lod_blend *terms, int count, float *out);
     /* products[m][word] = y . word, and each codebook's extremes, which include zero. */
     void (*multiply_words)(const lod_codebooks *books, const float *y, float *products, float *lows,
                            float *highs);

@@ -57,6 +57,16 @@ LOD_INLINE void portable_fill_runs(const float *values, const int *ends, int run
     }
 }
 
+LOD_INLINE void portable_blend(const lod_blend *given, int count, float *out) {
+    const lod_blend terms = *given;
+    for (int i = 0; i < count; i++) {
+        float value = terms.scale * terms.products[i] + terms.shift;
+        value = terms.gains ? value * terms.gains[i] : value;
+        value = terms.extras[0] ? value + terms.weights[0] * terms.extras[0][i] : value;
+        out[i] = terms.extras[1] ? value + terms.weights[1] * terms.extras[1][i] : value;
+    }
+}
+
 LOD_INLINE void portable_word_products(const lod_codebooks *books, int m, const float *y, float *products) {
     float sums[LOD_WORDS] = {0};
     for (int j = books->bounds[m]; j < books->bounds[m + 1]; j++)
@@ -202,6 +212,7 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .read_sides = portable_read_sides,                                                                   \
         .fill_runs = portable_fill_runs,                                                                     \
         .project = own_project,                                                                              \
+        .blend = portable_blend,                                                                             \
         .multiply_words = portable_multiply_words,                                                           \
         .round_tables = portable_round_tables,                                                               \
         .nearest_words = portable_nearest_words,                                                             \

@@ -119,6 +119,8 @@ AVX2 static void fill_runs(const float *values, const int *ends, int runs, float
     portable_fill_runs(values, ends, runs, out);
 }
 
+AVX2 static void blend(const lod_blend *terms, int count, float *out) { portable_blend(terms, count, out); }
+
 AVX2 LOD_INLINE void word_products(const lod_codebooks *books, int m, const float *y, __m256 *products) {
     products[0] = products[1] = _mm256_setzero_ps();
     for (int j = books->bounds[m]; j < books->bounds[m + 1]; j++) {
@@ -278,6 +280,7 @@ AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_
         .read_sides = read_sides,                                                                            \
         .fill_runs = fill_runs,                                                                              \
         .project = project,                                                                                  \
+        .blend = blend,                                                                                      \
         .multiply_words = multiply_words,                                                                    \
         .round_tables = round_tables,                                                                        \
         .nearest_words = nearest_words,                                                                      \

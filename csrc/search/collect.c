@@ -76,7 +76,8 @@ static void make_room(lod_searcher *searcher, const lod_ranker *ranker) {
 }
 
 static uint32_t place_in_tile(const lod_pass *pass, int survivor) {
-    return (uint32_t)pass->blocks[(unsigned)survivor / LOD_BLOCK] * LOD_BLOCK + (unsigned)survivor % LOD_BLOCK;
+    return (uint32_t)pass->blocks[(unsigned)survivor / LOD_BLOCK] * LOD_BLOCK +
+           (unsigned)survivor % LOD_BLOCK;
 }
 
 /* The most that a vector can be hoped to score. */
@@ -129,8 +130,8 @@ static void offer(const collector *from, float threshold, float ceiling) {
     const lod_topk *top = &searcher->top;
     const lod_leaders *leaders = &searcher->leaders;
     const int *next = scanner->survivors;
-    int left =
-        scanner->request->kernel->select_from(from->pass->scores, from->scored, threshold, scanner->survivors);
+    int left = scanner->request->kernel->select_from(from->pass->scores, from->scored, threshold,
+                                                     scanner->survivors);
     for (int count; left; left -= count, next += count) {
         count = LOD_MIN(left, top->capacity - top->count);
         count = leaders->k ? LOD_MIN(count, leaders->capacity - leaders->count) : count;
@@ -140,7 +141,8 @@ static void offer(const collector *from, float threshold, float ceiling) {
             if (!is_wanted(from, *next, ceiling, &score))
                 continue;
             if (scanner->matches) {
-                match(from, lod_place(scanner->list, scanner->first + place_in_tile(from->pass, *next)), score);
+                match(from, lod_place(scanner->list, scanner->first + place_in_tile(from->pass, *next)),
+                      score);
                 continue;
             }
         }

@@ -5,6 +5,8 @@
 /* Each about eight standard deviations: of the product of the two norms, and of a centre's step. */
 #define PROJECTION_ERROR 1e-4f
 #define STEP_ERROR 2.4f
+#define CENTRES_AHEAD 4
+#define CENTRE_BYTES_AHEAD 1024
 #define FARTHEST_EXPONENT 44 /* beyond 2^44 the data is a point to an L2 query, which can shrink */
 
 void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *partition) {
@@ -14,7 +16,7 @@ void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *
     router->merits = lod_take(arena, height, sizeof(float));
     router->scratch = lod_take(arena, LOD_MAX(height, (size_t)partition->d) + LOD_BLOCK, sizeof(float));
     router->candidates = lod_take(arena, height + LOD_SPARE, sizeof(int));
-    router->homes = lod_take(arena, partition->radii ? height + LOD_SPARE : 0, sizeof(int));
+    router->ranks = lod_take(arena, height + LOD_BLOCK, sizeof(float));
     router->keys = lod_take(arena, height, sizeof(int64_t));
     router->spare = lod_take(arena, height, sizeof(int64_t));
 }
@@ -68,33 +70,91 @@ float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_
                  : kernel->dot[format](query, centre, NULL, partition->d);
 }
 
-static float highest(const lod_kernel *kernel, const float *values, int count) {
-    float low, high;
-    kernel->extremes(values, count, &low, &high);
-    return high;
-}
+/* How one query ranks the lists. */
+typedef struct {
+    const lod_kernel *kernel;
+    const lod_partition *partition;
+    const lod_query *query;
+    const lod_router *router;
+    int is_l2;
+    float norm, at_origin;
+    const float *gains, *spreads, *handicaps;
+    const float *products; /* with the packed centres */
+    float margin;          /* by which those may err */
+} ranking;
 
-static int is_like_data(const lod_kernel *kernel, const lod_partition *partition, const lod_router *router,
-                        const float *products, float at_origin, float norm) {
+static int is_like_data(const ranking *rule) {
+    const lod_partition *partition = rule->partition;
     if (partition->likeness <= -1)
         return 1;
-    for (int list = 0; list < partition->nlist; list++)
-        router->scratch[list] = (products[list] + at_origin) * partition->inverse_norms[list];
-    return highest(kernel, router->scratch, partition->nlist) >= partition->likeness * norm;
+    lod_blend cosines = {.products = rule->products, .scale = 1, .shift = rule->at_origin};
+    cosines.gains = partition->inverse_norms;
+    float lowest, highest;
+    rule->kernel->blend(&cosines, partition->nlist, rule->router->ranks);
+    rule->kernel->extremes(rule->router->ranks, partition->nlist, &lowest, &highest);
+    return highest >= partition->likeness * rule->norm;
 }
 
-/* Leaves in router->homes the lists that may be the one to store an inner-product query. */
-static int find_homes(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
-                      const lod_router *router, const float *products, float margin) {
-    double stretch = query->gain * partition->unit * partition->unit;
-    if (!(stretch > 1e-12 && stretch < 1e12))
-        return 0;
-    float *scores = router->scratch, ratio = (float)stretch;
-    for (int list = 0; list < partition->nlist; list++)
-        scores[list] = products[list] * ratio - partition->home_offsets[list];
-    float best = highest(kernel, scores, partition->nlist);
-    return kernel->select_from(scores, partition->nlist, best - margin * ratio - 8 * FLT_EPSILON * fabsf(best),
-                               router->homes);
+static ranking ranking_of(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
+                          const lod_query *query, const lod_router *router, int row) {
+    ranking rule = {
+        .kernel = kernel, .partition = partition, .query = query, .router = router, .is_l2 = is_l2};
+    rule.norm = query->scale * LOD_SHORT_NORM;
+    rule.products = router->scores + (size_t)row * lod_height(&partition->packed);
+    rule.margin =
+        rule.norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
+    if (is_l2)
+        return rule;
+    rule.at_origin = (float)(query->offset / query->gain);
+    rule.gains = partition->gains;
+    rule.handicaps = partition->handicaps;
+    rule.spreads = partition->spreads && is_like_data(&rule) ? partition->spreads : NULL;
+    return rule;
+}
+
+/* Fills router->ranks, and returns the margin by which they may err. */
+static float rank_roughly(const ranking *rule) {
+    const lod_partition *partition = rule->partition;
+    lod_blend terms = {
+        .products = rule->products,
+        .scale = 1,
+        .shift = rule->gains ? rule->at_origin : 0,
+        .gains = rule->gains,
+        .extras = {rule->is_l2 ? partition->half_norms : rule->spreads, rule->handicaps},
+        .weights = {rule->is_l2 ? -1 : rule->norm, -rule->norm},
+    };
+    rule->kernel->blend(&terms, partition->nlist, rule->router->ranks);
+    if (rule->is_l2)
+        return rule->margin + 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
+    return rule->gains ? (rule->margin + 4 * FLT_EPSILON * fabsf(rule->at_origin)) * partition->largest_gain
+                       : rule->margin;
+}
+
+/* Notes the list's base and merit too. */
+static float rank_exactly(const ranking *rule, int32_t list) {
+    float base = rule->router->bases[list] =
+        lod_base(rule->kernel, rule->partition, rule->is_l2, rule->query->values, list);
+    float merit = rule->gains ? (base + rule->at_origin) * rule->gains[list] : base;
+    merit += rule->spreads ? rule->norm * rule->spreads[list] : 0;
+    rule->router->merits[list] = rule->gains ? merit - rule->at_origin : merit;
+    return rule->handicaps ? merit - rule->norm * rule->handicaps[list] : merit;
+}
+
+static int select_lists(const ranking *rule, float least) {
+    return rule->kernel->select_from(rule->router->ranks, rule->partition->nlist, least,
+                                     rule->router->candidates);
+}
+
+/* Leaves a key for the exact rank of each in router->keys. */
+static void rank_candidates(const ranking *rule, int count) {
+    const int *candidates = rule->router->candidates;
+    size_t size = centre_size(rule->partition), fetched = LOD_MIN(size + LOD_LINE - 2, CENTRE_BYTES_AHEAD);
+    for (int i = -CENTRES_AHEAD; i < count; i++) {
+        if (i + CENTRES_AHEAD < count)
+            lod_prefetch_bytes(centre_of(rule->partition, candidates[i + CENTRES_AHEAD]), fetched);
+        if (i >= 0)
+            rule->router->keys[i] = lod_key(rank_exactly(rule, candidates[i]), (uint32_t)candidates[i]);
+    }
 }
 
 static int is_probed(int32_t list, const lod_probe *probes, int count) {
@@ -104,76 +164,69 @@ static int is_probed(int32_t list, const lod_probe *probes, int count) {
     return 0;
 }
 
-/* The nearest of router->homes takes the place of the last list, unless the query would be a stranger there.
- * Only a vector that outscores the best list's mean can be its own answer. */
-static void include_home(const lod_kernel *kernel, const lod_partition *partition, const lod_query *query,
-                         const lod_router *router, int homes, lod_probe *probes, int count) {
-    double norm = query->scale * LOD_SHORT_NORM * query->gain * partition->unit;
-    int probed = 0;
-    while (probed < homes && is_probed(router->homes[probed], probes, count))
-        probed++;
-    if (probed == homes || norm * norm < query->offset + probes[0].base * query->gain)
+/* Leaves in router->candidates the lists that may lie nearer to an inner-product query than all its probes.
+ */
+static int find_homes(const ranking *rule, const lod_probe *probes, int count) {
+    const lod_partition *partition = rule->partition;
+    double stretch = rule->query->gain * partition->unit * partition->unit;
+    if (!(stretch > 1e-12 && stretch < 1e12))
+        return 0;
+    lod_blend terms = {.products = rule->products,
+                       .scale = (float)stretch,
+                       .extras = {partition->home_offsets},
+                       .weights = {-1}};
+    float best = -INFINITY;
+    for (int rank = 0; rank < count; rank++)
+        best = LOD_MAX(terms.scale * probes[rank].base - partition->home_offsets[probes[rank].list], best);
+    rule->kernel->blend(&terms, partition->nlist, rule->router->ranks);
+    return select_lists(rule, best - rule->margin * terms.scale - 8 * FLT_EPSILON * fabsf(best));
+}
+
+/* The list that would store the query takes the place of the last one, unless the query would be a stranger
+ * there. Only a vector that outscores the best list's mean can be its own answer. */
+static void include_home(const ranking *rule, lod_probe *probes, int count) {
+    const lod_partition *partition = rule->partition;
+    const lod_query *query = rule->query;
+    const int *homes = rule->router->candidates;
+    double norm = rule->norm * query->gain * partition->unit;
+    if (norm * norm < query->offset + probes[0].base * query->gain)
         return;
-    float *inside = router->scratch, nearest = INFINITY;
+    int found = find_homes(rule, probes, count), probed = 0;
+    while (probed < found && is_probed(homes[probed], probes, count))
+        probed++;
+    if (probed == found)
+        return;
+    float *inside = rule->router->scratch, nearest = INFINITY;
     for (int j = 0; j < partition->d; j++)
         inside[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
     int32_t home = -1;
-    for (int i = 0; i < homes; i++) {
-        float squares = -2 * lod_base(kernel, partition, 1, inside, router->homes[i]);
-        home = squares < nearest ? router->homes[i] : home;
+    for (int i = 0; i < found; i++) {
+        float squares = -2 * lod_base(rule->kernel, partition, 1, inside, homes[i]);
+        home = squares < nearest ? homes[i] : home;
         nearest = LOD_MIN(squares, nearest);
     }
-    if (home < 0 || nearest > partition->radii[home] * partition->radii[home] || is_probed(home, probes, count))
+    if (home < 0 || nearest > partition->radii[home] * partition->radii[home] ||
+        is_probed(home, probes, count))
         return;
     probes[count - 1].list = home;
-    probes[count - 1].base = lod_base(kernel, partition, 0, query->values, home);
+    probes[count - 1].base = lod_base(rule->kernel, partition, 0, query->values, home);
 }
 
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,
                    const lod_query *query, lod_router *router, int row, int nprobe, lod_probe *probes) {
-    int nlist = partition->nlist;
-    float *scores = router->scores + (size_t)row * lod_height(&partition->packed);
-    float norm = query->scale * LOD_SHORT_NORM, at_origin = is_l2 ? 0 : (float)(query->offset / query->gain);
-    float margin = norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
-    const float *gains = is_l2 ? NULL : partition->gains, *spreads = is_l2 ? NULL : partition->spreads;
-    const float *handicaps = is_l2 ? NULL : partition->handicaps;
-    int homes = !is_l2 && partition->radii ? find_homes(kernel, partition, query, router, scores, margin) : 0;
-    if (spreads && !is_like_data(kernel, partition, router, scores, at_origin, norm))
-        spreads = NULL;
-    if (is_l2) {
-        for (int list = 0; list < nlist; list++)
-            scores[list] -= partition->half_norms[list];
-        margin += 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
-    } else if (gains) {
-        for (int list = 0; list < nlist; list++)
-            scores[list] = (scores[list] + at_origin) * gains[list];
-        margin = (margin + 4 * FLT_EPSILON * fabsf(at_origin)) * partition->largest_gain;
-    }
-    for (int list = 0; spreads && list < nlist; list++)
-        scores[list] += norm * spreads[list];
-    for (int list = 0; handicaps && list < nlist; list++)
-        scores[list] -= norm * handicaps[list];
-
-    float cut = lod_rough_cut(kernel, scores, nlist, nprobe, router->scratch);
-    int count = kernel->select_from(scores, nlist, cut - margin, router->candidates);
-    for (int i = 0; i < count; i++) {
-        int list = router->candidates[i];
-        if (i + 2 < count)
-            lod_prefetch_bytes(centre_of(partition, router->candidates[i + 2]), centre_size(partition));
-        float base = router->bases[list] = lod_base(kernel, partition, is_l2, query->values, list);
-        float merit = gains ? (base + at_origin) * gains[list] : base;
-        merit += spreads ? norm * spreads[list] : 0;
-        router->merits[list] = gains ? merit - at_origin : merit;
-        router->keys[i] = lod_key(handicaps ? merit - norm * handicaps[list] : merit, (uint32_t)list);
-    }
+    ranking rule = ranking_of(kernel, partition, is_l2, query, router, row);
+    float margin = rank_roughly(&rule);
+    float cut = lod_rough_cut(kernel, router->ranks, partition->nlist, nprobe, router->scratch);
+    int count = select_lists(&rule, cut - margin);
+    rank_candidates(&rule, count);
     const int64_t *ranked = lod_sort(kernel, router->keys, router->spare, count);
     count = LOD_MIN(count, nprobe);
     for (int i = 0; i < count; i++) {
         int32_t list = (int32_t)(ranked[i] & INT32_MAX);
         probes[i] = (lod_probe){list, router->bases[list], router->merits[list], 0};
     }
-    if (count)
-        include_home(kernel, partition, query, router, homes, probes, count);
+    if (count && !is_l2 && partition->radii)
+        include_home(&rule, probes, count);
     return count;
 }
 

@@ -7,7 +7,7 @@
 #include "search.h"
 
 #define BURST_BYTES 8192
-#define LEAD_BYTES 6144 /* for a lone query; a whole list ahead would fetch past the end of a shorter one */
+#define LEAD_BYTES 4096 /* for a lone query; a whole list ahead would fetch past the end of a shorter one */
 #define WIDEST_MARGIN 1e18f
 #define RANGE_DEVIATIONS 4.0f /* at least: a range search has no last result to be unsure of */
 #define NARROW_FILTER 48      /* one that passes fewer than one in this many */
@@ -15,7 +15,7 @@
 void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
     const lod_model *model = scanner->request->model;
     lod_ranker_take(&scanner->ranker, arena, capacity);
-scanner->finisher.request = scanner->request;
+    scanner->finisher.request = scanner->request;
     lod_finisher_take(&scanner->finisher, arena);
     lod_table_scratch_take(&scanner->table_scratch, arena, model);
     scanner->scales = lod_take(arena, LOD_TILE + 64, sizeof(float));
@@ -212,7 +212,8 @@ void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits
         lod_open_tile(scanner, number, first);
         if (scanner->request->filter && !sift_tile(scanner))
             continue;
-        size_t bytes = (size_t)tile->blocks * tile->stride, lead = count > 1 ? bytes : LOD_MIN(bytes, LEAD_BYTES);
+        size_t bytes = (size_t)tile->blocks * tile->stride,
+               lead = count > 1 ? bytes : LOD_MIN(bytes, LEAD_BYTES);
         if (lead > scanner->fetched) /* the last scan ran less far ahead */
             lod_prefetch_bytes(tile->codes + scanner->fetched, LOD_MIN(lead - scanner->fetched, BURST_BYTES));
         scanner->fetched = lead;

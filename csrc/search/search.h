@@ -39,8 +39,8 @@ typedef struct {
 } lod_probe;
 
 typedef struct {
-    float *scores, *bases, *merits, *scratch;
-    int *candidates, *homes;
+    float *scores, *ranks, *bases, *merits, *scratch;
+    int *candidates;
     int64_t *keys, *spare;
 } lod_router;
 
