@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from .peers.base import Peer
-from .peers.ours import THIS_RELEASE, OurPeer
+from .peers.ours import OurPeer
 from .peers.rabitq import FEWEST_DIMENSIONS, RabitqPeer, SymphonyPeer
 from .peers.scann import ScannPeer
 from .peers.stock import ExactPeer, FaissPeer, stock_codes
@@ -17,7 +17,8 @@ from .race import Contender, tuning_times
 from .sets import IP, DataSet
 
 OURS = "faiss-lod"
-REFINED = f"{OURS}, Refine(SQ8)"
+REFINED, SPILLED = f"{OURS}, re-ranked", f"{OURS}, re-ranked, spilled"
+ROWS = ("SQfp16", "SQ8")
 SCANN, SOAR, LIBRARY, SYMPHONY = "ScaNN", "ScaNN, SOAR", "RaBitQ library", "SymphonyQG"
 PEERS = ("scann", "soar", "rabitqlib", "symphonyqg", "fastscan", "faiss-rabitq", "exact")
 LIST_FACTORS = (2.0, 0.5)  # of the square root of the number of vectors
@@ -57,9 +58,18 @@ def codes_alone(data: DataSet, bits: float, nlists: list[int], asks: bool = Fals
     return ours(data, name, code_of(data, bits), nlists, asks=asks)
 
 
-def refined(data: DataSet, nlists: list[int], asks: bool = False, release: Any = THIS_RELEASE) -> Contender:
-    code = f"LODMSQ{min(data.d // 2, 96)}x4,Refine(SQ8)"
-    return ours(data, REFINED + ", xq_train" * asks, code, nlists, asks=asks, release=release)
+def _codebook_width(data: DataSet) -> int:
+    return 2 if data.d <= 256 else 4
+
+
+def refined(
+    data: DataSet, nlists: list[int], rows: Sequence[str], *, spills: bool = False, asks: bool = False, **options: Any
+) -> Contender:
+    """A short code under each kind of rows."""
+    name = (SPILLED if spills else REFINED) + ", xq_train" * asks
+    code = f"LODMSQ{max(data.d // _codebook_width(data), 2)}x4" + "_spill" * spills
+    kinds = (ours(data, name, f"{code},Refine({kind})", nlists, asks=asks, **options) for kind in rows)
+    return Contender(name, [variant for kind in kinds for variant in kind.variants])
 
 
 def _is_second_faster(pair: tuple[Peer, Peer]) -> bool:
@@ -81,9 +91,9 @@ def _best_options(make: Callable[..., Peer], options: dict[str, Any], changes: l
 
 
 def _scann_options(data: DataSet, nlist: int) -> dict[str, Any]:
-    width, may_be_spherical = 2 if data.d <= 256 else 4, data.metric == IP
-    first = {"width": width, "threshold": 0.2, "spherical": may_be_spherical, "rows": "float32"}
-    changes = [{"spherical": False}] * may_be_spherical + [{"width": 2}] * (width > 2)
+    width, centres = _codebook_width(data), ["spherical"] * (data.metric == IP) + ["anisotropic", "means"]
+    first = {"width": width, "threshold": 0.2, "centres": centres[0], "rows": "float32"}
+    changes = [{"centres": kind} for kind in centres[1:]] + [{"width": 2}] * (width > 2)
     changes += [{"threshold": 0.1}, {"threshold": 0.3}, {"rows": "bfloat16"}]
     make = partial(ScannPeer, data, nlist)
     options = _best_options(make, first, changes)

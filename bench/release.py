@@ -64,7 +64,7 @@ def short(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iter
 
 
 def refine(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    refined = contenders.refined(data, contenders.list_counts(data, contenders.LIST_FACTORS), release=other)
+    refined = contenders.refined(data, contenders.list_counts(data, contenders.LIST_FACTORS), ["SQ8"], release=other)
     field = [
         contenders.codes_alone(data, bits, contenders.list_counts(data, arguments.lists)) for bits in arguments.bits
     ]

@@ -1,6 +1,7 @@
 """The share of the vectors that must be scanned for the probed lists to hold a share of the true top 10.
 
-The four rules are the index's. Balanced lists and SOAR's spilling are not in it; this shows what they would give.
+There are 2 √n lists. The four rules and spilling are the index's. Balanced lists are not in it; this shows what they
+would give.
 """
 
 from __future__ import annotations
@@ -10,14 +11,14 @@ from typing import Any
 import faiss
 import numpy as np
 
-from faiss_lod._codec.split import row_dots, unit_rows
+from faiss_lod._codec.split import row_dots
 from faiss_lod._routing import router, rules
 from faiss_lod._routing.partition import Partition
 
 from . import report, sets
 
 RECALLS = (0.9, 0.95, 0.99)
-CANDIDATES = 8
+CANDIDATES = 32
 
 
 def reach(data: sets.DataSet, partition: Partition, *assignments: np.ndarray) -> str:
@@ -27,13 +28,13 @@ def reach(data: sets.DataSet, partition: Partition, *assignments: np.ndarray) ->
     sizes = np.bincount(np.concatenate(assignments), minlength=nlist)[probes]
     ranks = [np.take_along_axis(np.argsort(probes), lists[data.reported.truth()], 1) for lists in assignments]
     lasts = np.quantile(np.min(ranks, 0), RECALLS, method="higher")
-    return " ".join(f"{100 * sizes[:, : last + 1].sum(1).mean() / len(data.xb):.0f}" for last in lasts)
+    return " ".join(f"{100 * sizes[:, : last + 1].sum(1).mean() / len(data.xb):.1f}" for last in lasts)
 
 
 def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray]:
     """Raises a price on the crowded lists until they even out, and then takes the new means."""
     nlist, rows = len(partition.centres), np.arange(len(x))
-    distances, near = faiss.knn(partition.internal(x), partition.centres, min(4 * CANDIDATES, nlist))
+    distances, near = faiss.knn(partition.internal(x), partition.centres, min(CANDIDATES, nlist))
     prices, step = np.zeros(nlist, np.float32), np.median(distances[:, 1] - distances[:, 0]) / 2
     for _ in range(40):
         lists = near[rows, (distances + prices[near]).argmin(1)]
@@ -41,19 +42,10 @@ def balanced(partition: Partition, x: np.ndarray) -> tuple[Partition, np.ndarray
     return router.with_means(partition, x, lists, partition.centres), lists
 
 
-def second_lists(partition: Partition, x: np.ndarray) -> np.ndarray:
-    """SOAR's choice (Sun et al., 2023): a near list whose residual is also orthogonal to the first one."""
-    near, inside = partition.route(x, CANDIDATES, is_l2=True), partition.internal(x)
-    first = unit_rows(inside - partition.centres[near[:, 0]])
-    residuals = (inside - partition.centres[lists] for lists in near.T[1:])
-    losses = [row_dots(residual, residual) + row_dots(residual, first) ** 2 for residual in residuals]
-    return near[np.arange(len(x)), 1 + np.argmin(losses, 0)]
-
-
 def measure(data: sets.DataSet) -> dict[str, Any]:
     x, parameters = data.xb, faiss.ClusteringParameters()
     parameters.niter = 10
-    partition = router.cluster(x, max(data.nlist, 50), parameters)
+    partition = router.cluster(x, round(2 * len(x) ** 0.5), parameters)
     lists, squared_norms = partition.nearest(x), row_dots(x, x) * partition.unit**2
     residual_norms = np.linalg.norm(partition.internal(x) - partition.centres[lists], axis=1)
     direction, spread = (
@@ -67,7 +59,7 @@ def measure(data: sets.DataSet) -> dict[str, Any]:
         "set": data.name,
         **{name: reach(data, rule, lists) for name, rule in ranked.items()},
         "centre, balanced": reach(data, *balanced(partition, x)),
-        "SOAR": reach(data, usual, lists, second_lists(partition, x)),
+        "spilled": reach(data, usual, *partition.two_lists(x, lists).T),
     }
 
 

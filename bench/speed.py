@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from . import contenders, report, sets
-from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SYMPHONY
+from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SPILLED, SYMPHONY
 from .peers.ours import THIS_RELEASE, identity
 from .race import MODES, Contender, Lead, Result, entries, fastest, race, repeated
 
@@ -30,6 +30,7 @@ TARGET_RECALLS, LARGE_SET_RECALL = (0.9, 0.95), 0.9
 STYLES = {
     OURS: ("C0", "o"),
     REFINED: ("C0", "s"),
+    SPILLED: ("C9", "s"),
     SCANN: ("C1", "^"),
     SOAR: ("C1", "v"),
     LIBRARY: ("C2", "D"),
@@ -43,9 +44,9 @@ def field(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[Contend
     nlists = contenders.list_counts(data, arguments.lists)
     for asks in (False, True)[: 1 + arguments.xq_train]:
         ours = [contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits]
-        yield from repeated(
-            ours + [contenders.refined(data, nlists, asks)] * (not arguments.no_refine), arguments.builds
-        )
+        for spills in (False, True) if arguments.rows else ():
+            ours.append(contenders.refined(data, nlists, arguments.rows, spills=spills, asks=asks))
+        yield from repeated(ours, arguments.builds)
     for name in arguments.peers:
         peers = contenders.peers(data, name, arguments.peer_lists)
         yield from repeated(peers, arguments.peer_builds or arguments.builds)
@@ -83,9 +84,8 @@ def lead_rows(name: str, results: list[Result]) -> Iterator[dict[str, Any]]:
         for rival, leads, share in rivals(
             name, recall, [result for result in cell if not result.name.startswith(OURS)]
         ):
-            best = fastest(
-                r for r in ours if not share or (r.name != REFINED and r.saved_bytes <= share * rival.saved_bytes)
-            )
+            alone = (result for result in ours if not result.name.startswith(REFINED))
+            best = fastest((r for r in alone if r.saved_bytes <= share * rival.saved_bytes) if share else ours)
             lead, wanted = best and Lead.of(best, rival), leads and leads[MODES.index(mode)]
             yield {
                 **{"set": name, "recall": f"{recall:g}", "mode": mode, "against": rival.name},
@@ -102,7 +102,7 @@ def draw(axes: Any, results: list[Result]) -> None:
     for result in sorted(results, key=lambda result: result.saved_bytes):
         families.setdefault(re.sub(r", [\d.]+ bits", "", result.name), []).append(result)
     for family in sorted(families, key=lambda family: [*STYLES, family].index(family)):
-        points, (colour, marker) = families[family], STYLES.get(family, ("C9" if OURS in family else "k", "."))
+        points, (colour, marker) = families[family], STYLES.get(family, ("C6" if OURS in family else "k", "."))
         rates, slowest, quickest = (1e6 / np.array([f(p.times) for p in points]) for f in (np.median, np.max, np.min))
         style = {"color": colour, "marker": marker, "markersize": 8 if OURS in family else 6, "elinewidth": 0.8}
         axes.errorbar(
@@ -125,7 +125,7 @@ def plot(results: dict[str, list[Result]], recall: float, folder: Path, name: st
 def parse() -> argparse.Namespace:
     parser = sets.parser(__doc__, ["glove", "minilm", "glove-raw", "gpt2"])
     contenders.add_arguments(parser, bits=[3, 4, 5, 6, 8], recalls=[0.9, 0.95, 0.99])
-    parser.add_argument("--no-refine", action="store_true", help="leave out our index with Refine(SQ8)")
+    parser.add_argument("--rows", nargs="*", default=contenders.ROWS, help="that our short codes are re-ranked by")
     parser.add_argument("--xq-train", action="store_true", help="add our indexes as trained with queries")
     parser.add_argument("--peers", choices=contenders.PEERS, nargs="*", default=contenders.PEERS[:-1])
     parser.add_argument("--peer-lists", type=float, nargs="+", default=contenders.LIST_FACTORS, help="as --lists")

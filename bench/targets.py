@@ -72,7 +72,7 @@ def thread_gain(data: sets.DataSet, peers: dict[str, Any], rounds: int) -> dict[
 def measure(data: sets.DataSet, rounds: int) -> Iterator[dict[str, Any]]:
     M, count = data.d // 4, len(data.xb)
     stock, under_l2 = fast_scans(data, M), fast_scans(data.under(sets.L2), M)
-    peers = stock | {"ScaNN": ScannPeer(data, data.nlist, width=4, threshold=0.2, spherical=True)}
+    peers = stock | {"ScaNN": ScannPeer(data, data.nlist, width=4, threshold=0.2, centres="spherical")}
     rotated = FaissPeer(data, stock_codes(data.d, data.nlist, M, "x4fsr", rotate=True))
     costs = {name: built(peer) for name, peer in (peers | {"OPQ, FastScan": rotated}).items()}
     for peer in under_l2.values():

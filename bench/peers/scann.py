@@ -16,12 +16,18 @@ from .base import DEPTHS, Peer, Search
 
 # As ScaNN's autopilot sets them.
 CENTRE_ANISOTROPY, CODEBOOK_SAMPLE = 2.5, 32_000
+# How a label names each kind, and the tree's options.
+CENTRES = {
+    "spherical": ("spherical", {"spherical": True}),
+    "anisotropic": ("", {"avq": CENTRE_ANISOTROPY}),
+    "means": ("plain means", {}),
+}
 
 
 class ScannPeer(Peer):
     """`width` is the dimensions of a codebook, and `rows` the type of the rows that it re-ranks by, if any.
-    `threshold` is the anisotropic one as it would be for unit vectors of 100 dimensions. Centres that are not
-    `spherical` are anisotropic too. `soar` stores each vector in a second list."""
+    `threshold` is the anisotropic one as it would be for unit vectors of 100 dimensions. `centres` is a key of
+    CENTRES. `soar` stores each vector in a second list."""
 
     def __init__(
         self,
@@ -29,14 +35,14 @@ class ScannPeer(Peer):
         nlist: int,
         width: int,
         threshold: float,
-        spherical: bool,
+        centres: str,
         rows: str | None = None,
         soar: bool = False,
         seed: int = 0,
     ) -> None:
-        traits = [f"{nlist} lists", "spherical" * spherical, f"width {width}", f"threshold {threshold}", rows]
+        traits = [f"{nlist} lists", CENTRES[centres][0], f"width {width}", f"threshold {threshold}", rows]
         super().__init__(data, ", ".join(filter(None, [*traits, "SOAR" * soar])), seed, version("scann-core"))
-        self.most, self._width, self._threshold, self._spherical = nlist, width, threshold, spherical
+        self.most, self._width, self._threshold, self._centres = nlist, width, threshold, centres
         self._rows, self._soar, self._seed = rows, soar, seed
         if rows:
             self.modes = tuple({"depth": depth} for depth in DEPTHS)
@@ -54,7 +60,7 @@ class ScannPeer(Peer):
             training_sample_size=min(len(xb), max(100_000, 100 * self.most)),
             min_partition_size=10,
             quantize_centroids=bool(self._rows),
-            **({"spherical": True} if self._spherical else {"avq": CENTRE_ANISOTROPY}),
+            **CENTRES[self._centres][1],
             **({"soar_lambda": 1.5, "overretrieve_factor": 1.5} if self._soar else {}),
         )
         scale = float(np.median(np.linalg.norm(xb[:10_000], axis=1))) * (100 / self.data.d) ** 0.5

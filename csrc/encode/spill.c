@@ -8,9 +8,10 @@ int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, 
                       const int32_t *homes, const int64_t *near, int32_t width, int64_t count,
                       int32_t *seconds) {
     int d = partition->d;
-    float *inside = malloc(2 * (size_t)d * sizeof *inside), *residual = inside + (inside ? d : 0);
+    float *inside = malloc(2 * (size_t)d * sizeof *inside);
     if (!inside)
         return -1;
+    float *residual = inside + d;
     for (int64_t i = 0; i < count; i++, x += d, near += width) {
         const float *home = partition->centres + (size_t)homes[i] * (size_t)d;
         for (int j = 0; j < d; j++) {

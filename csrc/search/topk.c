@@ -101,7 +101,8 @@ void lod_topk_settle(lod_topk *top, const lod_ranker *ranker) {
 void lod_topk_drop_copies(lod_topk *top, const lod_ranker *ranker) {
     /* A table of the kept entries by id, in the ranker's scratch. It stays mostly empty. */
     int64_t *ids = ranker->keys;
-    uint32_t *table = (uint32_t *)ranker->results, size = 6 * (uint32_t)top->count, kept = 0;
+    uint32_t *table = (uint32_t *)ranker->results, kept = 0;
+    uint32_t size = (uint32_t)((size_t)top->count * sizeof *ranker->results / sizeof *table);
     for (int i = 0; i < top->count; i++)
         ids[i] = lod_id_at(ranker->store, top->places[i]);
     memset(table, 0, size * sizeof *table);

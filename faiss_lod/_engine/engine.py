@@ -14,14 +14,13 @@ import numpy as np
 from .._codec import standalone
 from .._codec.model import Model
 from .._codec.options import Budget, Options
-from .._codec.sample import Sample
 from .._native import counters
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
 from .._native.search import MOST_DEPTH, STOP_INPUTS, STOP_ROUNDS, RerankRows, Searcher, Stop
 from .._native.selectors import Filter
 from .._routing import router as routing
-from .._routing.clustering import check_clustering, check_unscaled, clustering_settings
+from .._routing.clustering import check_clustering, clustering_settings
 from .._routing.router import Router
 from .._storage.container import Reader, Writer
 from .._storage.lists import read_lists, write_lists
@@ -31,12 +30,12 @@ from .._support.errors import BadArgument, BadState, callers_level
 from .._support.lock import ReadWriteLock
 from .._support.progress import progress
 from .._support.threads import uninterrupted
-from .._training import trainer as training
-from .._training.lists import recentred
+from .._training.trainer import for_reranking
 from . import ranges, trainings
 from .accuracy import Accuracy, misses, squares
 from .drift import Drift
 from .layer import Entry, Layer, LoadInner, Matches, Results, Step, check_id_offset, is_bulk, missing_id, require_single
+from .learning import Learner
 from .plan import Plan
 from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
@@ -220,7 +219,7 @@ class Engine(Layer):
         if known := None if self.model else trainings.recall(quantizer, recipe):
             router = Router.over(quantizer, self._metric, assigns=False, is_foreign=False)
         else:
-            known, router = self._learn(x, queries, recipe)
+            known, router = self._learner().learn(x, queries, recipe)
         with uninterrupted():
             self._take_training(known, router)
             self._trained_on = trained_on
@@ -233,59 +232,14 @@ class Engine(Layer):
         if not router.is_foreign:
             trainings.remember(router.quantizer, training)
 
-    def _learn(self, x: Rows, queries: Rows | None, recipe: tuple[Any, ...]) -> tuple[Training, Router]:
-        if self.clustering_index is not None:
-            check_stock("clustering_index", self.clustering_index, self.d)
-        with progress(self.verbose, "training", 3, "steps") as advance:
-            vectors = training.draw_sample(x, self.d, self.nlist, self.cp, self.options)
-            asked = training.draw_queries(queries, self.options, self.cp.seed % 2**32)
-            quantizer, is_filled = self._quantizer_to_train(vectors)
-            if len(vectors) < (1 if is_filled else self.nlist):
-                raise BadArgument(
-                    f"train needs at least nlist={self.nlist} vectors, got {len(x)}; pass more vectors or lower nlist"
-                )
-            advance(1)
-            sample, router = self._divide(vectors, quantizer, is_filled)
-            advance(1)
-            options = training.for_reranking(self.options, self.budget, self.d) if self.is_reranked else self.options
-            model, choices = training.train_model(sample, options, self.budget, asked, router)
-            accuracy = Accuracy.measure(model, sample.x, sample.lists)
-            if not is_filled:
-                routing.fill(quantizer, model.partition, retrain=self.is_trained)
-            advance(1)
-        return Training(recipe, model, choices, accuracy), router
-
-    def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
-        """The quantizer for a new training, and whether it already defines the lists."""
-        quantizer = self.router.quantizer
-        was_ours = not self.router.assigns and quantizer.ntotal
-        if self.model and was_ours and not routing.has_other_centres(quantizer, self.model.partition):
-            return faiss.clone_index(quantizer), False  # another index may share the one that we filled
-        is_filled = quantizer.is_trained and quantizer.ntotal == self.nlist
-        if not is_filled and self.quantizer_trains_alone == 1:
-            routing.train_alone(quantizer, x)
-            if quantizer.ntotal != self.nlist:
-                raise BadArgument(f"the quantizer trained itself to {quantizer.ntotal} lists; set nlist to that")
-            return quantizer, True
-        return quantizer, is_filled
-
-    def _divide(self, x: np.ndarray, quantizer: Any, is_filled: bool) -> tuple[Sample, Router]:
-        """Finds the lists of the training vectors, and the part that the quantizer will play."""
-        if is_filled:
-            partition, lists, assigns = routing.learn_means(x, quantizer)
-        else:
-            check_unscaled(self.cp, x)
-            partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
-            lists, assigns = partition.nearest(x), False
-        sample = Sample(partition, x, lists, self.is_l2, self.cp.seed % 2**32)
-        router = Router.over(quantizer, self._metric, assigns=assigns, is_foreign=is_filled)
-        if not router.probes and not routing.is_flat(quantizer):
-            warnings.warn(
-                "the quantizer's metric is not the index's, so queries are compared with every centre instead, and "
-                "its settings do not apply; make the quantizer with the index's metric",
-                stacklevel=callers_level(),
-            )
-        return sample if is_filled or self.options.paper else recentred(sample), router
+    def _learner(self) -> Learner:
+        options = for_reranking(self.options, self.budget, self.d) if self.is_reranked else self.options
+        return Learner(
+            *(self.d, self.nlist, self._metric, options, self.budget, self.cp, self.router, self.model),
+            clustering_index=self.clustering_index,
+            quantizer_trains_alone=self.quantizer_trains_alone,
+            verbose=self.verbose,
+        )
 
     # Adding
 

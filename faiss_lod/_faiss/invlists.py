@@ -12,7 +12,7 @@ from .._engine.layer import merge
 from .._engine.subsets import ID_MOD, ID_RANGE, LIST_RANGE, subset
 from .._native.lists import Lists, Records
 from .._support import checks
-from .._support.errors import BadType
+from .._support.errors import BadArgument, BadType
 from .._support.lock import writing_both
 from .standin import StandIn
 

@@ -16,6 +16,7 @@ from typing import Any
 import faiss
 import numpy as np
 
+from .._native.centres import sum_by_list
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
 from . import kmeans
@@ -81,9 +82,7 @@ def frame(x: np.ndarray) -> Partition:
 def with_means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.ndarray) -> Partition:
     sums = np.zeros(fallback.shape)
     for rows in spans(len(x), 8 * x.shape[1]):
-        order = np.argsort(lists[rows], kind="stable")
-        numbers, starts = np.unique(lists[rows][order], return_index=True)
-        sums[numbers] += np.add.reduceat(space.internal(x[rows][order]), starts, dtype=np.float64)
+        sums += sum_by_list(space.internal(x[rows]), lists[rows].astype(np.int32), len(sums))
     sizes = np.bincount(lists, minlength=len(sums))[:, None]
     centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), fallback)
     return dataclasses.replace(space, centres=centres.astype(np.float32))

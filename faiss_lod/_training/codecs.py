@@ -83,11 +83,11 @@ class Drafting:
         """Of the side value, in the head and in the tail."""
         if not (self.choices.lod and self.has_side):
             return 0, 0
-        size, wanted = self.budget.code_size, self._wanted_side_bits
+        size = self.budget.code_size
         if not self._side_ranks:  # it need only be as fine as a head, which has about a bit for each dimension
             wanted = fitting.wanted_side_bits(self.sample, None, min(8 * size, self.lesson.d))
             return self.choices.uq_bits or (8 if wanted > 6 and size > 3 and self.choices.head != 1 else 4), 0
-        wanted += ANSWERS_SIDE
+        wanted = self._wanted_side_bits + ANSWERS_SIDE
         coarse = self.choices.uq_bits or (8 if wanted > 7.5 and size > 3 and self.choices.head != 1 else 4)
         return coarse, int(np.clip(round(wanted - coarse), 0, min(8, size // 2)))
 

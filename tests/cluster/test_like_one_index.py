@@ -194,3 +194,11 @@ def test_a_folder_of_the_first_version_opens_and_changes(client, tmp_path):
         index.save_settings()
     with cluster.load(folder, client=client) as index:
         np.testing.assert_array_equal(index.search(x[:20], 5)[1], np.where(I == 3, 300, I))
+
+
+def test_a_spilled_index_gives_each_vector_once(build, one_index, assert_same, x):
+    with build(x, "IVF8,LODMSQ8x4_spill,RFlat", IP) as index:
+        one = one_index(x, None)
+        assert index.ntotal == one.ntotal == len(x)
+        index.k_factor = one.k_factor = len(x)  # below that, one index re-ranks more candidates
+        assert_same(index, one, queries=x[:20], nprobe=2)

@@ -29,6 +29,7 @@ def holding(x, description, metric, sample=1000):
     "description",
     [
         "IVF8,LODMSQ2,RFlat",
+        "IVF8,LODMSQ4_spill,RFlat",
         "IVF8,LODMSQ24,Refine(SQfp16)",
         "PCA12,IVF8,LODMSQ6,RFlat",
         "IVF8,LODMSQ8,Refine(RR,SQ8),RFlat",

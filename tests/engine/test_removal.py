@@ -10,7 +10,7 @@ from faiss_lod._native.labels import LabelMap
 from faiss_lod._native.lists import Lists
 
 CORE = "IVF8,LODMSQ16x4"
-NESTS = [CORE, f"IDMap,{CORE}", f"{CORE},RFlat", f"IDMap2,RR,{CORE},Refine(SQ8)"]
+NESTS = [CORE, f"IDMap,{CORE}", f"{CORE},RFlat", f"IDMap,{CORE}_spill,RFlat", f"IDMap2,RR,{CORE},Refine(SQ8)"]
 FORMS = {
     "array": lambda number: np.array([number]),
     "IDSelectorArray": lambda number: faiss.IDSelectorArray(np.array([number, number])),

@@ -21,6 +21,7 @@ BATCHES = st.dictionaries(IDS, ROWS, max_size=40)
         "IVF8,LODMSQ16x4",
         "IDMap2,IVF8,LODMSQ16x4",
         "IVF8,LODMSQ16x4,RFlat",
+        "IVF8,LODMSQ16x4_spill,RFlat",
         "IDMap,RR16,IVF8,LODMSQ16x4,Refine(SQfp16)",
     ],
 )

@@ -142,7 +142,7 @@ def read_vectors(entry, sections):
     assert offset == len(image)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if "wrapped" not in name])
+@pytest.mark.parametrize("name", [name for name in NAMES if not name.endswith(("wrapped", "spilled"))])
 def test_the_specification_is_enough_to_decode_a_file(name):
     entry, sections = read_container((FOLDER / f"{name}.index").read_bytes())
     shapes = sections[entry["lists"]["shapes"]]
@@ -172,3 +172,11 @@ def test_the_specification_names_every_key_that_is_written_today():
 
 def to_bytes(index):
     return faiss.serialize_index(index).tobytes()
+
+
+def test_the_specification_is_enough_to_find_both_copies_of_a_spilled_vector():
+    entry, sections = read_container((FOLDER / "v2/spilled.index").read_bytes())
+    ids, vectors = map(np.array, zip(*read_vectors(entry["index"], sections), strict=True))
+    assert entry["index"]["model"]["spills"] and (np.bincount(ids) == 2).all()
+    rows = expected_of("v2/spilled")["decoded"][ids]
+    assert np.square(vectors - rows).sum() < 0.3 * np.square(rows).sum()

@@ -17,6 +17,7 @@ SAMPLES = {
     "l2": ("IVF3,LODMSQ7_head2", faiss.METRIC_L2),
     "product": ("IVF3,LODMSQ11x4_product", faiss.METRIC_INNER_PRODUCT),
     "unrotated": ("IVF3,LODMSQ10x4_norot", faiss.METRIC_L2),
+    "spilled": ("IVF3,LODMSQ6x4_spill,Refine(SQfp16)", faiss.METRIC_INNER_PRODUCT),
     "wrapped": ("IDMap2,PCA9,IVF3_HNSW4,LODMSQ8x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 

@@ -60,7 +60,9 @@ def assert_merges_as_merge_from(folder, factory, fills):
 
 
 @pytest.mark.filterwarnings("ignore:add numbers", "ignore:paths has files")
-@pytest.mark.parametrize("factory", [PLAIN, f"PCA12,{PLAIN}", f"{PLAIN},RFlat", f"RR16,{PLAIN},Refine(SQ8)"])
+@pytest.mark.parametrize(
+    "factory", [PLAIN, f"PCA12,{PLAIN}", f"{PLAIN},RFlat", f"RR16,{PLAIN},Refine(SQ8)", f"{PLAIN}_spill,RFlat"]
+)
 def test_ids_and_results_are_those_of_merge_from(tmp_path, factory):
     for fills in itertools.product(FILLS, repeat=2):
         assert_merges_as_merge_from(tmp_path, factory, (*fills, "add"))

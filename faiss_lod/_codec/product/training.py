@@ -19,6 +19,7 @@ from ..split import row_dots, unit_rows
 ROUNDS = 24
 ROTATION_BUDGET = 5 * 400**2  # rounds * dimensions²: in many dimensions the start is most of the gain
 TRIAL_ROUNDS, TRIAL_VECTORS = 3, 6000
+SETTLED_VALUES = 20_000_000  # in a larger lesson, only the last Lloyd steps see every row
 LLOYD_STEPS = 3  # before the first round, and after the last
 STRONG_DIRECTIONS = 4  # of a subspace: sixteen words span no more, so only those are worth coding
 MIXING_ALLOWANCE = 1.02  # mixing guards against rare large values, which an average error does not show
@@ -165,7 +166,9 @@ def rough_unrotated(lesson: Lesson, count: int) -> ProductCode:
 
 def finished(lesson: Lesson, rough: ProductCode) -> ProductCode:
     if rough.basis is None:
-        return settled(lesson, rough, ROUNDS)
+        if (rows := max(SETTLED_VALUES // lesson.d, TRIAL_VECTORS // 2)) >= len(lesson.x):
+            return settled(lesson, rough, ROUNDS)
+        return settled(lesson, settled(lesson, rough, ROUNDS - LLOYD_STEPS, rows // 3), LLOYD_STEPS)
     roles = _Roles.of(lesson.spectrum.variances, rough.codebooks.count)
     code = _turned(lesson, rough.basis[:, : roles.turned], rough.codebooks.count - roles.apart, ROUNDS)
     return settled(lesson, _with_flat_directions(lesson, code, roles), LLOYD_STEPS)

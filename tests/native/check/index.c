@@ -109,7 +109,7 @@ static lod_store *random_store(const lod_model *model, int count, int64_t first_
     for (int i = 0, has_ties = between(0, 1); i < count; i++) {
         uint32_t scale = lod_to_bits(uniform(0, 4)) & 0xffff0000, side = lod_to_bits(uniform(-4, 4)) >> 16;
         records.tags[i] = between(0, 20) ? (uint32_t)between(0, LOD_LEVELS - 1) : 1u << 31 | scale | side;
-        records.ids[i] += first_id;
+        records.ids[i] = first_id + (model->spills ? i % (count / 2 + 1) : i);
         if (has_ties && i % 50) {
             records.tags[i] = records.tags[i - 1];
             memcpy(records.codes + i * code_size, records.codes + (i - 1) * code_size, code_size);
@@ -170,6 +170,7 @@ static void require_best(const lod_request *request, const float *queries, int c
 
 static void search(const lod_kernel *kernel) {
     lod_model model = random_model();
+    model.spills = !between(0, 3);
     int d = model.partition.d, total = between(0, 3) ? between(0, 400) : between(1500, 3500);
     int count = between(1, 11), k = between(0, 2) ? between(1, 20) : between(100, 300),
         divisor = between(1, 9);
@@ -207,8 +208,11 @@ static void search(const lod_kernel *kernel) {
                     (ids[i] >= 0 && ids[i] < total && (!request.filter || ids[i] % divisor == 0)));
         for (int i = 0; request.filter && filter.range && i < count * k; i++)
             REQUIRE(ids[i] == -1 || (ids[i] >= range[0] && ids[i] < range[1]));
+        for (int i = 0; i < count * k; i++)
+            for (int before = i - i % k; ids[i] >= 0 && before < i; before++)
+                REQUIRE(ids[before] != ids[i]);
         /* A random head says nothing of its whole code, so only the deepest search is sure to be right. */
-        if (!is_reranked && !request.stop &&
+        if (!is_reranked && !request.stop && !model.spills &&
             (!model.has_second_stage || (request.deviations > 4 && !model.restorer.rows)))
             require_best(&request, queries, count, scores);
     }
@@ -247,6 +251,19 @@ static void encode(const lod_kernel *kernel) {
     REQUIRE(!lod_tally_words(kernel, &model.codebooks, x, weights, count, decoded, sums, masses));
     record_floats(decoded, count * rows);
     record(sums, d * LOD_WORDS * sizeof *sums);
+}
+
+static void spill(const lod_kernel *kernel) {
+    int d = between(1, 45), nlist = between(2, 20), width = between(1, nlist), count = between(1, 40);
+    lod_partition partition = random_partition(d, nlist);
+    float *x = random_floats(count * d, -2, 2);
+    int32_t *homes = grouped_lists(count, nlist), *seconds = take(count, sizeof *seconds);
+    int64_t *near = take(count * width, sizeof *near);
+    REQUIRE(!lod_route(kernel, &partition, 1, x, count, width, near));
+    REQUIRE(!lod_choose_spills(kernel, &partition, x, homes, near, width, count, seconds));
+    for (int i = 0; i < count; i++)
+        REQUIRE(seconds[i] >= 0 && seconds[i] < nlist && seconds[i] != homes[i]);
+    record(seconds, count * sizeof *seconds);
 }
 
 static int descending(const void *left, const void *right) {
@@ -299,4 +316,5 @@ static void change_lists(const lod_kernel *kernel) {
     lod_store_free(other);
 }
 
-const trial index_trials[] = {{"search", search}, {"encode", encode}, {"change_lists", change_lists}, {0}};
+const trial index_trials[] = {
+    {"search", search}, {"encode", encode}, {"spill", spill}, {"change_lists", change_lists}, {0}};

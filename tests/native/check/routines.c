@@ -102,6 +102,27 @@ static void project(const lod_kernel *kernel) {
         }
 }
 
+static void blend(const lod_kernel *kernel) {
+    int count = between(1, 70);
+    lod_blend terms = {
+        .products = random_floats(count, -1, 1), .scale = uniform(0, 2), .shift = uniform(-1, 1)};
+    terms.gains = between(0, 1) ? random_floats(count, 1, 2) : NULL;
+    for (int i = 0; i < 2; i++) {
+        terms.extras[i] = between(0, 1) ? random_floats(count, 0, 1) : NULL;
+        terms.weights[i] = uniform(-2, 2);
+    }
+    float *out = take(count, sizeof *out);
+    kernel->blend(&terms, count, out);
+    record_floats(out, count);
+    for (int at = 0; at < count; at++) {
+        double exact =
+            ((double)terms.scale * terms.products[at] + terms.shift) * (terms.gains ? terms.gains[at] : 1);
+        for (int i = 0; i < 2; i++)
+            exact += terms.extras[i] ? (double)terms.weights[i] * terms.extras[i][at] : 0;
+        REQUIRE(fabs(out[at] - exact) < 1e-5);
+    }
+}
+
 static void tables(const lod_kernel *kernel) {
     int d = between(1, 90), count = between(1, d), entries = count * LOD_WORDS;
     lod_codebooks books = random_codebooks(d, count);
@@ -199,6 +220,7 @@ const trial routine_trials[] = {
     {"read_sides", read_sides},
     {"fill_runs", fill_runs},
     {"project", project},
+    {"blend", blend},
     {"tables", tables},
     {"nearest_words", nearest_words},
     {"comparisons", comparisons},

@@ -1,0 +1,93 @@
+"""One training, from the caller's rows to a model and a router. It changes nothing but the quantizer."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+
+from .._codec.model import Model
+from .._codec.options import Budget, Options
+from .._codec.sample import Sample
+from .._routing import router as routing
+from .._routing.clustering import check_unscaled
+from .._routing.router import Router
+from .._support.checks import Rows
+from .._support.errors import BadArgument, callers_level
+from .._support.progress import progress
+from .._training import trainer as training
+from .._training.lists import recentred
+from .accuracy import Accuracy
+from .stock import check_stock
+from .trainings import Training
+
+
+@dataclass(frozen=True)
+class Learner:
+    d: int
+    nlist: int
+    metric: int
+    options: Options
+    budget: Budget
+    cp: Any
+    router: Router
+    former: Model | None  # of the training that this one replaces
+    clustering_index: Any
+    quantizer_trains_alone: int
+    verbose: bool
+
+    def learn(self, x: Rows, queries: Rows | None, recipe: tuple[Any, ...]) -> tuple[Training, Router]:
+        if self.clustering_index is not None:
+            check_stock("clustering_index", self.clustering_index, self.d)
+        with progress(self.verbose, "training", 3, "steps") as advance:
+            vectors = training.draw_sample(x, self.d, self.nlist, self.cp, self.options)
+            asked = training.draw_queries(queries, self.options, self.cp.seed % 2**32)
+            quantizer, is_filled = self._quantizer_to_train(vectors)
+            if len(vectors) < (1 if is_filled else self.nlist):
+                raise BadArgument(
+                    f"train needs at least nlist={self.nlist} vectors, got {len(x)}; pass more vectors or lower nlist"
+                )
+            advance(1)
+            sample, router = self._divide(vectors, quantizer, is_filled)
+            advance(1)
+            model, choices = training.train_model(sample, self.options, self.budget, asked, router)
+            accuracy = Accuracy.measure(model, sample.x, sample.lists)
+            if not is_filled:
+                routing.fill(quantizer, model.partition, retrain=self.former is not None)
+            advance(1)
+        return Training(recipe, model, choices, accuracy), router
+
+    def _quantizer_to_train(self, x: np.ndarray) -> tuple[Any, bool]:
+        """The quantizer for a new training, and whether it already defines the lists."""
+        quantizer = self.router.quantizer
+        was_ours = not self.router.assigns and quantizer.ntotal
+        if self.former and was_ours and not routing.has_other_centres(quantizer, self.former.partition):
+            return faiss.clone_index(quantizer), False  # another index may share the one that we filled
+        is_filled = quantizer.is_trained and quantizer.ntotal == self.nlist
+        if not is_filled and self.quantizer_trains_alone == 1:
+            routing.train_alone(quantizer, x)
+            if quantizer.ntotal != self.nlist:
+                raise BadArgument(f"the quantizer trained itself to {quantizer.ntotal} lists; set nlist to that")
+            return quantizer, True
+        return quantizer, is_filled
+
+    def _divide(self, x: np.ndarray, quantizer: Any, is_filled: bool) -> tuple[Sample, Router]:
+        """Finds the lists of the training vectors, and the part that the quantizer will play."""
+        if is_filled:
+            partition, lists, assigns = routing.learn_means(x, quantizer)
+        else:
+            check_unscaled(self.cp, x)
+            partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
+            lists, assigns = partition.nearest(x), False
+        sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32)
+        router = Router.over(quantizer, self.metric, assigns=assigns, is_foreign=is_filled)
+        if not router.probes and not routing.is_flat(quantizer):
+            warnings.warn(
+                "the quantizer's metric is not the index's, so queries are compared with every centre instead, and "
+                "its settings do not apply; make the quantizer with the index's metric",
+                stacklevel=callers_level(),
+            )
+        return sample if is_filled or self.options.paper else recentred(sample), router
