@@ -51,6 +51,12 @@ void lod_pack_matrix(const float *dense, const lod_matrix *matrix);
 int lod_multiply(const lod_kernel *kernel, const lod_matrix *matrix, const float *x, int64_t count,
                  float *out);
 
+/* Rows of signed bytes, each with its own step. */
+typedef struct {
+    const int8_t *values; /* NULL for none */
+    const float *steps;
+} lod_byte_rows;
+
 /* ---- the trained model; "internal" vectors are (x - origin) * unit ---- */
 
 typedef struct {
@@ -65,6 +71,7 @@ typedef struct {
     const float *origin;
     const float *centres;          /* [nlist][d], internal */
     const uint16_t *short_centres; /* the same in float16, or NULL if that would change them */
+    lod_byte_rows byte_centres;    /* the same in bytes, if that changes none */
     const float *half_norms;       /* of the centres, squared and halved */
     const float *gains;            /* inner-product routing ranks gain * q.c; NULL for all ones */
     const float *spreads;          /* and adds |q| * spread; NULL for none */
@@ -117,6 +124,7 @@ typedef struct {
     float norm_gain;    /* a residual's norm is that of its coded part times this; 0 to measure it whole */
 
     const uint16_t *axes;       /* w: [nlist][d] float16; NULL where it is the centre's own direction */
+    lod_byte_rows byte_axes;    /* in place of those */
     const uint16_t *directions; /* v: the same, or NULL for the centre's own direction */
     int32_t has_split;
     const float *levels; /* [nlist][LOD_LEVELS], descending */

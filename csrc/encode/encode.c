@@ -47,7 +47,10 @@ static void enter_list(encoder *coder, int32_t list) {
     for (size_t j = 0; j < d; j++) {
         if (model->directions)
             coder->direction[j] = lod_from_half(model->directions[at + j]);
-        coder->axis[j] = model->axes ? lod_from_half(model->axes[at + j]) : coder->direction[j];
+        coder->axis[j] = model->byte_axes.values
+                             ? model->byte_axes.values[at + j] * model->byte_axes.steps[list]
+                         : model->axes ? lod_from_half(model->axes[at + j])
+                                       : coder->direction[j];
     }
     lod_project(kernel, &model->decoder, coder->direction, 1, coder->shortened, coder->leak);
     lod_project(kernel, &model->encoder, coder->axis, 1, coder->shortened, coder->rotated_axis);

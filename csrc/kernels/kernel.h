@@ -110,6 +110,7 @@ struct lod_kernel {
     /* By format. Sixteen partial sums, folded in halves, then the last d % 8 terms in order. Only
      * the distances to integers read `steps`. */
     lod_compare dot[4], distance[4];
+    int32_t (*dot_bytes)(const int16_t *x, const int8_t *row, int d);
     /* The sum of weights * (a - b)^2, in that order too. */
     float (*weigh_gaps)(const float *a, const float *b, const float *weights, int d);
     /* A trellis code's level in each direction, for whole chunks. */

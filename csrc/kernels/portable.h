@@ -161,6 +161,13 @@ LOD_INLINE float portable_compare(const float *query, const void *row, const flo
         return routine(a, b, weights, d, LOD_FLOAT32, LOD_WEIGHED);                                          \
     }
 
+LOD_INLINE int32_t portable_dot_bytes(const int16_t *x, const int8_t *row, int d) {
+    int32_t sum = 0;
+    for (int j = 0; j < d; j++)
+        sum += x[j] * (int16_t)row[j];
+    return sum;
+}
+
 LOD_INLINE void portable_round_to_int16(const float *x, float gain, int count, int16_t *out) {
     for (int i = 0; i < count; i++)
         out[i] = (int16_t)lod_round(x[i] * gain);
@@ -222,6 +229,7 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .extremes = portable_extremes,                                                                       \
         .count_from = portable_count_from,                                                                   \
         .select_from = portable_select_from,                                                                 \
+        .dot_bytes = portable_dot_bytes,                                                                     \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = own_expand,                                                                                \
         .price_levels = portable_price_levels,                                                               \

@@ -236,6 +236,10 @@ AVX2 LOD_INLINE float compare(const float *query, const void *row, const float *
 
 LOD_COMPARISONS(AVX2 static, compare)
 
+AVX2 static int32_t dot_bytes(const int16_t *x, const int8_t *row, int d) {
+    return portable_dot_bytes(x, row, d);
+}
+
 AVX2 static void extremes(const float *values, int count, float *low, float *high) {
     if (count < 8) {
         portable_extremes(values, count, low, high);
@@ -290,6 +294,7 @@ AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_
         .extremes = extremes,                                                                                \
         .count_from = count_from,                                                                            \
         .select_from = select_from,                                                                          \
+        .dot_bytes = dot_bytes,                                                                              \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = expand,                                                                                    \
         .price_levels = price_levels,                                                                        \

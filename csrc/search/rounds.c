@@ -12,7 +12,7 @@ static int given_probes(const lod_workspace *work, const lod_query *query, const
         if (lists[rank] < 0 || lists[rank] >= partition->nlist)
             continue;
         int32_t list = (int32_t)lists[rank];
-        float base = lod_base(request->kernel, partition, request->model->is_l2, query->values, list);
+        float base = lod_base(request->kernel, partition, request->model->is_l2, query, list);
         float merit = partition->gains ? (base + at_origin) * partition->gains[list] - at_origin : base;
         probes[count++] = (lod_probe){list, base, merit, 0};
     }
@@ -44,7 +44,9 @@ static void weigh_sides(const lod_request *request, const lod_query *query, lod_
     for (int rank = first; rank < end; rank++) {
         lod_probe *probe = probes + rank;
         probe->side_weight = model->is_l2 ? -1.0f : 0.0f;
-        if (model->axes) {
+        if (model->byte_axes.values) {
+            probe->side_weight = lod_dot_row(request->kernel, query, model->byte_axes, probe->list, (int)d);
+        } else if (model->axes) {
             if (rank + 2 < end)
                 lod_prefetch_bytes(model->axes + (size_t)probe[2].list * d, 2 * d);
             probe->side_weight = request->kernel->dot[LOD_FLOAT16](

@@ -62,12 +62,19 @@ static const uint8_t *centre_of(const lod_partition *partition, int32_t list) {
     return (const uint8_t *)centres + (size_t)list * centre_size(partition);
 }
 
-float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *query,
+static float compare_with_centre(const lod_compare *by_format, const lod_partition *partition, const float *x,
+                                 int32_t list) {
+    return by_format[partition->short_centres ? LOD_FLOAT16 : LOD_FLOAT32](x, centre_of(partition, list),
+                                                                           NULL, partition->d);
+}
+
+float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const lod_query *query,
                int32_t list) {
-    int format = partition->short_centres ? LOD_FLOAT16 : LOD_FLOAT32;
-    const uint8_t *centre = centre_of(partition, list);
-    return is_l2 ? -0.5f * kernel->distance[format](query, centre, NULL, partition->d)
-                 : kernel->dot[format](query, centre, NULL, partition->d);
+    if (is_l2)
+        return -0.5f * compare_with_centre(kernel->distance, partition, query->values, list);
+    return partition->byte_centres.values
+               ? lod_dot_row(kernel, query, partition->byte_centres, list, partition->d)
+               : compare_with_centre(kernel->dot, partition, query->values, list);
 }
 
 /* How one query ranks the lists. */
@@ -76,7 +83,7 @@ typedef struct {
     const lod_partition *partition;
     const lod_query *query;
     const lod_router *router;
-    int is_l2;
+    int is_l2, is_exact; /* whether the products are the bases themselves */
     float norm, at_origin;
     const float *gains, *spreads, *handicaps;
     const float *products; /* with the packed centres */
@@ -106,6 +113,7 @@ static ranking ranking_of(const lod_kernel *kernel, const lod_partition *partiti
     if (is_l2)
         return rule;
     rule.at_origin = (float)(query->offset / query->gain);
+    rule.is_exact = partition->byte_centres.values != NULL;
     rule.gains = partition->gains;
     rule.handicaps = partition->handicaps;
     rule.spreads = partition->spreads && is_like_data(&rule) ? partition->spreads : NULL;
@@ -133,7 +141,8 @@ static float rank_roughly(const ranking *rule) {
 /* Notes the list's base and merit too. */
 static float rank_exactly(const ranking *rule, int32_t list) {
     float base = rule->router->bases[list] =
-        lod_base(rule->kernel, rule->partition, rule->is_l2, rule->query->values, list);
+        rule->is_exact ? rule->products[list]
+                       : lod_base(rule->kernel, rule->partition, rule->is_l2, rule->query, list);
     float merit = rule->gains ? (base + rule->at_origin) * rule->gains[list] : base;
     merit += rule->spreads ? rule->norm * rule->spreads[list] : 0;
     rule->router->merits[list] = rule->gains ? merit - rule->at_origin : merit;
@@ -150,7 +159,7 @@ static void rank_candidates(const ranking *rule, int count) {
     const int *candidates = rule->router->candidates;
     size_t size = centre_size(rule->partition), fetched = LOD_MIN(size + LOD_LINE - 2, CENTRE_BYTES_AHEAD);
     for (int i = -CENTRES_AHEAD; i < count; i++) {
-        if (i + CENTRES_AHEAD < count)
+        if (i + CENTRES_AHEAD < count && !rule->is_exact)
             lod_prefetch_bytes(centre_of(rule->partition, candidates[i + CENTRES_AHEAD]), fetched);
         if (i >= 0)
             rule->router->keys[i] = lod_key(rank_exactly(rule, candidates[i]), (uint32_t)candidates[i]);
@@ -201,7 +210,7 @@ static void include_home(const ranking *rule, lod_probe *probes, int count) {
         inside[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
     int32_t home = -1;
     for (int i = 0; i < found; i++) {
-        float squares = -2 * lod_base(rule->kernel, partition, 1, inside, homes[i]);
+        float squares = compare_with_centre(rule->kernel->distance, partition, inside, homes[i]);
         home = squares < nearest ? homes[i] : home;
         nearest = LOD_MIN(squares, nearest);
     }
@@ -209,7 +218,7 @@ static void include_home(const ranking *rule, lod_probe *probes, int count) {
         is_probed(home, probes, count))
         return;
     probes[count - 1].list = home;
-    probes[count - 1].base = lod_base(rule->kernel, partition, 0, query->values, home);
+    probes[count - 1].base = lod_base(rule->kernel, partition, 0, query, home);
 }
 
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,

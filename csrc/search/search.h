@@ -31,6 +31,13 @@ typedef struct {
     double offset, gain;
 } lod_query;
 
+/* To the bit what a projection gives with the same row. */
+static inline float lod_dot_row(const lod_kernel *kernel, const lod_query *query, lod_byte_rows rows,
+                                int32_t row, int d) {
+    int32_t sum = kernel->dot_bytes(query->shortened, rows.values + (size_t)row * (size_t)d, d);
+    return (float)sum * rows.steps[row] * query->scale;
+}
+
 typedef struct {
     int32_t list;
     float base;        /* q.c, or -|q - c|^2 / 2 */
@@ -48,7 +55,7 @@ void lod_router_take(lod_router *router, lod_arena *arena, const lod_partition *
 /* Returns 0, and makes the query zero, if x is not finite. */
 int lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *x,
                       lod_query *query);
-float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *query,
+float lod_base(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const lod_query *query,
                int32_t list);
 /* Picks lists for one query from its row of router->scores, the projection on the packed centres. */
 int lod_pick_lists(const lod_kernel *kernel, const lod_partition *partition, int is_l2,

@@ -16,14 +16,15 @@ static void take_searchers(lod_workspace *work, const lod_model *model) {
     float *rotated = lod_take(arena, (leaders ? batch : LOD_GROUP) * height, sizeof(float));
     work->searchers = lod_take(arena, batch, sizeof(lod_searcher));
     float *values = lod_take(arena, batch * d, sizeof(float));
-    int16_t *shortened = lod_take(arena, LOD_GROUP * width, sizeof(int16_t));
+    size_t kept = model->byte_axes.values ? batch : LOD_GROUP; /* only those axes need it after routing */
+    int16_t *shortened = lod_take(arena, kept * width, sizeof(int16_t));
     uint8_t *entries = lod_take(arena, batch, lod_table_bytes(model));
     int *zeros = lod_take(arena, batch * lod_segments(model), sizeof(int));
     float *scores = lod_take(arena, batch * capacity, sizeof(float));
     uint64_t *places = lod_take(arena, batch * capacity, sizeof(uint64_t));
     for (size_t i = 0; arena->allocation && i < batch; i++)
         work->searchers[i] = (lod_searcher){
-            .query = {.values = values + i * d, .shortened = shortened + i % LOD_GROUP * width},
+            .query = {.values = values + i * d, .shortened = shortened + i % kept * width},
             .tables = {.entries = entries + i * lod_table_bytes(model),
                        .zeros = zeros + i * lod_segments(model)},
             .top = {.scores = scores + i * capacity,

@@ -9,7 +9,9 @@ import numpy as np
 
 from .._native import coding
 from .._native.lists import LEVELS
+from .._native.matrix import ByteRows
 from .._native.search import DEFAULT_DEPTH
+from .._routing.partition import Partition
 from .._support.errors import BadArgument
 from .._support.groups import list_means
 from . import scale, side, split
@@ -85,6 +87,10 @@ def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
     return COARSE_ROUNDING * (1 if is_local else magnification) > tolerated, is_local
 
 
+def _rounded_axes(axes: np.ndarray, partition: Partition) -> np.ndarray | ByteRows:
+    return ByteRows.nearest(axes) if partition.byte_centres else axes.astype(np.float16)
+
+
 def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Options) -> Model:
     """Encodes the sample, and fits each list's two scalar quantizers to what comes out."""
     nlist, lists, is_trellis = sample.nlist, sample.lists, fitted.codec.settings()["codec"] == "trellis"
@@ -96,7 +102,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     model = Model(
         partition=sample.partition,
         codec=fitted.codec,
-        axes=None if lod is None or is_plain else lod.axes.astype(np.float16),
+        axes=None if lod is None or is_plain else _rounded_axes(lod.axes, sample.partition),
         directions=lod.directions.astype(np.float16) if lod and not lod.is_centres else None,
         levels=np.ones((nlist, LEVELS), np.float32),
         sides=np.repeat(np.array([[0], [1], [0]], np.float32), nlist, axis=1),

@@ -11,11 +11,11 @@ import numpy as np
 from .._native import coding
 from .._native.binding import pointer, struct
 from .._native.lists import LEVELS, CodeShape, Lists, Records
-from .._native.matrix import ShortMatrix
+from .._native.matrix import ByteRows, ShortMatrix
 from .._native.search import DEFAULT_DEPTH, MOST_DEPTH, Searcher
 from .._routing.partition import FARTHEST, Partition
 from .._storage.container import Reader, Writer
-from .._storage.parts import Contents, Saved
+from .._storage.parts import Contents, Saved, byte_arrays
 from .._support import checks
 from .._support.checks import spans
 from .._support.errors import BadArgument
@@ -34,8 +34,8 @@ class Model:
 
     partition: Partition
     codec: Codec
-    axes: np.ndarray | None  # w: (nlist, d) float16; None for the centres' own directions
-    directions: np.ndarray | None  # v: the same; None for the centres' own
+    axes: np.ndarray | ByteRows | None  # w: (nlist, d) float16 or bytes; None for the centres' own directions
+    directions: np.ndarray | None  # v: (nlist, d) float16; None for the centres' own
     levels: np.ndarray  # (nlist, 16) float32, descending
     sides: np.ndarray  # (3, nlist) float32: each list's low, step and tilt
     side_bits: int
@@ -72,7 +72,8 @@ class Model:
             **self.codec.fields(),
             **self.codec.space.fields(),
             **(self._distance_fields() if self.is_l2 and self.has_second_stage else {}),
-            **{name: pointer(getattr(self, name)) for name in ("axes", "directions", "levels")},
+            **({"byte_axes": self.axes.fields()} if isinstance(self.axes, ByteRows) else {"axes": pointer(self.axes)}),
+            **{name: pointer(getattr(self, name)) for name in ("directions", "levels")},
             **dict(zip(("side_lows", "side_steps", "side_tilts"), map(pointer, self.sides), strict=True)),
             **{name: getattr(self, name) for name in ("shape", "side_bits", "is_l2", *_FLAGS)},
         }
@@ -120,6 +121,8 @@ class Model:
 
     @cached_property
     def _axes(self) -> np.ndarray:
+        if isinstance(self.axes, ByteRows):
+            return self.axes.dense
         return centre_directions(self.partition).astype(np.float32) if self.axes is None else self.axes
 
     def decode(self, records: Records) -> np.ndarray:
@@ -137,6 +140,7 @@ class Model:
     def _contents(self) -> Contents:
         values = {"side_bits": self.side_bits} | {name: bool(getattr(self, name)) for name in _FLAGS}
         arrays = {name: getattr(self, name) for name in ("axes", "directions", "levels", "sides")}
+        arrays |= byte_arrays("axes", self.axes if isinstance(self.axes, ByteRows) else None)
         for part in (self.partition, self.codec, self.codec.space):
             contents = part.contents()
             values, arrays = values | contents.values, arrays | contents.arrays
@@ -157,7 +161,7 @@ class Model:
         model = cls(
             partition=Partition.load(saved, d, nlist),
             codec=_CODECS[str(entry["codec"])].load(saved, Space.load(saved, d)),
-            axes=saved.optional("axes", np.float16, nlist, d),
+            axes=saved.byte_rows("axes", nlist, d) or saved.optional("axes", np.float16, nlist, d),
             directions=saved.optional("directions", np.float16, nlist, d),
             levels=saved.array("levels", np.float32, nlist, LEVELS),
             sides=saved.array("sides", np.float32, 3, nlist),

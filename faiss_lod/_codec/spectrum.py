@@ -51,10 +51,14 @@ def _sketched(x: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.n
     return variances, basis @ turn
 
 
+def are_few(directions: int, d: int) -> bool:
+    """Whether they are well under all the dimensions of a wide vector."""
+    return d > NARROW and directions + SPARE_DIRECTIONS < 0.6 * d
+
+
 def principal_axes(x: np.ndarray, weights: np.ndarray, wanted: int, rng: np.random.Generator) -> Spectrum:
     """At least the `wanted` strongest directions of the second moment of x, whose rows are in no order."""
-    d, count = x.shape[1], wanted + SPARE_DIRECTIONS
-    is_sketched = d > NARROW and count < 0.6 * d
+    count, is_sketched = wanted + SPARE_DIRECTIONS, are_few(wanted, x.shape[1])
     rows = slice(max(SKETCHED_ROWS * count, 4096) if is_sketched else None)
     x = x[rows] * np.sqrt(weights[rows] / weights[rows].sum(), dtype=np.float32)[:, None]
     variances, directions = interruptibly(_sketched, x, count, rng) if is_sketched else interruptibly(_decomposed, x)

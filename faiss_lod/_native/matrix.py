@@ -11,6 +11,8 @@ import numpy as np
 from .binding import aligned_empty, kernel_table, lib, pointer, struct, succeed
 
 _EXACT_BITS = 23  # with 15 of the matrix and 14 of a sum, a product stays whole in float64
+_STEP_BITS = 16  # so that a byte times its step is whole in float32
+_SMALLEST_STEP = 1e-25
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +73,25 @@ class ShortMatrix:
             "columns": self.columns,
             "is_narrow": self.values is not None and self.values.dtype == np.int8,
         }
+
+
+@dataclass(frozen=True, eq=False)
+class ByteRows:
+    """Rows of int8, each with its own step. A narrow ShortMatrix of what they stand for has the same values."""
+
+    values: np.ndarray  # (rows, columns) int8
+    steps: np.ndarray  # (rows,) float32
+
+    @classmethod
+    def nearest(cls, dense: np.ndarray) -> ByteRows:
+        fractions, exponents = np.frexp(np.abs(dense).max(1).astype(np.float64) / 127)
+        steps = np.ldexp(np.rint(fractions * 2**_STEP_BITS), exponents - _STEP_BITS).astype(np.float32)
+        steps[steps < _SMALLEST_STEP] = 0
+        return cls(np.rint(dense / np.where(steps > 0, steps, np.inf)[:, None]).astype(np.int8), steps)
+
+    @property
+    def dense(self) -> np.ndarray:
+        return self.values * self.steps[:, None]
+
+    def fields(self) -> dict[str, Any]:
+        return {"values": pointer(self.values), "steps": pointer(self.steps)}

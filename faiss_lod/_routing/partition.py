@@ -11,9 +11,9 @@ import numpy as np
 
 from .._native.binding import pointer, struct
 from .._native.centres import choose_spills
-from .._native.matrix import ShortMatrix
+from .._native.matrix import ByteRows, ShortMatrix
 from .._native.search import route
-from .._storage.parts import Contents, Saved
+from .._storage.parts import Contents, Saved, byte_arrays
 from .._support import checks
 
 _CACHED_VALUES = 1 << 14  # more centres than this are packed in 8 bits, since fetching them is what takes time
@@ -36,6 +36,7 @@ class Partition:
     handicaps: np.ndarray | None = None  # (nlist,) float32; and takes off ‖q‖ * handicap
     likeness: float = -1.0  # the cosine with some centre that a query needs for the spreads to count
     radii: np.ndarray | None = None  # (nlist,) float32; a query within one also probes the list that would store it
+    byte_centres: ByteRows | None = None  # the centres again, if they were rounded to that
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)
@@ -69,7 +70,8 @@ class Partition:
         squares = np.einsum("ij,ij->i", self.centres, self.centres, dtype=np.float64)
         # Summed without BLAS, whose rounding differs from one machine to the next.
         shifts = (self.centres * (self.origin.astype(np.float64) * self.unit)).sum(1)
-        packed = ShortMatrix.pack(self.centres, narrow=self.centres.size > _CACHED_VALUES).fields()
+        narrow = self.centres.size > _CACHED_VALUES or self.byte_centres is not None
+        packed = ShortMatrix.pack(self.centres, narrow=narrow).fields()
         return {
             "d": len(self.origin),
             "nlist": len(self.centres),
@@ -77,12 +79,13 @@ class Partition:
             "origin": pointer(self.origin),
             "centres": pointer(self.centres),
             "short_centres": pointer(self._short_centres),
+            **({"byte_centres": self.byte_centres.fields()} if self.byte_centres else {}),
             "half_norms": pointer((squares / 2).astype(np.float32)),
             **{name: pointer(getattr(self, name)) for name in _PER_LIST},
             "likeness": self.likeness,
             "inverse_norms": pointer(self.inverse_norms),
             "home_offsets": pointer((squares / 2 + shifts).astype(np.float32)),
-            "largest_step": max(packed["scales"]) if packed["is_narrow"] else 0,
+            "largest_step": max(packed["scales"]) if narrow and not self.byte_centres else 0,
             "largest_norm": np.sqrt(squares.max()),
             "largest_gain": 1 if self.gains is None else self.gains.max(),
             "packed": packed,
@@ -110,21 +113,26 @@ class Partition:
             "origin": self.origin,
             "centres": self.centres if self._short_centres is None else self._short_centres,
         }
+        arrays |= byte_arrays("centres", self.byte_centres)
         values = {"unit": self.unit, "likeness": self.likeness}
         return Contents(values, arrays | {name: getattr(self, name) for name in _PER_LIST})
 
     @classmethod
     def load(cls, saved: Saved, d: int, nlist: int) -> Partition:
         unit = checks.real("unit", saved.entry["unit"], 2.0**-120, 2.0**120)
-        origin, stored = saved.array("origin", np.float32, d), saved.either("centres", np.float16, np.float32)
-        centres = saved.array("centres", stored, nlist, d).astype(np.float32, copy=False)
+        if byte_centres := saved.byte_rows("centres", nlist, d):
+            centres = byte_centres.dense
+        else:
+            stored = saved.either("centres", np.float16, np.float32)
+            centres = saved.array("centres", stored, nlist, d).astype(np.float32, copy=False)
         likeness = checks.real("likeness", saved.entry.get("likeness", -1.0), -1, 1)
         is_sound = math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50
         saved.reader.require(is_sound, "its centres are out of range")
         return cls(
-            origin,
+            saved.array("origin", np.float32, d),
             unit,
             centres,
             likeness=likeness,
+            byte_centres=byte_centres,
             **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST},
         )

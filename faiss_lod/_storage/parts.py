@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._native.matrix import ShortMatrix
+from .._native.matrix import ByteRows, ShortMatrix
 from .container import Reader, Writer
 
 
@@ -26,6 +26,10 @@ class Contents(NamedTuple):
         for array in self._present().values():
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def byte_arrays(name: str, rows: ByteRows | None) -> dict[str, np.ndarray]:
+    return {name: rows.values, f"{name}_steps": rows.steps} if rows else {}
 
 
 def matrix_arrays(**matrices: ShortMatrix | None) -> dict[str, np.ndarray | None]:
@@ -51,6 +55,13 @@ class Saved(NamedTuple):
 
     def optional(self, name: str, dtype: Any, *shape: int) -> np.ndarray | None:
         return self.array(name, dtype, *shape) if name in self.entry else None
+
+    def byte_rows(self, name: str, rows: int, columns: int) -> ByteRows | None:
+        """None if the array has no steps."""
+        if (steps := self.optional(f"{name}_steps", np.float32, rows)) is None:
+            return None
+        self.reader.require(((steps >= 0) & (steps < 2.0**40)).all(), f"the steps of its {name} are out of range")
+        return ByteRows(self.array(name, np.int8, rows, columns), steps)
 
     def matrix(self, name: str, rows: int, columns: int) -> ShortMatrix:
         shape = ShortMatrix.packed_shape(rows, columns)

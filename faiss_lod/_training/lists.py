@@ -7,13 +7,14 @@ import dataclasses
 import numpy as np
 
 from .._codec.sample import Sample
+from .._native.matrix import ByteRows
 from .._routing import router as routing
 from .._routing import rules
 from .._routing.partition import Partition
 from .._support.groups import list_means
 
 DRAG = 0.25  # of a list's usual residual
-HARMLESS_ROUNDING = 1e-3  # of a residual's squared norm
+HARMLESS_ROUNDING, HARMLESS_TO_SHORT_CODES = 1e-3, 1e-2  # of a residual's squared norm
 
 
 def recentred(sample: Sample) -> Sample:
@@ -31,15 +32,22 @@ def recentred(sample: Sample) -> Sample:
     return dataclasses.replace(sample, partition=partition, lists=partition.nearest(sample.x))
 
 
-def with_short_centres(sample: Sample) -> Sample:
-    """Centres in float16 take half the room in a file. Very tight lists keep theirs whole."""
-    centres = sample.partition.centres
-    short = np.clip(centres, -6e4, 6e4).astype(np.float16).astype(np.float32)
-    is_felt = np.square(short - centres).sum(1)[sample.lists] > HARMLESS_ROUNDING * sample.residual_norms**2
+def _is_harmless(sample: Sample, rounded: np.ndarray, share: float) -> bool:
+    errors = np.square(rounded - sample.partition.centres).sum(1)
+    is_felt = errors[sample.lists] > share * sample.residual_norms**2
     is_alone = np.bincount(sample.lists)[sample.lists] == 1
-    if (is_felt & ~is_alone).mean() > 0.01:
-        return sample
-    return sample.rerouted(dataclasses.replace(sample.partition, centres=short))
+    return bool((is_felt & ~is_alone).mean() <= 0.01)
+
+
+def with_short_centres(sample: Sample, in_bytes: bool) -> Sample:
+    """Centres in float16 take half the room in a file, and in bytes a quarter. Very tight lists keep theirs whole."""
+    partition = sample.partition
+    if in_bytes and _is_harmless(sample, (rows := ByteRows.nearest(partition.centres)).dense, HARMLESS_TO_SHORT_CODES):
+        return sample.rerouted(dataclasses.replace(partition, centres=rows.dense, byte_centres=rows))
+    short = np.clip(partition.centres, -6e4, 6e4).astype(np.float16).astype(np.float32)
+    if _is_harmless(sample, short, HARMLESS_ROUNDING):
+        return sample.rerouted(dataclasses.replace(partition, centres=short))
+    return sample
 
 
 def routed(sample: Sample, rule: str | None, is_guarded: bool) -> Partition:

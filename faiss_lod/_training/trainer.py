@@ -15,6 +15,7 @@ from .._codec.fitting import Fitted
 from .._codec.model import Model
 from .._codec.options import DEFAULT_CLIP, Budget, Options
 from .._codec.sample import Sample
+from .._codec.spectrum import are_few
 from .._codec.split import LISTS_A_QUERY, PRIOR_QUERIES, Split
 from .._routing.router import Router
 from .._routing.rules import has_equal_norms
@@ -184,7 +185,9 @@ def train_model(
             "pass an empty flat quantizer"
         )
     choices = _defaults(sample, options, router.rules)
-    trials = _Trials(sample if options.paper else with_short_centres(sample), options, budget, queries)
+    # A short code of a wide vector errs far more than bytes do, and its search goes mostly into centres and axes.
+    in_bytes = not sample.is_l2 and are_few(8 * budget.code_size, sample.x.shape[1])
+    trials = _Trials(sample if options.paper else with_short_centres(sample, in_bytes), options, budget, queries)
     learns = choices.direction in ("query", "principal") or choices.stretch
     if queries is not None and trials.held_out is None and not learns:
         cause = "paper=True fixes every choice" if options.paper else f"it takes {FEWEST_QUERIES} distinct ones"

@@ -132,6 +132,17 @@ def test_a_wide_index_keeps_only_the_coded_directions():
     assert recall(index, x, x[:100]) > 0.8
 
 
+def test_a_short_code_of_wide_vectors_has_centres_and_axes_in_bytes():
+    x = np.random.default_rng(5).standard_normal((1500, 1101), np.float32) / np.arange(8, 1109, dtype=np.float32) ** 0.5
+    built, xq = filled(x, 8, IP, 40), x[:30] + x[30:60]
+    index = faiss.deserialize_index(saved := faiss.serialize_index(built))
+    assert saved.size < 1101 * (64 + 2 * 40 + 4) + 1500 * 12 + 40 * 1000
+    D, I = index.search(xq, 5)
+    np.testing.assert_array_equal((D, I), built.search(xq, 5))
+    np.testing.assert_array_equal((D, I), index.search_preassigned(xq, 5, np.tile(np.arange(40), (30, 1)), None))
+    np.testing.assert_allclose(D, [index.reconstruct_batch(ids) @ q for ids, q in zip(I, xq, strict=True)], atol=1e-3)
+
+
 @pytest.mark.parametrize(("code", "codec"), [("8", "product"), ("8_trellis", "trellis"), ("24", "trellis")])
 def test_under_reranking_a_short_code_is_scanned_whole(clustered, either_metric, code, codec):
     index = filled(clustered[0], f"{code},RFlat", either_metric)

@@ -95,6 +95,9 @@ def fine_offset(bits):
 def read_vectors(entry, sections):
     """Yields each id and its vector, by the specification alone."""
     model = {key: sections.get(value, value) for key, value in entry["model"].items()}
+    for name in ("centres", "axes"):
+        if f"{name}_steps" in model:
+            model[name] = model[name] * model[f"{name}_steps"][:, None]
     d, side_bits, tail = entry["d"], model["side_bits"], model.get("tail", 0)
     head = model.get("head") or math.ceil((4 * model["codebooks"] + side_bits) / 8)
     rows, columns = np.indices((model.get("rows", d), d))
@@ -180,3 +183,14 @@ def test_the_specification_is_enough_to_find_both_copies_of_a_spilled_vector():
     assert entry["index"]["model"]["spills"] and (np.bincount(ids) == 2).all()
     rows = expected_of("v2/spilled")["decoded"][ids]
     assert np.square(vectors - rows).sum() < 0.3 * np.square(rows).sum()
+
+
+def test_the_specification_is_enough_to_decode_centres_and_axes_in_bytes():
+    x = np.random.default_rng(0).standard_normal((120, 1030), np.float32)
+    index = faiss.index_factory(1030, "IVF3,LODMSQ4", faiss.METRIC_INNER_PRODUCT)
+    index.train(x)
+    index.add(x)
+    entry, sections = read_container(to_bytes(index))
+    assert sections[entry["model"]["centres"]].dtype == sections[entry["model"]["axes"]].dtype == np.int8
+    vectors = dict(read_vectors(entry, sections))
+    np.testing.assert_allclose([vectors[i] for i in range(120)], index.reconstruct_n(), atol=1e-3)

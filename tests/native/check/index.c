@@ -69,6 +69,8 @@ static lod_model random_model(void) {
     model.has_split = !model.is_l2 && model.side_bits;
     model.axes = model.has_split && between(0, 1) ? random_halves(nlist * d) : NULL;
     model.directions = model.axes && between(0, 1) ? random_halves(nlist * d) : NULL;
+    if (model.axes && between(0, 1))
+        model.byte_axes = (lod_byte_rows){(int8_t *)random_bytes(nlist * d), random_floats(nlist, 0, 0.01f)};
     model.has_second_stage = model.is_l2 && between(0, 1);
     if (between(0, 1))
         use_trellis(&model, is_long ? LOD_SEGMENT + 3 : between(2, 12));

@@ -123,6 +123,15 @@ static void blend(const lod_kernel *kernel) {
     }
 }
 
+static void dot_bytes(const lod_kernel *kernel) {
+    int d = between(1, 150), exact = 0;
+    const int8_t *row = (const int8_t *)random_bytes(d);
+    int16_t *x = take(d, sizeof *x);
+    for (int j = 0; j < d; j++)
+        exact += (x[j] = (int16_t)between(-32000, 32000)) * row[j];
+    REQUIRE(kernel->dot_bytes(x, row, d) == exact);
+}
+
 static void tables(const lod_kernel *kernel) {
     int d = between(1, 90), count = between(1, d), entries = count * LOD_WORDS;
     lod_codebooks books = random_codebooks(d, count);
@@ -221,6 +230,7 @@ const trial routine_trials[] = {
     {"fill_runs", fill_runs},
     {"project", project},
     {"blend", blend},
+    {"dot_bytes", dot_bytes},
     {"tables", tables},
     {"nearest_words", nearest_words},
     {"comparisons", comparisons},
