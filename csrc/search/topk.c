@@ -48,8 +48,8 @@ void lod_follow_leaders(lod_topk *top, lod_leaders *leaders, const lod_ranker *r
 }
 
 static int by_id(const void *left, const void *right) {
-    int64_t a = ((const lod_result *)left)->id, b = ((const lod_result *)right)->id;
-    return (a > b) - (a < b);
+    const lod_result *a = left, *b = right;
+    return a->id != b->id ? (a->id > b->id) - (a->id < b->id) : (a->place > b->place) - (a->place < b->place);
 }
 
 static void sort_results(const lod_topk *top, const lod_ranker *ranker) {

@@ -211,8 +211,8 @@ class Engine(Layer):
         check_clustering(self.cp)
         if self.options.spill and not self.is_reranked:
             raise BadArgument(
-                "spill=True doubles the codes, which pays only for short ones under re-ranking; end the factory string "
-                "with ,Refine(SQfp16) and train the outer index, or leave spill out"
+                "spill=True doubles the codes, which pays only where this very index is re-ranked; end the factory "
+                "string with ,Refine(SQfp16), in each shard if there are several, or leave spill out"
             )
         trained_on, quantizer = (trainings.digest(x), trainings.digest(queries)), self.router.quantizer
         recipe = self._recipe(trained_on)

@@ -78,7 +78,7 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         ("Vectors", f"{facts['vectors']:,} of d={facts['d']}" + ", with text ids" * (facts["ids"] == "text")),
         ("Lists", f"nlist={facts['nlist']}, nprobe={facts['nprobe']}"),
     ]
-    size = f"{facts['code_bytes']} of code"
+    size = f"{facts['code_bytes']} of code" + " in each of two lists" * facts["settings"]["spill"]
     if lists["imbalance"] is not None:
         size += f", {facts['total_bytes']:,.1f} in all"
         rows += [

@@ -161,7 +161,8 @@ class ClusterIndex:
         def fill(placement: Placement) -> None:
             selection = NOTHING if plan.selector is None else _selection(placement, plan.selector, params)
             sizes = placement.list_sizes(selection) if settings.max_codes else NOTHING
-            width = max(min(int(k * settings.k_factor + 1e-4), placement.ntotal, _DEEPEST), k)
+            # One spilled index re-ranks up to twice as many, and its settings must do as well here.
+            width = max(min(self._rules.copies * int(k * settings.k_factor + 1e-4), placement.ntotal, _DEEPEST), k)
             # Dask warns of a task above 10 MB.
             for rows in checks.spans(len(x), max(8 * self.d, 16 * width, 8 * settings.nprobe)):
                 queries = checks.float32(x[rows])

@@ -152,13 +152,13 @@ def close_shares(holder: str, folder: Path) -> None:
 
 
 def count_share(share: Share, selection: Selection | None) -> tuple[np.ndarray, dict[Shard, int]]:
-    """How many selected vectors each list holds in these shards, and how many each shard does."""
+    """How many selected entries each list holds in these shards, and how many such vectors each shard does."""
     holding, shards = _open(share)
     sizes, counts = np.zeros(shards[0].core.nlist, np.int64), {}
     for shard in shards:
         own = shard.list_sizes(selection)
         sizes += own
-        counts[shard.shard] = int(own.sum())
+        counts[shard.shard] = int(own.sum()) // shard.core.copies
         holding.relieve()
     return sizes, counts
 

@@ -45,6 +45,7 @@ class Rules:
     def __init__(self, layer: Any) -> None:
         *wrappers, engine = layers(layer)
         self.nlist: int = engine.nlist
+        self.copies: int = engine.copies
         self._reranks = any(isinstance(wrapper, Refine) for wrapper in wrappers)
         self._has_graph = isinstance(engine.router.quantizer, faiss.IndexHNSW)
 

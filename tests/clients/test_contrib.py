@@ -35,6 +35,11 @@ def test_big_batch_search_ranks_the_decoded_vectors_of_the_probed_lists(filled, 
     np.testing.assert_allclose(D, scores.sum(2), atol=1e-3)
 
 
+def test_big_batch_search_refuses_a_spilled_index(filled, xq):
+    with pytest.raises(NotImplementedError, match="twice; call search"):
+        big_batch_search(filled("IVF8,LODMSQ8x4_spill,RFlat").base_index, xq, 10)
+
+
 def test_big_batch_search_of_a_stock_index_is_unchanged(filled, xq):
     index = filled("IVF8,Flat")
     assert np.array_equal(big_batch_search(index, xq, 10)[1], index.search(xq, 10)[1])
@@ -58,6 +63,7 @@ def test_the_factory_string_comes_back(description):
 
 def test_the_code_size_follows_from_the_string():
     assert factory_tools.get_code_size(64, "OPQ8_32,IVF8,LODMSQ9x4fs,RFlat") == 5 + 4 * 64
+    assert factory_tools.get_code_size(64, "IVF8,LODMSQ9_spill,RFlat") == 2 * 9 + 4 * 64
     assert factory_tools.get_code_size(64, "IVF8,PQ16") == 16
 
 

@@ -196,9 +196,13 @@ def test_a_folder_of_the_first_version_opens_and_changes(client, tmp_path):
         np.testing.assert_array_equal(index.search(x[:20], 5)[1], np.where(I == 3, 300, I))
 
 
-def test_a_spilled_index_gives_each_vector_once(build, one_index, assert_same, x):
+def test_spilled_shards_count_each_vector_once_and_do_as_well_as_one_index(build, one_index, assert_same, x):
     with build(x, "IVF8,LODMSQ8x4_spill,RFlat", IP) as index:
         one = one_index(x, None)
-        assert index.ntotal == one.ntotal == len(x)
-        index.k_factor = one.k_factor = len(x)  # below that, one index re-ranks more candidates
+        index.nprobe = one.nprobe = 2
+        (D, I), (least, _) = index.search(x[:200], 10), one.search(x[:200], 10)
+        assert (D >= least).all() and all(len(set(row)) == 10 for row in I.tolist())
+        assert index.remove_ids(np.arange(3)) == one.remove_ids(np.arange(3)) == 3
+        assert index.ntotal == len(x) - 3
+        index.k_factor = one.k_factor = len(x)
         assert_same(index, one, queries=x[:20], nprobe=2)

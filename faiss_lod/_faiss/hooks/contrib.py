@@ -52,7 +52,8 @@ def _searches_ours(self: Any, **_: Any) -> bool:
 
 
 def _code_size(_: Any, d: int, indexkey: str) -> int:
-    return int(factory.index_factory(d, f"IVF1,{indexkey}").code_size)
+    index = factory.index_factory(d, f"IVF2,{indexkey}")
+    return int(index.code_size * layer_of(index).copies)
 
 
 def _is_our_code(indexkey: Any = None, **_: Any) -> bool:
@@ -79,6 +80,8 @@ def _permute_lists(*_: Any, **__: Any) -> NoReturn:
 
 
 def _start_computer(original: Any, self: Any, index: Any, *arguments: Any, **keywords: Any) -> None:
+    if layer_of(index).copies > 1:
+        raise Unsupported("big_batch_search would return a vector of an index with spill=True twice; call search")
     flat = stock("index_factory")(index.d, "IVF1,Flat", index.metric_type)
     original(self, faiss.downcast_index(flat), *arguments, **keywords)
     self.index = index
