@@ -201,7 +201,7 @@ def test_spilled_shards_count_each_vector_once_and_do_as_well_as_one_index(build
         one = one_index(x, None)
         index.nprobe = one.nprobe = 2
         (D, I), (least, _) = index.search(x[:200], 10), one.search(x[:200], 10)
-        assert (D >= least).all() and all(len(set(row)) == 10 for row in I.tolist())
+        assert (least <= D).all() and all(len(set(row)) == 10 for row in I.tolist())
         assert index.remove_ids(np.arange(3)) == one.remove_ids(np.arange(3)) == 3
         assert index.ntotal == len(x) - 3
         index.k_factor = one.k_factor = len(x)
