@@ -62,7 +62,7 @@ def recall_at(peer: FaissPeer, nprobe: int) -> float:
 
 def wide(data: sets.DataSet, arguments: argparse.Namespace) -> Rows:
     """FastScan is the better of its two kinds in each row, and its build is that of the plain one."""
-    M = 2 * next((size for size in WIDE_BYTES if data.d % (2 * size) == 0), WIDE_BYTES[0])
+    M = 2 * (arguments.bytes or next((size for size in WIDE_BYTES if data.d % (2 * size) == 0), WIDE_BYTES[0]))
     ours, plain = our_index(data, WIDE_LISTS, M), fast_scan(data, WIDE_LISTS, M, shares_lists=False)
     with threads(1):
         seconds = ours.build_afresh(), plain.build_afresh()
@@ -80,7 +80,7 @@ def wide(data: sets.DataSet, arguments: argparse.Namespace) -> Rows:
         "ours": recall,
         "FastScan": max(recall_at(p, WIDE_NPROBE) for p in theirs),
     }
-    floor = WIDE_RECALLS.get(data.name)
+    floor = None if arguments.bytes else WIDE_RECALLS.get(data.name)
     yield row | ({"target": floor, "verdict": report.verdict(recall >= floor - NOISE)} if floor else {})
 
 
@@ -135,6 +135,7 @@ def main() -> None:
     parser = sets.parser(__doc__, [])
     parser.add_argument("--tables", choices=TABLES, nargs="+", default=list(TABLES))
     parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--bytes", type=int, help="of a code in the wide table; by default 96, or 64")
     arguments = parser.parse_args()
     tables = {}
     for table in arguments.tables:
