@@ -17,6 +17,7 @@ from .._codec.options import DEFAULT_CLIP, Budget, Options
 from .._codec.sample import Sample
 from .._codec.spectrum import are_few
 from .._codec.split import LISTS_A_QUERY, PRIOR_QUERIES, Split
+from .._routing.partition import Partition
 from .._routing.router import Router
 from .._routing.rules import has_equal_norms
 from .._support.checks import Rows
@@ -30,6 +31,7 @@ SAMPLE_BYTES = 512 << 20
 MOST_QUERIES = 20_000
 HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
+HOMES_ALLOWANCE = 1.2  # the recall that it is worth for a stored vector to find itself
 MOST_RERANKED_BITS = 3  # for each dimension
 FEW_DIMENSIONS, SHORT_CODE = 64, 16
 
@@ -112,8 +114,16 @@ class _Trials:
             reaches = {name: self.validator.reach(routed(self.sample, name, is_guarded)) for name in (rule, *rivals)}
             farthest = max(reaches, key=lambda name: reaches[name].mean())
             rule = farthest if is_clear_gain(reaches[farthest], reaches[rule]) else rule
-        self.sample = self.sample.rerouted(routed(self.sample, rule, is_guarded))
+        self.sample = self.sample.rerouted(self._without_costly_homes(routed(self.sample, rule, is_guarded)))
         return dataclasses.replace(choices, routing=rule)
+
+    def _without_costly_homes(self, partition: Partition) -> Partition:
+        """The list that would store a query takes a probe. A recommender's users have no answers there."""
+        if self.held_out is None or partition.radii is None:
+            return partition
+        homeless = dataclasses.replace(partition, radii=None)
+        without, with_homes = map(self.validator.in_first_list, (homeless, partition))
+        return homeless if is_clear_gain(without, HOMES_ALLOWANCE * with_homes) else partition
 
     def _candidates(self, choices: Options, fitted: Fitted | None = None, has_side: bool = True) -> list[Candidate]:
         rule = choices.as_dict()["direction"]

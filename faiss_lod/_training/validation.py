@@ -58,6 +58,10 @@ class Validator:
         holds = probes[:, None, :] == self.lists[self.truth][:, :, None]
         return (holds.sum(1) * covered).sum(1)
 
+    def in_first_list(self, partition: Partition) -> np.ndarray:
+        """For each query, the true answers that lie in its first list."""
+        return (partition.route(self.queries, 1, is_l2=self.is_l2) == self.lists[self.truth]).sum(1)
+
     def hits(self, model: Model) -> np.ndarray:
         """For each query, the true answers that a search finds."""
         lists = Lists(len(model.levels), model.shape)

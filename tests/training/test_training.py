@@ -147,6 +147,27 @@ def test_a_stored_vector_finds_itself_at_one_probe(shape):
     assert (index.search(x, 5)[1] == np.arange(len(x))[:, None]).any(1).mean() > 0.99
 
 
+def test_queries_with_no_answers_at_home_keep_their_probes():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((6000, 24), np.float32) * np.exp(rng.standard_normal((6000, 1), np.float32))
+    queries = 2 * rng.standard_normal((900, 24), np.float32)
+    truth, recalls = faiss.knn(queries[:300], x, 5, IP)[1], []
+    for asked in (None, queries[300:]):
+        index = faiss.index_factory(24, "IVF32,LODMSQ24_trellis", IP)
+        index.train(x, xq_train=asked)
+        index.add(x)
+        recalls.append((index.search(queries[:300], 5)[1][:, :, None] == truth[:, None]).any(1).mean())
+    assert recalls[1] > 1.3 * recalls[0]
+
+
+def test_queries_like_the_data_leave_a_stored_vector_its_own_list():
+    x = np.random.default_rng(0).standard_normal((4600, 48), np.float32)
+    index = faiss.index_factory(48, "IVF64,LODMSQ16_trellis", IP)
+    index.train(x[:4000], xq_train=x[4000:])
+    index.add(x)
+    assert (index.search(x, 5)[1] == np.arange(len(x))[:, None]).any(1).mean() > 0.99
+
+
 def test_one_probe_is_not_spent_on_a_nearly_empty_list():
     x = np.random.default_rng(1).standard_normal((3200, 160), np.float32)
     index = faiss.index_factory(160, "IVF48,LODMSQ8", IP)
