@@ -92,8 +92,9 @@ def run(count: int, rounds: int, folder: Path, client: Client) -> bool:
     empty = faiss.read_index(str(next(folder.glob("trained-*.index"))))
     index.nprobe = one.nprobe = empty.nprobe = NPROBE
     queries = generate(BATCH, 1)
-    is_same = all(map(np.array_equal, index.search(queries, K), one.search(queries, K)))
-    print(f"Same ids and scores as one index: {is_same}")
+    (scores, ids), (least, own_ids) = index.search(queries, K), one.search(queries, K)
+    is_sound = bool((scores >= least).all())  # each shard's second stage may find what one index's missed
+    print(f"No score worse than one index's: {is_sound}; the same id in {(ids == own_ids).mean():.2%} of the places")
 
     alone, shared, routing = median_seconds([partial(each.search, queries, K) for each in (one, index, empty)], rounds)
     print(f"One process, batches of {BATCH}: {BATCH / alone:,.0f} queries a second")
@@ -112,7 +113,7 @@ def run(count: int, rounds: int, folder: Path, client: Client) -> bool:
     print(f"One core: {scan * 1e9:.2f} ns a scanned vector, {route * 1e9:.1f} ns a centre")
     print_sizing(vector_bytes, scan, route, fixed)
     index.close()
-    return is_same
+    return is_sound
 
 
 @contextmanager
@@ -138,8 +139,8 @@ def main() -> None:
         return
     faiss.omp_set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder, connect() as client:
-        is_same = run(arguments.vectors or 20_000_000, arguments.rounds, Path(folder), client)
-    sys.exit(0 if is_same else "the shards and the merged index disagree")
+        is_sound = run(arguments.vectors or 20_000_000, arguments.rounds, Path(folder), client)
+    sys.exit(0 if is_sound else "the shards did worse than the merged index")
 
 
 if __name__ == "__main__":

@@ -98,10 +98,10 @@ def many_lists(data: sets.DataSet, arguments: argparse.Namespace) -> Rows:
 
 
 def large(data: sets.DataSet, arguments: argparse.Namespace) -> Rows:
-    """Each index scans a fiftieth of the vectors."""
+    """Each index scans a fiftieth of the vectors. Ours are product codes, so that no second stage hides the lists."""
     M, xq = data.d // 4, data.reported.xq
-    graph = FaissPeer(data, f"IVF{GRAPH_LISTS}_HNSW32,LODMSQ{M}x4", clustering=SHORT_K_MEANS)
-    seconds = {peer: peer.build_afresh() for peer in (our_index(data, LARGE_LISTS, M), graph)}
+    graph = FaissPeer(data, f"IVF{GRAPH_LISTS}_HNSW32,LODMSQ{M}x4_product", clustering=SHORT_K_MEANS)
+    seconds = {peer: peer.build_afresh() for peer in (FaissPeer(data, f"IVF{LARGE_LISTS},LODMSQ{M}x4_product"), graph)}
     peers = [*seconds, *(fast_scan(data, LARGE_LISTS, M, kind) for kind in ("fs", "fsr"))]
     nprobes = {peer: nprobe_scanning(peer, xq, len(data.xb) / 50) for peer in peers}
     batch, singly = timed(nprobes, arguments.runs)

@@ -22,6 +22,7 @@ from .timing import interleaved, threads
 def fast_scans(data: sets.DataSet, M: int) -> dict[str, Any]:
     factories = {
         "faiss-lod": f"IVF{data.nlist},LODMSQ{M}x4",
+        "faiss-lod, product": f"IVF{data.nlist},LODMSQ{M}x4_product",
         **{f"FastScan {kind}": stock_codes(data.d, data.nlist, M, f"x4{kind}") for kind in ("fs", "fsr")},
     }
     return {name: FaissPeer(data, factory) for name, factory in factories.items()}
@@ -43,7 +44,7 @@ def race(peers: dict[str, Any], rounds: int, **options: Any) -> Iterator[dict[st
         yield {"measure": "recall 10@10", **{n: data.reported.recall(s[0](xq)) for n, s in searches.items()}}
     for mode, queries in enumerate((xq, xq[:300])):
         times = interleaved({name: (pair[mode], queries) for name, pair in searches.items()}, rounds)
-        ours, *others = (timing.median for timing in times.values())
+        ours, _, *others = (timing.median for timing in times.values())
         yield {
             "measure": ("batch", "single")[mode] + ", µs",
             **{name: f"{t.median:.1f} ± {(t.high - t.low) / 2:.1f}" for name, t in times.items()},
@@ -81,7 +82,7 @@ def measure(data: sets.DataSet, rounds: int) -> Iterator[dict[str, Any]]:
     tenth = faiss.IDSelectorBitmap(np.packbits(np.random.default_rng(0).random(count) < 0.1, bitorder="little"))
     for label, rows in {
         "k = 100": race(peers, rounds, k=100),
-        "k = 1000": race(peers, rounds, k=1000),
+        "k = 1000": race(peers, max(rounds // 3, 1), k=1000),
         "a selector that passes 10%": race(stock, rounds, selector=tenth),
         "L2": race(under_l2, rounds),
     }.items():

@@ -4,6 +4,7 @@
 #define BATCH_BYTES (16 << 20)
 #define BATCH_QUERIES 2048
 #define USUAL_CANDIDATES 128
+#define VAGUE_HEADS 0.2f /* with more of the variance in the tails, a usual query has many candidates */
 #define FEWEST_LEADERS 6 /* the very best head is too often a lucky one to set the threshold */
 
 static void take_searchers(lod_workspace *work, const lod_model *model) {
@@ -43,7 +44,8 @@ static int scan_limit(const lod_request *request, int depth, int is_crowded) {
     if (!request->model->has_second_stage)
         return depth;
     double widening = LOD_MAX(request->deviations / 3, 1), usual = 8.0 * depth + 688;
-    double limit = is_crowded ? 24 * usual * widening * widening * widening : usual;
+    double first_try = request->model->tail_share > VAGUE_HEADS ? 4 * usual : usual;
+    double limit = is_crowded ? 24 * usual * widening * widening * widening : first_try;
     return (int)LOD_MAX(LOD_MIN(limit, LOD_MIN((double)request->store->total, 1 << 28)), depth);
 }
 

@@ -21,6 +21,8 @@ QUERIES, K = 256, 10
 NEAR = 512  # of each query's best vectors; the rest are taken to stay behind
 REHEARSED_VALUES, FEWEST_VECTORS = 3_000_000, 6000
 MISSED = 0.003  # of the answers that whole codes find
+# At about a bit a direction even the longest head is vague, and the last few answers would double the time.
+VAGUE, MISSED_BY_VAGUE_HEADS = 0.22, 0.02
 LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.3, 3.2, 6.0
 MOST_LEFT = 0.33  # of the variance; queries unlike the vectors could not tell heads apart that leave more
 # Nanoseconds, by measurement, for a search that scans 25,000 vectors.
@@ -95,8 +97,10 @@ class _Rehearsal:
             gain, errors = code.unbiased(left)
             scores = self.uncoded + gain * sums
             lags = (np.partition(scores, -K)[:, -K, None] - scores) / self._errors(errors)
-            depth = max(float(np.quantile(lags[is_found], 1 - MISSED)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
-            yield depth, float((lags <= depth).sum(1).mean()), float(left.sum() / code.energy)
+            share = float(left.sum() / code.energy)
+            missed = MISSED_BY_VAGUE_HEADS if room == rooms[-1] and share > VAGUE else MISSED
+            depth = max(float(np.quantile(lags[is_found], 1 - missed)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
+            yield depth, float((lags <= depth).sum(1).mean()), share
 
 
 def _is_among_best(scores: np.ndarray) -> np.ndarray:
