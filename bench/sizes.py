@@ -23,6 +23,7 @@ from .peers.ours import THIS_RELEASE, identity
 from .peers.stock import FaissPeer, transformed
 
 TARGET_VECTORS, TOLERANCE = 60_000, 0.01
+DEEP = 8  # a second stage that misses next to nothing
 TARGETS = {  # bytes, and recall
     ("glove", "ip"): {13: 0.500, 25: 0.726, 50: 0.911, 64: 0.957, 100: 0.994},
     ("glove-raw", "l2"): {25: 0.683, 50: 0.907, 64: 0.951},
@@ -35,15 +36,17 @@ CODECS = {"EDEN": "IndexIVFEDEN", "RaBitQ": "IndexIVFRaBitQ"}
 SHORTLIST, PILOT_QUERIES, STRAYS = 400, 50, 0.005
 
 
-def our_recall(data: sets.DataSet, size: int) -> float:
-    def measure() -> float:
-        index = faiss_lod.index_factory(data.d, f"IVF{data.nlist},LODMSQ{size}", data.metric)
+def our_recalls(data: sets.DataSet, size: int, *depths: float | None) -> list[float]:
+    def measure() -> list[float]:
+        index, recalls = faiss_lod.index_factory(data.d, f"IVF{data.nlist},LODMSQ{size}", data.metric), []
         index.train(data.xb)
         index.add(data.xb)
-        index.nprobe = data.nlist
-        return data.reported.recall(index.search(data.reported.xq, sets.K)[1])
+        for depth in depths:
+            index.nprobe, index.depth = data.nlist, depth
+            recalls.append(data.reported.recall(index.search(data.reported.xq, sets.K)[1]))
+        return recalls
 
-    return data.cache.json(("every list", size, identity(THIS_RELEASE)), measure)
+    return data.cache.json(("every list", size, depths, identity(THIS_RELEASE)), measure)
 
 
 def _among_nearest(ivf: Any, xq: np.ndarray, nearest: np.ndarray) -> np.ndarray:
@@ -84,8 +87,9 @@ def stock_recall(data: sets.DataSet, codec: str, bits: int) -> tuple[int, float]
 
 def target_rows(data: sets.DataSet) -> Iterator[dict[str, Any]]:
     for size, target in TARGETS.get((data.name, data.metric_name), {}).items():
-        recall = our_recall(data.first(TARGET_VECTORS), size)
+        recall, deepest = our_recalls(data.first(TARGET_VECTORS), size, None, DEEP)
         row = {"set": data.name, "metric": data.metric_name, "bytes": size, "recall": recall, "target": target}
+        row[f"at depth {DEEP}"] = deepest
         yield row | {"difference": f"{recall - target:+.3f}", "verdict": report.verdict(recall >= target - TOLERANCE)}
 
 
@@ -101,7 +105,7 @@ def peer_rows(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[dic
             row[codec] = {size: recall}
             # A win in fewer bytes needs no second index.
             if not arguments.prepare and max(ours.values(), default=0) <= recall:
-                ours[size] = our_recall(data, size)
+                [ours[size]] = our_recalls(data, size, None)
                 is_ahead &= ours[size] > recall
         yield row | {"ours": ours, "verdict": report.verdict(is_ahead)}
 
