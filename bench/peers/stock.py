@@ -82,6 +82,11 @@ def transformed(index: Any, x: np.ndarray) -> np.ndarray:
     return faiss.downcast_VectorTransform(index.chain.at(0)).apply(x) if is_wrapped else x
 
 
+def _use_blas_for_batches(d: int) -> None:
+    """By default FAISS compares even 1,000 queries of d=100 with the vectors one by one."""
+    faiss.cvar.distance_compute_blas_threshold = 16 * d
+
+
 class FaissPeer(Peer):
     """`reranks` adds float32 rows. With `shares_lists`, stock indexes run their identical k-means only once."""
 
@@ -145,8 +150,7 @@ class FaissPeer(Peer):
         options = {"params": faiss.SearchParametersIVF(nprobe=nprobe, sel=selector)} if selector else {}
 
         def set_up() -> None:
-            # By default FAISS compares even 1,000 queries of d=100 with the centres one by one, without BLAS.
-            faiss.cvar.distance_compute_blas_threshold = 16 * self.data.d
+            _use_blas_for_batches(self.data.d)
             self.ivf.nprobe = nprobe
             if depth:
                 index.k_factor = depth / k
@@ -196,4 +200,5 @@ class ExactPeer(Peer):
         return {"nprobe": 1}
 
     def searches(self, nprobe: int) -> tuple[Search, Search]:
+        _use_blas_for_batches(self.data.d)
         return lambda xq: self.index.search(xq, K)[1], lambda xq: [self.index.search(row, K) for row in xq[:, None]]
