@@ -47,6 +47,13 @@ class Stream(NamedTuple):
     chunks: Iterable[np.ndarray]
 
 
+def _finite(text: str) -> float:
+    """An index that held any other number could not be saved again."""
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"{text} is not a finite number")
+    return number
+
+
 class Writer:
     def __init__(self) -> None:
         self._sections: dict[str, Stream] = {}
@@ -173,7 +180,7 @@ class Reader:
         manifest = source.read(HEADER_SIZE, manifest_size).tobytes()
         if zlib.crc32(manifest) != checksum:
             raise damaged(name, "its manifest fails its checksum")
-        contents = json.loads(manifest)
+        contents = json.loads(manifest, parse_float=_finite, parse_constant=_finite)
         self.index: dict[str, Any] = contents["index"]
         self.carried: dict[str, Any] = {}  # the writer's, in a copy within the process
         self.sections = self._lay_out(contents["sections"], HEADER_SIZE + manifest_size)

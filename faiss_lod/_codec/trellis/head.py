@@ -21,8 +21,9 @@ QUERIES, K = 256, 10
 NEAR = 512  # of each query's best vectors; the rest are taken to stay behind
 REHEARSED_VALUES, FEWEST_VECTORS = 3_000_000, 6000
 MISSED = 0.003  # of the answers that whole codes find
-# At about a bit a direction even the longest head is vague, and the last few answers would double the time.
-VAGUE, MISSED_BY_VAGUE_HEADS = 0.22, 0.02
+# At about a bit a direction even a head of nearly the whole code is vague, and the last few answers
+# would double the time.
+NEARLY_WHOLE, VAGUE, MISSED_BY_VAGUE_HEADS = 0.75, 0.22, 0.02
 LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.3, 3.2, 6.0
 MOST_LEFT = 0.33  # of the variance; queries unlike the vectors could not tell heads apart that leave more
 # Nanoseconds, by measurement, for a search that scans 25,000 vectors.
@@ -98,7 +99,7 @@ class _Rehearsal:
             scores = self.uncoded + gain * sums
             lags = (np.partition(scores, -K)[:, -K, None] - scores) / self._errors(errors)
             share = float(left.sum() / code.energy)
-            missed = MISSED_BY_VAGUE_HEADS if room == rooms[-1] and share > VAGUE else MISSED
+            missed = MISSED_BY_VAGUE_HEADS if room > NEARLY_WHOLE * bits.sum() and share > VAGUE else MISSED
             depth = max(float(np.quantile(lags[is_found], 1 - missed)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
             yield depth, float((lags <= depth).sum(1).mean()), share
 
