@@ -53,9 +53,11 @@ def search_while_others_change_and_save(factory, path):
             check(faiss.read_index(path, faiss.IO_FLAG_MMAP if sys.platform != "win32" else 0))
 
     def change(ids):
-        for _ in range(25):
+        for turn in range(2000):
             index.add_with_ids(x[ids], ids)
             assert index.remove_ids(ids) == BATCH
+            if turn >= 24 and len(seen) > 1:  # by chance, the readers may meet only one state for long
+                break
 
     with ThreadPoolExecutor(8) as pool:
         readers = [pool.submit(work) for work in (search, search, search, search, save, save)]
