@@ -125,7 +125,7 @@ typedef struct {
 
     const uint16_t *axes;       /* w: [nlist][d] float16; NULL where it is the centre's own direction */
     lod_byte_rows byte_axes;    /* in place of those */
-    const uint16_t *directions; /* v: the same, or NULL for the centre's own direction */
+    const uint16_t *directions; /* v: [nlist][d] float16, or NULL for the centre's own direction */
     int32_t has_split;
     const float *levels; /* [nlist][LOD_LEVELS], descending */
     /* A side code stands for low + step * code + tilt * scale. */

@@ -64,7 +64,7 @@ static float split(const encoder *coder, const float *x, float *o) {
     const lod_partition *partition = &coder->model->partition;
     int d = partition->d;
     for (int j = 0; j < d; j++)
-        o[j] = (float)(((double)x[j] - partition->origin[j]) * partition->unit) - coder->centre[j];
+        o[j] = lod_internal(partition, x, j) - coder->centre[j];
     if (!coder->model->has_split)
         return coder->model->is_l2 ? lod_dot(coder->kernel, o, o, d) / 2 : 0;
     float along = lod_dot(coder->kernel, o, coder->direction, d);

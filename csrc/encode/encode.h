@@ -3,6 +3,11 @@
 #define LOD_ENCODE_H
 
 #include "kernels/matrix.h"
+
+/* Value j of the internal vector of x. */
+static inline float lod_internal(const lod_partition *partition, const float *x, int j) {
+    return (float)(((double)x[j] - partition->origin[j]) * partition->unit);
+}
 #include "kernels/trellis.h"
 
 /* The length of an array with a value for each direction, as any routine may read it. */

@@ -15,7 +15,7 @@ int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, 
     for (int64_t i = 0; i < count; i++, x += d, near += width) {
         const float *home = partition->centres + (size_t)homes[i] * (size_t)d;
         for (int j = 0; j < d; j++) {
-            inside[j] = (float)(((double)x[j] - partition->origin[j]) * partition->unit);
+            inside[j] = lod_internal(partition, x, j);
             residual[j] = inside[j] - home[j];
         }
         double squares = lod_dot(kernel, residual, residual, d), own = lod_dot(kernel, inside, residual, d);

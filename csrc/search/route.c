@@ -207,7 +207,7 @@ static void include_home(const ranking *rule, lod_probe *probes, int count) {
         return;
     float *inside = rule->router->scratch, nearest = INFINITY;
     for (int j = 0; j < partition->d; j++)
-        inside[j] = (float)(((double)query->original[j] - partition->origin[j]) * partition->unit);
+        inside[j] = lod_internal(partition, query->original, j);
     int32_t home = -1;
     for (int i = 0; i < found; i++) {
         float squares = compare_with_centre(rule->kernel->distance, partition, inside, homes[i]);
