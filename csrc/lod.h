@@ -155,7 +155,8 @@ typedef struct {
     void *ids;          /* int64_t if wide, else uint32_t */
     uint32_t *outliers; /* the tag of each vector in run 0 */
     uint32_t ends[LOD_RUNS];
-    uint32_t capacity, outlier_capacity, wide;
+    uint32_t capacity, outlier_capacity;
+    uint8_t wide, has_wide_room;
     void *allocation;
 } lod_list;
 

@@ -42,7 +42,7 @@ int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uin
                int32_t copy) {
     for (int32_t number = first_list; number < end_list; number++) {
         const uint32_t *shape = shapes + (size_t)number * SHAPE;
-        lod_list list = {.codes = bytes, .wide = shape[LOD_RUNS]};
+        lod_list list = {.codes = bytes, .wide = shape[LOD_RUNS] != 0};
         memcpy(list.ends, shape, sizeof list.ends);
         if (!lod_size(&list))
             continue;

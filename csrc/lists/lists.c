@@ -40,9 +40,18 @@ static void set_id(lod_list *list, uint32_t position, int64_t id) {
 
 static int is_wide(int64_t id) { return id < 0 || id > UINT32_MAX; }
 
-int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide) {
+/* In place, from the end. The list has the room. */
+static void widen_ids(lod_list *list) {
+    for (size_t position = lod_size(list); position-- > 0;) {
+        int64_t id = lod_id(list, (uint32_t)position);
+        memcpy((uint8_t *)list->ids + position * sizeof id, &id, sizeof id);
+    }
+    list->wide = 1;
+}
+
+int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide_room) {
     capacity = LOD_ROUND_UP(capacity, LOD_BLOCK);
-    size_t code_bytes = capacity * (size_t)shape.head, id_bytes = capacity * (wide ? 8 : 4);
+    size_t code_bytes = capacity * (size_t)shape.head, id_bytes = capacity * (wide_room ? 8 : 4);
     size_t before_tails = code_bytes + id_bytes + 4 * outlier_capacity;
     lod_list moved = *list;
     if (!(moved.allocation = malloc(before_tails + capacity * (size_t)shape.tail + LOD_LINE)))
@@ -53,26 +62,26 @@ int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outl
     moved.tails = moved.codes + before_tails;
     moved.capacity = (uint32_t)capacity;
     moved.outlier_capacity = (uint32_t)outlier_capacity;
-    moved.wide = (uint32_t)wide;
+    moved.has_wide_room = (uint8_t)wide_room;
     if (lod_size(list)) {
         memcpy(moved.codes, list->codes,
                LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)shape.head);
         memcpy(moved.tails, list->tails, (size_t)lod_size(list) * (size_t)shape.tail);
         memcpy(moved.outliers, list->outliers, 4 * (size_t)list->ends[0]);
-        for (uint32_t position = 0; position < lod_size(list); position++)
-            set_id(&moved, position, lod_id(list, position));
+        memcpy(moved.ids, list->ids, (size_t)lod_size(list) * (list->wide ? 8 : 4));
     }
     free(list->allocation);
     *list = moved;
     return 0;
 }
 
-/* Growth by an eighth keeps both the copying and the unused room small. */
+/* Growth by an eighth keeps both the copying and the unused room small. Nothing that a search or a file
+ * shows may change here, since a later reservation can still fail. */
 static int reserve(lod_list *list, lod_shape shape, size_t extra, size_t extra_outliers, int wide) {
     size_t size = lod_size(list), outliers = list->ends[0];
     size_t capacity = list->capacity, outlier_capacity = list->outlier_capacity;
-    wide |= list->wide != 0;
-    if (size + extra <= capacity && outliers + extra_outliers <= outlier_capacity && wide == (int)list->wide)
+    wide |= list->wide | list->has_wide_room;
+    if (size + extra <= capacity && outliers + extra_outliers <= outlier_capacity && wide == list->has_wide_room)
         return 0;
     if (size + extra > LONGEST_LIST)
         return -1;
@@ -111,6 +120,8 @@ static void insert(lod_store *store, int32_t number, uint32_t tag, lod_slot code
     lod_shape shape = store->shape;
     if (lod_size(list) % LOD_BLOCK == 0) /* the scan reads whole blocks */
         memset(lod_slot_at(list, lod_size(list), shape).head, 0, lod_block_size(shape));
+    if (is_wide(id) && !list->wide)
+        widen_ids(list);
     int run = lod_run_of_tag(tag);
     for (int later = LOD_RUNS - 1; later > run; later--)
         move_entry(store, number, list->ends[later - 1], list->ends[later]++);

@@ -52,7 +52,7 @@ static inline void lod_copy_code(lod_slot to, lod_slot from, lod_shape shape) {
 }
 
 /* Moves a list to new memory of its own. */
-int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide);
+int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide_room);
 
 /* ---- idmap.c: all but lod_map_reserve do nothing without a map ---- */
 

@@ -59,7 +59,10 @@ class Drift:
         for part in checks.spans(len(numbers), 32 * x.source.shape[1]):
             self._waiting.append((x[numbers[part] - first], weights[part]))
             if sum(len(rows) for rows, _ in self._waiting) >= _BATCH:
-                rises, weight, total = self._tally()
+                try:
+                    rises, weight, total = self._tally()
+                except MemoryError:  # x is stored, so the add has succeeded; these rows wait for the next one
+                    return
                 vars(self).update(weight=weight, total=total, _waiting=[])
                 lately.append(rises)
         if lately and not self.has_warned:

@@ -515,9 +515,10 @@ class Engine(Layer):
 
     def reset(self) -> None:
         if self.model:
-            self.install(self.model)
+            if self.lists.total or self.lists.is_borrowing:  # else a merge has emptied them, and must not fail now
+                self.install(self.model)
             self._start_watching(self.accuracy)
-        self._is_mapped = False
+        self.is_numbered, self.is_on_disk, self._is_mapped = True, False, False
 
     def require_same_training(self, other: Engine) -> None:
         if other.model is None or other.model.fingerprint() != self.trained_model("merge_from").fingerprint():
@@ -537,12 +538,13 @@ class Engine(Layer):
             is_numbered = False
         if add_id:
             check_id_offset(*other.lists.id_range(), add_id)
+        their_drift = other.drift and other.drift.save()  # it allocates, so it comes before the change
         with uninterrupted():
             self.lists.absorb(other.lists, add_id)
-            self.is_numbered, other.is_numbered = is_numbered, True
-            if self.drift and other.drift:
-                self.drift.include(other.drift.save())
-                other.reset()
+            self.is_numbered = is_numbered
+            if self.drift and their_drift:
+                self.drift.include(their_drift)
+            other.reset()
 
     # Files
 

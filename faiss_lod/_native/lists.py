@@ -100,6 +100,11 @@ class Lists:
         return self.store.id_ceiling
 
     @property
+    def is_borrowing(self) -> bool:
+        """Whether they hold on to a mapped file."""
+        return bool(self._borrowed)
+
+    @property
     def has_map(self) -> bool:
         return bool(self.store.map != ffi.NULL)
 
