@@ -16,6 +16,7 @@ from faiss_lod._vectorfiles import open_vectors
 
 from . import generated
 from .cache import Cache, digest
+from .data.recipes import DISTANCES
 
 IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2
 METRICS = {"ip": IP, "l2": L2}
@@ -113,8 +114,8 @@ def parser(description: str | None, sets: list[str]) -> argparse.ArgumentParser:
 
 
 def load(name: str, arguments: argparse.Namespace) -> DataSet:
-    """By inner product, unless the file names a Euclidean distance. NAME-x11 is a generated set of 11 times as many
-    vectors as NAME, and NAME-d1536 one of 1,536 dimensions."""
+    """By inner product, unless the file or its recipe names a Euclidean distance. NAME-x11 is a generated set of 11
+    times as many vectors as NAME, and NAME-d1536 one of 1,536 dimensions."""
     paths = (Path(name), arguments.data / name, *(arguments.data / f"{name}.{kind}" for kind in ("npz", "hdf5")))
     if path := next((path for path in paths if path.is_file()), None):
         return _read(path, arguments.cache)
@@ -133,6 +134,7 @@ def _read(path: Path, cache_folder: Path) -> DataSet:
     if (queries := file.queries()) is None:
         raise SystemExit(f"{path} holds no queries; use an .npz with xb and xq, or an ann-benchmarks HDF5 file")
     xb, xq = file.read(0, file.count), queries.read(0, queries.count)
-    if file.distance in ("angular", "cosine"):
+    distance = file.distance or DISTANCES.get(path.stem)
+    if distance in ("angular", "cosine"):
         xb, xq = generated.unit_rows(xb), generated.unit_rows(xq)
-    return DataSet(path.stem, xb, xq, cache_folder, L2 if file.distance == "euclidean" else IP)
+    return DataSet(path.stem, xb, xq, cache_folder, L2 if distance == "euclidean" else IP)

@@ -10,12 +10,16 @@ import numpy as np
 from tqdm import tqdm
 
 from . import sources
+from .download import DataError
 
 QUERIES = 3000
 PIECE = 1000
 MOVIELENS_RANK = 200
 RESNET_SIDE = 32  # pixels; the least at which every stage of the network still halves its input
 IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+SIFT_SIDE = 2560  # pixels; a photograph with a longer side is scaled down to it
+SIFT_OPTIONS = {"nfeatures": 60_000, "contrastThreshold": 0.01}
+SIFT_QUERY_PHOTOGRAPHS = slice(3, None, 8)
 
 Vectors = tuple[np.ndarray, np.ndarray]
 
@@ -117,6 +121,26 @@ def resnet(folder: Path) -> Vectors:
     return in_pieces(embed, train, folder / "resnet-xb"), in_pieces(embed, test, folder / "resnet-xq")
 
 
+def sift(folder: Path) -> Vectors:
+    """SIFT descriptors of wallpapers, which is not the SIFT1M set. No photograph gives both queries and vectors."""
+    import cv2
+
+    detector, photographs = cv2.SIFT_create(**SIFT_OPTIONS), []
+    for path in tqdm(sources.wallpapers(), desc="sift", unit=" photographs", leave=False):
+        if (grey := cv2.imread(str(path), cv2.IMREAD_GRAYSCALE)) is None:
+            raise DataError(f"OpenCV cannot read {path}; install its package again")
+        if (scale := SIFT_SIDE / max(grey.shape)) < 1:
+            grey = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+        keypoints, descriptors = detector.detectAndCompute(grey, None)
+        if keypoints:
+            photographs.append(descriptors)
+    queries = photographs[SIFT_QUERY_PHOTOGRAPHS]
+    del photographs[SIFT_QUERY_PHOTOGRAPHS]
+    rng = np.random.default_rng(0)
+    xb, xq = (rng.permutation(np.concatenate(part)) for part in (photographs, queries))
+    return xb, xq[:QUERIES]
+
+
 RECIPES: dict[str, Callable[[Path], Vectors]] = {
     "glove": glove,
     "glove-raw": glove_raw,
@@ -125,4 +149,7 @@ RECIPES: dict[str, Callable[[Path], Vectors]] = {
     "minilm": minilm,
     "gpt2": gpt2,
     "resnet": resnet,
+    "sift": sift,
 }
+# An .npz file names no distance. These are in ann-benchmarks' terms; a set that is not here is by inner product.
+DISTANCES = {"sift": "euclidean"}

@@ -175,6 +175,21 @@ def test_each_set_that_cannot_be_made_says_what_it_lacks(tmp_path, monkeypatch, 
     assert "SHA-256" in capsys.readouterr().err
 
 
+def test_wallpapers_are_the_large_photographs_each_once(tmp_path, monkeypatch):
+    paths = [tmp_path / name for name in ("b.jpg", "a.jpg", "a.png", "720x1440.jpg", "preview.jpg")]
+    for path in paths:
+        path.write_bytes(bytes(sources.SMALLEST_WALLPAPER + (path.stem != "preview")))
+    monkeypatch.setattr(sources, "_debian_files", lambda packages: [tmp_path, *paths])
+    assert [path.name for path in sources.wallpapers()] == ["a.jpg", "b.jpg"]
+
+
+@pytest.mark.parametrize("dpkg", [None, sys.executable], ids=["no dpkg", "dpkg fails"])
+def test_missing_wallpapers_name_their_packages(monkeypatch, dpkg):
+    monkeypatch.setattr(sources.shutil, "which", lambda name: dpkg)
+    with pytest.raises(download.DataError, match="apt-get install mate-backgrounds"):
+        sources.wallpapers()
+
+
 def test_an_embedding_that_was_stopped_goes_on_where_it_was(tmp_path):
     items, seen = np.arange(2500.0)[:, None], []
 
