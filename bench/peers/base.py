@@ -133,11 +133,13 @@ class Peer:
         if len(finalists) < 2:
             return next(iter(finalists), None)
         runs = {
-            n: (self.timer(s, False, time.process_time), self.data.tuning.xq[:250], 250)
-            for n, s in enumerate(finalists)
+            (number, singly): (self.timer(setting, singly, time.process_time), self.data.tuning.xq, count)
+            for number, setting in enumerate(finalists)
+            for singly, count in ((False, 250), (True, 100))
         }
         times = in_turns(runs, 3)
-        return finalists[min(times, key=lambda number: min(times[number]))]
+        # One setting is timed both in a batch and on single queries, so both count alike.
+        return finalists[min(range(len(finalists)), key=lambda n: min(times[n, False]) * min(times[n, True]))]
 
 
 def share_of_the_way(target: float, low: float, high: float) -> float:
