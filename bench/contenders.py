@@ -11,7 +11,7 @@ from typing import Any
 from .peers.base import Peer
 from .peers.ours import OurPeer
 from .peers.rabitq import FEWEST_DIMENSIONS, RabitqPeer, SymphonyPeer
-from .peers.scann import ScannPeer
+from .peers.scann import PARENT_SHARE, UPPER_TREE_LISTS, ScannPeer
 from .peers.stock import ExactPeer, FaissPeer, stock_codes
 from .race import Contender, tuning_times
 from .sets import IP, DataSet
@@ -23,6 +23,10 @@ SCANN, SOAR, LIBRARY, SYMPHONY = "ScaNN", "ScaNN, SOAR", "RaBitQ library", "Symp
 PEERS = ("scann", "soar", "rabitqlib", "symphonyqg", "fastscan", "faiss-rabitq", "exact")
 LIST_FACTORS = (2.0, 0.5)  # of the square root of the number of vectors
 LIBRARY_BITS = (4, 5, 7)
+SCANN_WIDTHS, SCANN_THRESHOLDS, SOAR_LAMBDAS = (2, 3, 4), (0.05, 0.1, 0.2, 0.3, 0.4), (0.5, 1.0, 1.5)
+PARENT_SHARES = tuple(PARENT_SHARE * factor for factor in (0.25, 0.5, 1, 2, 4))
+SCANN_PILOT_FACTOR = 1.0  # as LIST_FACTORS: the lists with which ScaNN's options are chosen
+SHORT_LIST = 300  # vectors
 HIGHEST_RECALL = 0.99
 CHOICE_RECALLS = (0.95, 0.9, 0.8)  # options are compared at the first that either reaches
 
@@ -90,16 +94,50 @@ def _best_options(make: Callable[..., Peer], options: dict[str, Any], changes: l
     return options
 
 
-def _scann_options(data: DataSet, nlist: int) -> dict[str, Any]:
-    width, centres = _codebook_width(data), ["spherical"] * (data.metric == IP) + ["anisotropic", "means"]
-    first = {"width": width, "threshold": 0.2, "centres": centres[0], "rows": "float32"}
-    changes = [{"centres": kind} for kind in centres[1:]] + [{"width": 2}] * (width > 2)
-    changes += [{"threshold": 0.1}, {"threshold": 0.3}, {"rows": "bfloat16"}]
-    make = partial(ScannPeer, data, nlist)
-    options = _best_options(make, first, changes)
-    exact = options | {"rows": "float32"}
+def _climb(make: Callable[..., Peer], options: dict[str, Any], **ladders: Sequence[Any]) -> dict[str, Any]:
+    """Moves each option in turn up its ladder of values for as long as that is faster, or else down."""
+    for name, values in ladders.items():
+        start = values.index(options[name])
+        for steps in (values[start + 1 :], values[:start][::-1]):
+            for value in steps:
+                options = _best_options(make, options, [{name: value}])
+                if options[name] != value:
+                    break
+            if options[name] != values[start]:
+                break
+    return options
+
+
+def _scann_options(data: DataSet, nlist: int, soar: bool) -> dict[str, Any]:
+    """The options that affect training, and the rows with which they were chosen."""
+    make, centres = partial(ScannPeer, data, nlist), ["means", "anisotropic"]
+    centres += ["spherical anisotropic"] * (data.metric == IP and data.is_unit)
+    options = {"width": _codebook_width(data), "threshold": 0.2, "centres": "anisotropic", "rows": "float32"}
+    options = _best_options(make, options, [{"rows": "bfloat16"}])
+    options = _climb(make, options, centres=centres, width=SCANN_WIDTHS, threshold=SCANN_THRESHOLDS)
+    return _climb(make, options | {"soar": 1.0}, soar=SOAR_LAMBDAS) if soar else options
+
+
+def _scann(data: DataSet, factors: Sequence[float], soar: bool) -> Contender:
+    """Each number of lists with each type of rows. A large set also gets short lists under an upper tree."""
+    pilot, nlists = data.origin or data, list_counts(data, factors)
+    [pilot_lists] = list_counts(pilot, [min(max(factors), SCANN_PILOT_FACTOR)])
+    options = _scann_options(pilot, pilot_lists, soar)
+    rows = ["bfloat16", "int8"]
     # Rounded rows must not put the highest recall out of its reach.
-    return exact if not make(**options).tuned(HIGHEST_RECALL) and make(**exact).tuned(HIGHEST_RECALL) else options
+    if options["rows"] == "float32" or not ScannPeer(pilot, pilot_lists, **options).tuned(HIGHEST_RECALL):
+        rows.append("float32")
+    if pilot is data and min(nlists) < pilot_lists < max(nlists):
+        nlists.append(pilot_lists)
+    if (many := len(data.xb) // SHORT_LIST) >= max(UPPER_TREE_LISTS, 1.25 * max(nlists)):
+        nlists.append(many)
+    variants = []
+    for nlist in nlists:
+        make, own = partial(ScannPeer, data, nlist), options
+        if nlist >= UPPER_TREE_LISTS:
+            own = _climb(make, options | {"parent_share": PARENT_SHARE}, parent_share=PARENT_SHARES)
+        variants += [partial(make, **own | {"rows": kind}) for kind in rows]
+    return Contender(SOAR if soar else SCANN, variants)
 
 
 def _fast_scan(data: DataSet, nlist: int, width: int, kind: str, seed: int = 0) -> Peer:
@@ -124,7 +162,7 @@ def peers(data: DataSet, name: str, factors: Sequence[float]) -> Iterator[Conten
         return contender(label, make, **_best_options(partial(make, pilot, few), first, list(changes)))
 
     if name in ("scann", "soar"):
-        yield contender(SOAR if name == "soar" else SCANN, ScannPeer, soar=name == "soar", **_scann_options(pilot, few))
+        yield _scann(data, factors, soar=name == "soar")
     elif name == "fastscan":
         yield chosen("FastScan", _fast_scan, {"width": 2, "kind": "fs"}, {"kind": "fsr"}, {"width": 4})
     elif name == "faiss-rabitq":

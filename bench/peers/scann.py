@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 from functools import cached_property
 from importlib.metadata import version
@@ -15,19 +16,31 @@ from ..sets import L2, DataSet, K
 from .base import DEPTHS, Peer, Search
 
 # As ScaNN's autopilot sets them.
-CENTRE_ANISOTROPY, CODEBOOK_SAMPLE = 2.5, 32_000
-# How a label names each kind, and the tree's options.
-CENTRES = {
+CENTROID_ANISOTROPY, CODEBOOK_SAMPLE = 2.5, 32_000
+# How a label names each kind of centroids, and the tree's options. A spherical tree normalizes the vectors.
+CENTROIDS = {
     "spherical": ("spherical", {"spherical": True}),
-    "anisotropic": ("", {"avq": CENTRE_ANISOTROPY}),
+    "spherical anisotropic": ("spherical, AVQ", {"spherical": True, "avq": CENTROID_ANISOTROPY}),
+    "anisotropic": ("AVQ", {"avq": CENTROID_ANISOTROPY}),
     "means": ("plain means", {}),
 }
+ROUNDED_ROWS = {"bfloat16": "bfloat16", "int8": "fixed_point"}  # and their fields in ScaNN's configuration
+UPPER_TREE_LISTS = 2000  # from this many lists on, their centroids are clustered under parents
+LISTS_PER_PARENT, PARENT_SHARE = 30, 1 / 6
+CONFIG_FILE = "scann_config.pb"
 
 
 class ScannPeer(Peer):
-    """`width` is the dimensions of a codebook, and `rows` the type of the rows that it re-ranks by, if any.
+    """A ScaNN tree with 4-bit codes.
+
+    `width` is the dimensions of a codebook, and `rows` the type of the vectors that it re-ranks by, if any.
     `threshold` is the anisotropic one as it would be for unit vectors of 100 dimensions. `centres` is a key of
-    CENTRES. `soar` stores each vector in a second list."""
+    CENTROIDS. `soar` is SOAR's lambda, with which each vector is stored in a second list. `parent_share` is the share
+    of the upper tree's clusters that a query searches.
+
+    Neither `rows` nor `parent_share` affects training. The cache holds one index with float32 rows, and they are
+    applied when it is loaded.
+    """
 
     def __init__(
         self,
@@ -37,17 +50,32 @@ class ScannPeer(Peer):
         threshold: float,
         centres: str,
         rows: str | None = None,
-        soar: bool = False,
+        soar: float | None = None,
+        parent_share: float = PARENT_SHARE,
         seed: int = 0,
     ) -> None:
-        traits = [f"{nlist} lists", CENTRES[centres][0], f"width {width}", f"threshold {threshold}", rows]
-        super().__init__(data, ", ".join(filter(None, [*traits, "SOAR" * soar])), seed, version("scann-core"))
+        self._parents = nlist // LISTS_PER_PARENT if nlist >= UPPER_TREE_LISTS else 0
+        self._probed_parents = math.ceil(self._parents * parent_share)
+        trained = [f"{nlist} lists", CENTROIDS[centres][0], f"width {width}", f"threshold {threshold}"]
+        trained += [f"SOAR {soar}"] if soar else []
+        loaded = [self._parents and f"{self._probed_parents} of {self._parents} parents", rows]
+        super().__init__(data, ", ".join(filter(None, trained + loaded)), seed, version("scann-core"))
+        self._trained_key = (", ".join(trained), self._parents, bool(rows), *self.key[1:])
         self.most, self._width, self._threshold, self._centres = nlist, width, threshold, centres
         self._rows, self._soar, self._seed = rows, soar, seed
         if rows:
             self.modes = tuple({"depth": depth} for depth in DEPTHS)
 
+    @cached_property
+    def path(self) -> Path:
+        return self.data.cache.file(
+            self._trained_key, lambda path: self._save(self._train(self._rows and "float32"), path)
+        )
+
     def _build(self) -> Any:
+        return self._train(self._rows)
+
+    def _train(self, rows: str | None) -> Any:
         import scann
 
         xb, is_l2 = self.data.xb, self.data.metric == L2
@@ -57,16 +85,20 @@ class ScannPeer(Peer):
         builder.tree(
             self.most,
             1,
-            training_sample_size=min(len(xb), max(100_000, 100 * self.most)),
+            training_sample_size=min(len(xb), max(100_000, min(250 * self.most, 400_000), 40 * self.most)),
             min_partition_size=10,
-            quantize_centroids=bool(self._rows),
-            **CENTRES[self._centres][1],
-            **({"soar_lambda": 1.5, "overretrieve_factor": 1.5} if self._soar else {}),
+            quantize_centroids=bool(rows),
+            **CENTROIDS[self._centres][1],
+            **({"soar_lambda": self._soar, "overretrieve_factor": 1.5} if self._soar else {}),
         )
+        if self._parents:
+            builder.upper_tree(
+                self._parents, self._probed_parents, avq=CENTROID_ANISOTROPY, soar_lambda=1.5, overretrieve_factor=2.0
+            )
         scale = float(np.median(np.linalg.norm(xb[:10_000], axis=1))) * (100 / self.data.d) ** 0.5
         builder.score_ah(self._width, self._threshold * scale, training_sample_size=CODEBOOK_SAMPLE)
-        if self._rows:
-            builder.reorder(K, quantize=scann.ReorderType[self._rows.upper()])
+        if rows:
+            builder.reorder(K, quantize=scann.ReorderType[rows.upper()])
         # The builder has no argument for the seed.
         config = builder.create_config().replace("num_children:", f"clustering_seed: {self._seed + 1} num_children:")
         return scann.scann_ops_pybind.create_searcher(xb, config, faiss.omp_get_max_threads())
@@ -77,13 +109,30 @@ class ScannPeer(Peer):
 
     def _load(self, path: Path) -> Any:
         import scann
+        from scann.proto.scann_pb2 import ScannConfig
 
-        return scann.scann_ops_pybind.load_searcher(str(path.resolve()))
+        config = ScannConfig.FromString((path / CONFIG_FILE).read_bytes())
+        if self._rows in ROUNDED_ROWS:
+            getattr(config.exact_reordering, ROUNDED_ROWS[self._rows]).enabled = True
+        if self._parents:
+            config.partitioning.bottom_up_top_level_partitioner.num_centroids_to_search = self._probed_parents
+        with tempfile.TemporaryDirectory() as folder:
+            for file in path.resolve().iterdir():
+                if file.name != CONFIG_FILE:
+                    Path(folder, file.name).symlink_to(file)
+            Path(folder, CONFIG_FILE).write_bytes(config.SerializeToString())
+            return scann.scann_ops_pybind.load_searcher(folder)
 
     def saved_bytes(self) -> float:
         """Its files give each 4-bit code a byte, which is not held against it."""
-        spare = sum(file.stat().st_size for file in self.path.glob("hashed_dataset*.npy")) / 2
-        return super().saved_bytes() - spare / len(self.data.xb)
+
+        def measure() -> float:
+            with tempfile.TemporaryDirectory(dir=self.path.parent) as folder:
+                self.index.serialize(folder, relative_path=True)
+                sizes = {file.name: file.stat().st_size for file in Path(folder).iterdir()}
+            return sum(size / 2 if name.startswith("hashed_dataset") else size for name, size in sizes.items())
+
+        return self._kept(("saved bytes",), measure) / len(self.data.xb)
 
     @cached_property
     def _lists(self) -> tuple[np.ndarray, np.ndarray]:
