@@ -11,7 +11,11 @@
  * list's tails lie apart from its blocks, each in one piece.
  *
  * A tag is a scale level or, with its top bit set, an outlier's own scale (high half) and side value (low
- * half) as bfloat16. */
+ * half) as bfloat16.
+ *
+ * With cells, a block ends in one more row: the scale level of vector i, in byte i. A cell is a block with a
+ * summary, which is its mean coded as an outlier's head. A summary block holds those of 32 consecutive blocks
+ * and is followed by their tags. In place of levels it has a 32-bit mask of the summaries that exist. */
 #ifndef LOD_LAYOUT_H
 #define LOD_LAYOUT_H
 
@@ -30,7 +34,30 @@ static inline int lod_word(const uint8_t *code, int codebook) {
 static inline size_t lod_code_size(lod_shape shape) { return (size_t)shape.head + (size_t)shape.tail; }
 /* Pieces are read eight bytes at a time, and may start before the code. */
 static inline size_t lod_padded_code_size(size_t code_size) { return code_size + 2 * LOD_CODE_MARGIN; }
-static inline size_t lod_block_size(lod_shape shape) { return (size_t)shape.head * LOD_BLOCK; }
+static inline size_t lod_head_rows_size(lod_shape shape) { return (size_t)shape.head * LOD_BLOCK; }
+static inline size_t lod_block_size(lod_shape shape) {
+    return lod_head_rows_size(shape) + (shape.has_cells ? LOD_BLOCK : 0);
+}
+static inline size_t lod_summary_block_size(lod_shape shape) {
+    return shape.has_cells ? lod_block_size(shape) + LOD_BLOCK * sizeof(uint32_t) : 0;
+}
+static inline size_t lod_blocks_for(size_t count) { return (count + LOD_BLOCK - 1) / LOD_BLOCK; }
+
+/* The bytes of the blocks, and of the summary blocks, of a list of `count` vectors. */
+static inline size_t lod_codes_size(size_t count, lod_shape shape) {
+    return lod_blocks_for(count) * lod_block_size(shape);
+}
+static inline size_t lod_summaries_size(size_t count, lod_shape shape) {
+    return lod_blocks_for(lod_blocks_for(count)) * lod_summary_block_size(shape);
+}
+
+static inline uint32_t lod_summary_mask(const uint8_t *summary_block, lod_shape shape) {
+    uint32_t mask;
+    memcpy(&mask, summary_block + lod_head_rows_size(shape), sizeof mask);
+    return mask;
+}
+
+static inline size_t lod_column(uint32_t position) { return position % 8 * 4 + position / 8 % 4; }
 
 static inline uint64_t lod_eight_bytes(const uint8_t *bytes) {
     uint64_t word;
@@ -67,12 +94,16 @@ static inline void lod_put_scalars(const lod_model *model, uint8_t *code, lod_sc
 
 /* From the start of a list to the first byte of a vector's head. Its next byte is LOD_BLOCK further on. */
 static inline size_t lod_code_offset(uint32_t position, lod_shape shape) {
-    return position / LOD_BLOCK * lod_block_size(shape) + position % 8 * 4 + position / 8 % 4;
+    return position / LOD_BLOCK * lod_block_size(shape) + lod_column(position);
 }
 
-static inline size_t lod_side_row_offset(size_t block_size) { return block_size - LOD_BLOCK; }
+static inline size_t lod_level_offset(uint32_t position, lod_shape shape) {
+    return position / LOD_BLOCK * lod_block_size(shape) + lod_head_rows_size(shape) + position % LOD_BLOCK;
+}
 
-static inline int lod_run_of_tag(uint32_t tag) { return tag & LOD_OUTLIER ? 0 : 1 + (int)(tag % LOD_LEVELS); }
+static inline int lod_run_of_tag(uint32_t tag, lod_shape shape) {
+    return tag & LOD_OUTLIER ? 0 : shape.has_cells ? LOD_RUNS - 1 : 1 + (int)(tag % LOD_LEVELS);
+}
 static inline uint32_t lod_outlier_tag(float scale, float side) {
     return LOD_OUTLIER | ((lod_to_bits(scale) + 0x8000) & 0xffff0000) | (lod_to_bits(side) + 0x8000) >> 16;
 }

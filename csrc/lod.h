@@ -24,6 +24,14 @@
 #define LOD_FIRST_STOP 6
 #define LOD_SECOND_STOP 24
 #define LOD_STOP_INPUTS 8
+#define LOD_STAGE_ROUTING 0
+#define LOD_STAGE_LUT 1
+#define LOD_STAGE_SUMMARIES 2
+#define LOD_STAGE_SCAN 3
+#define LOD_STAGE_SELECTION 4
+#define LOD_STAGE_RESCORING 5
+#define LOD_STAGE_REFINEMENT 6
+#define LOD_STAGES 7
 
 /* ---- dispatch.c ---- */
 
@@ -65,6 +73,26 @@ typedef struct {
     int32_t count;
 } lod_codebooks;
 
+/* Centroids as a router ranks them: an integer matrix, and the terms of the routing score for each row. */
+typedef struct {
+    lod_matrix packed;
+    const float *half_norms;    /* squared and halved */
+    const float *gains;         /* inner-product routing ranks gain * q.c; NULL for all ones */
+    const float *spreads;       /* and adds |q| * spread; NULL for none */
+    const float *penalties;     /* and takes off |q| * penalty; NULL for none */
+    const float *inverse_norms; /* about the true zero */
+    const float *home_offsets;  /* half_norms + unit * origin.c */
+} lod_centroid_table;
+
+/* The upper level of a two-level router. Parent p's lists are the rows of `children` from starts[p], which
+ * is a multiple of LOD_PANEL. */
+typedef struct {
+    lod_centroid_table parents, children;
+    const int32_t *starts, *sizes;
+    const int32_t *lists; /* of each row of `children` */
+    float probe_factor;   /* scales the number of parents that a query opens; 0 for a flat router */
+} lod_tree;
+
 typedef struct {
     int32_t d, nlist;
     double unit;
@@ -72,20 +100,29 @@ typedef struct {
     const float *centres;          /* [nlist][d], internal */
     const uint16_t *short_centres; /* the same in float16, or NULL if that would change them */
     lod_byte_rows byte_centres;    /* the same in bytes, if that changes none */
-    const float *half_norms;       /* of the centres, squared and halved */
-    const float *gains;            /* inner-product routing ranks gain * q.c; NULL for all ones */
-    const float *spreads;          /* and adds |q| * spread; NULL for none */
-    const float *handicaps;        /* and takes off |q| * handicap; NULL for none */
-    /* With a likeness above -1, only a query with at least that cosine to some centre gets the spreads. */
+    lod_centroid_table table;      /* by list number */
+    lod_tree tree;
+    /* With a likeness above -1, only a query with at least that cosine to some centroid gets the spreads. */
     float likeness;
-    const float *inverse_norms; /* of the centres about the true zero */
     /* A query within a list's radius always probes the list that would store it. NULL for never. */
     const float *radii;
-    const float *home_offsets; /* half_norms + unit * origin.c */
     float largest_norm, largest_gain;
-    float largest_step; /* of the packed centres' rounding */
-    lod_matrix packed;  /* the centres again */
+    float largest_step; /* of the packed centroids' rounding */
 } lod_partition;
+
+/* One list's scalar quantizers, in two cache lines. A side code stands for low + step * code + tilt * scale.
+ */
+typedef struct {
+    float levels[LOD_LEVELS]; /* of the scale, descending */
+    /* Each level over the first, in 15-bit fixed point: the low bytes, and then the high ones. */
+    uint8_t relative_levels[2][LOD_LEVELS];
+    float side_low, side_step, side_tilt;
+    float inverse_top_level;
+    float padding[4];
+} lod_quantizers;
+
+/* `sides` has a row each of lows, steps and tilts. */
+void lod_pack_quantizers(const float *levels, const float *sides, int32_t nlist, lod_quantizers *out);
 
 /* Up to LOD_CHUNK consecutive bits of a code: bit i, if set, adds weights[i] to the stored index of a
  * chunk's direction i. `first_bit` counts from LOD_CODE_MARGIN bytes before the code. */
@@ -111,6 +148,7 @@ typedef struct {
 
 typedef struct {
     int32_t head, tail; /* the bytes of a code that the scan reads, and those that it does not */
+    int32_t has_cells;
 } lod_shape;
 
 typedef struct {
@@ -127,9 +165,7 @@ typedef struct {
     lod_byte_rows byte_axes;    /* in place of those */
     const uint16_t *directions; /* v: [nlist][d] float16, or NULL for the centre's own direction */
     int32_t has_split;
-    const float *levels; /* [nlist][LOD_LEVELS], descending */
-    /* A side code stands for low + step * code + tilt * scale. */
-    const float *side_lows, *side_steps, *side_tilts;
+    const lod_quantizers *quantizers; /* for each list */
     lod_shape shape;
     int32_t side_bits, is_l2, is_scaled, keeps_outliers;
     int32_t spills;       /* every vector is in two lists, under one id */
@@ -140,22 +176,26 @@ typedef struct {
     int32_t has_second_stage;
     int32_t fine_scale_bits, fine_side_bits;
     float fine_scale_range;
-    const float *tail_variances;  /* for each direction, what its head leaves out; NULL for nothing */
-    float tail_share;             /* their sum, beside a decoded vector's squared norm */
+    const float *tail_variances; /* for each direction, what its head leaves out; NULL for nothing */
+    float tail_share;            /* their sum, beside a decoded vector's squared norm */
+    float least_margin;   /* in standard deviations: by how much weak heads underrate the best vectors */
+    float neighbour_gain; /* the bound rises by this share of a head's score beyond chance */
     const float *rotated_centres; /* L2 with shared tables: decoder * c, in padded rows */
     lod_matrix restorer;          /* decoder^T, under L2 in a stretched space; else it has no rows */
 } lod_model;
 
-/* ---- lists.c, add.c, image.c, idmap.c ---- */
+/* ---- lists/ ---- */
 
-/* Run 0 holds the outliers and run 1 + i the vectors of scale level i. layout.h gives the layout of
- * the codes. A list with no capacity borrows its memory from a mapped file. */
+/* Run 0 holds the outliers and run 1 + i the vectors of scale level i; with cells, the last run holds all
+ * levels. layout.h gives the layout of the codes. A list with no capacity borrows its memory from a mapped
+ * file. */
 typedef struct {
-    uint8_t *codes, *tails;
+    uint8_t *codes, *tails, *summaries;
     void *ids;          /* int64_t if wide, else uint32_t */
     uint32_t *outliers; /* the tag of each vector in run 0 */
     uint32_t ends[LOD_RUNS];
     uint32_t capacity, outlier_capacity;
+    uint32_t cells; /* blocks that have a summary; not counted in a mapped list */
     uint8_t wide, has_wide_room;
     void *allocation;
 } lod_list;
@@ -168,6 +208,7 @@ typedef struct {
     int64_t total;
     int64_t id_ceiling; /* no stored id is larger */
     int32_t nlist;
+    int32_t needs_clustering; /* some list may be due for new cells */
     lod_shape shape;
 } lod_store;
 
@@ -180,7 +221,7 @@ typedef struct {
     int64_t *ids;
 } lod_records;
 
-lod_store *lod_store_new(int32_t nlist, int32_t head, int32_t tail);
+lod_store *lod_store_new(int32_t nlist, lod_shape shape);
 void lod_store_free(lod_store *store);
 /* Removes `places` (strictly descending), then inserts `records` in `order`, which groups lists. */
 int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const lod_records *records,
@@ -206,6 +247,12 @@ int lod_build_map(lod_store *store);
 int64_t lod_find(const lod_store *store, const int64_t *ids, int64_t count, int64_t *holders,
                  uint64_t *places, int64_t room);
 
+/* Writes the numbers of the lists with too many blocks outside cells, and returns how many there are. */
+int32_t lod_find_unclustered(const lod_store *store, int32_t *lists);
+/* Reorders a list that owns its memory: position outliers + i gets the vector from order[i]. Each block after
+ * the outliers' then gets one of the `summaries`, from lod_encode_summaries. */
+int lod_set_cells(lod_store *store, int32_t list, const uint32_t *order, const lod_records *summaries);
+
 /* From label to position, for labels that the caller keeps in one array. */
 lod_idmap *lod_labels_new(void);
 void lod_labels_free(lod_idmap *map);
@@ -217,7 +264,7 @@ int lod_labels_refill(lod_idmap *map, const int64_t *labels, const int64_t *gone
 int64_t lod_labels_find(const lod_idmap *map, const int64_t *labels, int64_t label_count, const int64_t *ids,
                         int64_t count, int64_t *holders, int64_t *positions, int64_t room);
 
-/* ---- route.c ---- */
+/* ---- routing/ ---- */
 
 /* The best `nprobe` lists of each vector, best first; -1 for a vector that is not finite. */
 int lod_route(const lod_kernel *kernel, const lod_partition *partition, int32_t is_l2, const float *x,
@@ -233,6 +280,9 @@ void lod_lay_out_planes(const uint8_t *bits, const uint8_t *head_bits, int32_t c
 /* Fills the tag and the code of record order[i] from x[order[i]]. `order` groups the records' lists. */
 int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int64_t *order,
                int64_t count, const lod_records *records);
+/* The same with every record as an outlier, since a cell's mean lies outside its list's ranges. */
+int lod_encode_summaries(const lod_kernel *kernel, const lod_model *model, const float *x,
+                         const int64_t *order, int64_t count, const lod_records *records);
 /* For training, which has no levels yet: four terms for each vector. They are its
  * scale, and the a, b and c of its side value, a - b * scale + c * scale^2. */
 int lod_measure(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
@@ -254,26 +304,31 @@ int lod_reassign(const lod_kernel *kernel, const float *centres, int32_t d, cons
                  int32_t width, const float *x, const int32_t *lists, const int64_t *order, int64_t count,
                  int32_t *nearest);
 
+/* Orders the rows of x so that each LOD_BLOCK of them, after the first `loose` ones, is a tight cluster.
+ * Writes each cluster's mean. */
+int lod_cluster_cells(const lod_kernel *kernel, const float *x, int32_t count, int32_t d, int32_t loose,
+                      uint32_t *order, float *means);
+
 /* Picks each vector's second list from its row of `near`, which has the nearest first. */
 int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, const float *x,
                       const int32_t *homes, const int64_t *near, int32_t width, int64_t count,
                       int32_t *seconds);
 
-/* ---- search.c ---- */
+/* ---- search/ ---- */
 
-/* What the stop knew of a list when it decided. */
+/* What early termination knew of a list when it decided. */
 typedef struct {
     int32_t list, round;
     float inputs[LOD_STOP_INPUTS];
 } lod_stop_trace;
 
 typedef struct {
-    _Bool (*admits)(const void *context, int64_t id);
+    _Bool (*is_member)(const void *context, int64_t id);
     const void *context;
-    const int64_t *labels; /* if set, `admits` is asked about labels[id] */
+    const int64_t *labels; /* if set, `is_member` is asked about labels[id] */
     int64_t label_count;
-    uint64_t shift;       /* added, with wrapping, to what `admits` is asked about */
-    const int64_t *range; /* if set, `admits` says yes from range[0] up to, but without, range[1] */
+    uint64_t shift;       /* added, with wrapping, to what `is_member` is asked about */
+    const int64_t *range; /* if set, the members run from range[0] up to, but without, range[1] */
 } lod_filter;
 
 /* Re-ranking rows, addressed by id. An 8-bit value stands for offsets[j] + steps[j] * value. */
@@ -284,20 +339,52 @@ typedef struct {
     int32_t d, format;
 } lod_rows;
 
+/* For benchmarks: the time that searches spend in each stage, in the units of `now`. */
+typedef struct {
+    uint64_t (*now)(void);
+    uint64_t last, totals[LOD_STAGES];
+} lod_stage_clock;
+
+/* The settings of a search, from the index and from each wrapper around it. */
 typedef struct {
     const lod_kernel *kernel;
     const lod_model *model;
     const lod_store *store;
     int64_t nprobe, max_codes;
-    int64_t k, depth; /* the scan keeps `depth` results, of which re-ranking keeps k */
+    int64_t k, candidates; /* the codes choose this many candidates, of which refinement keeps k */
     const lod_filter *filter;
     const lod_rows *rows;
-    int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
-    float deviations;  /* the second stage scores heads within this many of their errors of the last result */
-    size_t *counts;    /* if set, it gains the queries, and the lists and the vectors that they scan */
-    const float *stop; /* [2][LOD_STOP_INPUTS] weights, or NULL to scan every probed list */
+    const int64_t *labels; /* if set, a result is reported as labels[id] */
+    int64_t label_count;
+    int32_t is_unclamped;  /* squared distances stay below zero, so that results can be merged in order */
+    int32_t rescores;      /* whether the scan's best vectors are scored again, from their full codes */
+    float margin;          /* of that rescoring, in standard deviations of a head's error */
+    float cell_fraction;   /* the share of the probed lists' cells that is scanned */
+    const float *stop;     /* [2][LOD_STOP_INPUTS] weights of early termination, or NULL */
     lod_stop_trace *trace; /* [query][nprobe], or NULL */
+    size_t *counts;        /* if set, it gains the queries, and the lists and the vectors that they scan */
+    lod_stage_clock *clock;
 } lod_request;
+
+typedef struct lod_workspace lod_workspace;
+
+/* A request with its scratch memory, which the first search allocates. It serves one thread at a time, and is
+ * valid until the request or the store changes. */
+typedef struct {
+    lod_request request;
+    lod_workspace *workspace;
+} lod_context;
+
+/* The arrays of one call. */
+typedef struct {
+    int64_t count;
+    const float *queries;
+    const float *originals; /* the queries in the space of the refinement rows */
+    const int64_t *probes;  /* [count][nprobe], negative for none; NULL leaves them to the model's router */
+    float *scores;
+    int64_t *ids;
+    uint64_t *places; /* may be NULL */
+} lod_batch;
 
 typedef struct {
     int64_t query, id;
@@ -309,16 +396,12 @@ typedef struct {
     int64_t count, capacity;
 } lod_matches;
 
-/* `probes` ([count][nprobe], negative for none) and `places` may be NULL. `originals` are the queries
- * in the space of the re-ranking rows. */
-int lod_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
-               const float *originals, float *scores, int64_t *ids, uint64_t *places);
-int lod_range_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
-                     float radius, lod_matches *matches);
+int lod_search(lod_context *context, const lod_batch *batch);
+void lod_close_context(lod_context *context);
+/* Reads only the batch's queries and probes. */
+int lod_range_search(const lod_request *request, const lod_batch *batch, float radius, lod_matches *matches);
 void lod_matches_free(lod_matches *matches);
-void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted);
-
-/* ---- rerank.c ---- */
+void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *are_members);
 
 /* The score that re-ranking gives row ids[i], which must exist, for query numbers[i]. */
 int lod_score_rows(const lod_kernel *kernel, const lod_rows *rows, int32_t is_l2, const float *queries,

@@ -28,20 +28,22 @@
 #define LOD_INLINE static __forceinline
 #define LOD_TARGET(features)
 #define LOD_UNROLL
+#define LOD_UNROLL_16
 #ifdef LOD_X86
 #define LOD_PREFETCH(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
 #else
-#define LOD_PREFETCH(address) __prefetch(address)
+#define LOD_PREFETCH(address) __prefetch((const void *)(address))
 #endif
 #else
 #define LOD_INLINE static inline __attribute__((always_inline))
 #define LOD_TARGET(features) __attribute__((target(features)))
 #define LOD_UNROLL _Pragma("GCC unroll 4")
+#define LOD_UNROLL_16 _Pragma("GCC unroll 16")
 /* Without the empty statement, GCC takes a function that only prefetches to have no effect, and drops its
  * calls. */
 #define LOD_PREFETCH(address)                                                                                \
     __extension__({                                                                                          \
-        __builtin_prefetch(address);                                                                         \
+        __builtin_prefetch((const void *)(address));                                                         \
         __asm__ volatile("");                                                                                \
     })
 #endif
@@ -79,6 +81,23 @@ static inline int32_t lod_round(float value) {
     return (int32_t)(lod_to_bits(value + 0x1.8p23f) & 0x7fffff) - 0x400000;
 }
 
+static inline int lod_count_bits(uint32_t bits) {
+    bits -= bits >> 1 & 0x55555555;
+    bits = (bits & 0x33333333) + (bits >> 2 & 0x33333333);
+    return (int)(((bits + (bits >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24);
+}
+
+/* `bits` is not zero. */
+static inline int lod_lowest_bit(uint32_t bits) {
+#ifdef LOD_MSVC
+    unsigned long index;
+    _BitScanForward(&index, bits);
+    return (int)index;
+#else
+    return __builtin_ctz(bits);
+#endif
+}
+
 #define LOD_LINE 64
 
 static inline uint8_t *lod_align(void *memory) {
@@ -104,9 +123,11 @@ static inline int lod_arena_open(lod_arena *arena) {
     return arena->allocation ? 0 : -1;
 }
 
+/* Every cache line that the bytes touch. */
 static inline void lod_prefetch_bytes(const void *start, size_t size) {
     for (size_t at = 0; at < size; at += LOD_LINE)
-        LOD_PREFETCH((const uint8_t *)start + at);
+        LOD_PREFETCH((uintptr_t)start + at);
+    LOD_PREFETCH((uintptr_t)start + size - 1);
 }
 
 #endif

@@ -25,6 +25,6 @@ __all__ = [
     "verify",
     "write_index",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _install_hooks()

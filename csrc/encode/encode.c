@@ -9,6 +9,7 @@ typedef struct {
     const lod_kernel *kernel;
     const lod_model *model;
     int32_t list;
+    int makes_outliers;
     const float *centre;
     float *half_norms, *direction, *axis, *orthogonal, *rotated, *aim, *decoded, *head;
     float *leak;         /* its product with the directions' values is p.v, or p.c under L2 */
@@ -125,7 +126,7 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
     float gain = model->is_scaled && kept > 0 ? 1 / kept : 1;
     if (model->trellis.count && model->is_scaled) {
         /* Aiming at the residual over its level lets the code make up for the level's rounding. */
-        float level = out ? norm : lod_level_for(model, coder->list, norm);
+        float level = out || coder->makes_outliers ? norm : lod_level_for(model, coder->list, norm);
         gain *= model->trellis.reach * (level > 0 ? norm / level : 1);
     }
     quantize(coder, y, gain);
@@ -136,7 +137,7 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
         return;
     }
     uint8_t *code = coder->padded_code + LOD_CODE_MARGIN;
-    records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms, code);
+    records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms, coder->makes_outliers, code);
     memcpy(records->codes + (size_t)number * lod_code_size(model->shape), code, lod_code_size(model->shape));
 }
 
@@ -171,8 +172,9 @@ static int open_encoder(encoder *coder) {
 }
 
 static int encode_all(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
-                      const int64_t *order, int64_t count, const lod_records *records, float *terms) {
-    encoder coder = {.kernel = kernel, .model = model, .list = -1};
+                      const int64_t *order, int64_t count, const lod_records *records, float *terms,
+                      int makes_outliers) {
+    encoder coder = {.kernel = kernel, .model = model, .list = -1, .makes_outliers = makes_outliers};
     size_t d = (size_t)model->partition.d, height = lod_height(&model->encoder);
     if (open_encoder(&coder))
         return -1;
@@ -198,10 +200,15 @@ static int encode_all(const lod_kernel *kernel, const lod_model *model, const fl
 
 int lod_encode(const lod_kernel *kernel, const lod_model *model, const float *x, const int64_t *order,
                int64_t count, const lod_records *records) {
-    return encode_all(kernel, model, x, records->lists, order, count, records, NULL);
+    return encode_all(kernel, model, x, records->lists, order, count, records, NULL, 0);
+}
+
+int lod_encode_summaries(const lod_kernel *kernel, const lod_model *model, const float *x,
+                         const int64_t *order, int64_t count, const lod_records *records) {
+    return encode_all(kernel, model, x, records->lists, order, count, records, NULL, 1);
 }
 
 int lod_measure(const lod_kernel *kernel, const lod_model *model, const float *x, const int32_t *lists,
                 const int64_t *order, int64_t count, float *terms) {
-    return encode_all(kernel, model, x, lists, order, count, NULL, terms);
+    return encode_all(kernel, model, x, lists, order, count, NULL, terms, 0);
 }

@@ -1,11 +1,21 @@
-/* A vector's scale and side value, to their tag and codes and back. Each has a coarse value, which the scan
- * sees, and may have a fine code that divides the range around it evenly. */
-#include "encode.h"
+#include "scalars.h"
 
-#define BFLOAT_RANGE 0x1p-7f /* of an outlier's own values, relative to them */
+static const float *levels_of(const lod_model *model, int32_t list) { return model->quantizers[list].levels; }
 
-static const float *levels_of(const lod_model *model, int32_t list) {
-    return model->levels + (size_t)list * LOD_LEVELS;
+void lod_pack_quantizers(const float *levels, const float *sides, int32_t nlist, lod_quantizers *out) {
+    for (size_t list = 0; list < (size_t)nlist; list++, levels += LOD_LEVELS, out++) {
+        *out = (lod_quantizers){.side_low = sides[list],
+                                .side_step = sides[list + (size_t)nlist],
+                                .side_tilt = sides[list + 2 * (size_t)nlist],
+                                .inverse_top_level = 1 / LOD_MAX(levels[0], FLT_MIN)};
+        for (int level = 0; level < LOD_LEVELS; level++) {
+            int32_t relative = lod_round(levels[level] * out->inverse_top_level * 0x1p15f);
+            relative = LOD_MIN(relative, INT16_MAX);
+            out->levels[level] = levels[level];
+            out->relative_levels[0][level] = (uint8_t)relative;
+            out->relative_levels[1][level] = (uint8_t)(relative >> 8);
+        }
+    }
 }
 
 static uint32_t nearest_level(const float *levels, float scale) {
@@ -34,32 +44,7 @@ float lod_level_for(const lod_model *model, int32_t list, float scale) {
                                                     : levels[nearest_level(levels, scale)];
 }
 
-/* A coarse value, and the width of the range that its fine code divides. */
-typedef struct {
-    float middle, width;
-} range;
-
-static range scale_range(const lod_model *model, int32_t list, uint32_t tag) {
-    if (tag & LOD_OUTLIER)
-        return (range){lod_outlier_scale(tag),
-                       lod_outlier_scale(tag) * LOD_MAX(model->fine_scale_range, BFLOAT_RANGE)};
-    float level = levels_of(model, list)[tag % LOD_LEVELS];
-    return (range){level, level * model->fine_scale_range};
-}
-
-static range side_range(const lod_model *model, int32_t list, uint32_t tag, uint32_t code) {
-    if (tag & LOD_OUTLIER)
-        return (range){lod_outlier_side(tag), fabsf(lod_outlier_side(tag)) * BFLOAT_RANGE};
-    float step = model->side_steps[list], level = levels_of(model, list)[tag % LOD_LEVELS];
-    return (range){model->side_lows[list] + step * (float)code + model->side_tilts[list] * level, step};
-}
-
-static float refined(range around, uint32_t code, int bits) {
-    return bits ? around.middle + around.width * (((float)code + 0.5f) / (float)(1 << bits) - 0.5f)
-                : around.middle;
-}
-
-static uint32_t fine_code(range around, float value, int bits) {
+static uint32_t fine_code(lod_range around, float value, int bits) {
     float codes = (float)(1 << bits),
           code = around.width > 0 ? ((value - around.middle) / around.width + 0.5f) * codes : 0;
     code = LOD_MAX(code, 0.0f);
@@ -69,24 +54,24 @@ static uint32_t fine_code(range around, float value, int bits) {
 /* Sets the scale's fine code, and returns the side value that goes with the scale as it will be decoded. */
 static float settle_scale(const lod_model *model, int32_t list, uint32_t tag, float scale,
                           lod_side_terms terms, lod_scalar_codes *codes) {
-    range around = scale_range(model, list, tag);
+    lod_range around = lod_scale_range(model, list, tag);
     codes->fine_scale = fine_code(around, scale, model->fine_scale_bits);
-    scale = refined(around, codes->fine_scale, model->fine_scale_bits);
+    scale = lod_refined(around, codes->fine_scale, model->fine_scale_bits);
     /* A side value with a square in it serves only the scan, whose products have the coarse scale. */
     return terms.a - (terms.c ? around.middle : scale) * terms.b + terms.c * scale * scale;
 }
 
 uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, lod_side_terms terms,
-                            uint8_t *code) {
-    const float *levels = levels_of(model, list);
+                            int is_outlier, uint8_t *code) {
+    const lod_quantizers *own = &model->quantizers[list];
+    const float *levels = own->levels;
     lod_scalar_codes codes = {0};
     uint32_t tag = nearest_level(levels, scale);
-    int is_outlier = is_far_from_levels(model, levels, scale);
+    is_outlier |= is_far_from_levels(model, levels, scale);
     float side = settle_scale(model, list, tag, scale, terms, &codes);
     if (model->side_bits || model->is_l2) {
         int last = (1 << model->side_bits) - 1;
-        double wanted = rint(((double)side - model->side_tilts[list] * levels[tag] - model->side_lows[list]) /
-                             model->side_steps[list]);
+        double wanted = rint(((double)side - own->side_tilt * levels[tag] - own->side_low) / own->side_step);
         codes.side = wanted > 0 ? (uint32_t)LOD_MIN(wanted, last) : 0;
         /* The half step of a 4-bit code is an error that is not worth four bytes, unless the code is fine. */
         is_outlier |= fabs(wanted - codes.side) > (model->fine_side_bits ? 0 : last / 64);
@@ -95,14 +80,7 @@ uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, l
         side = settle_scale(model, list, lod_outlier_tag(scale, 0), scale, terms, &codes);
         tag = lod_outlier_tag(scale, side);
     }
-    codes.fine_side = fine_code(side_range(model, list, tag, codes.side), side, model->fine_side_bits);
+    codes.fine_side = fine_code(lod_side_range(model, list, tag, codes.side), side, model->fine_side_bits);
     lod_put_scalars(model, code, codes);
     return tag;
-}
-
-lod_scalars lod_decode_scalars(const lod_model *model, int32_t list, uint32_t tag, const uint8_t *code) {
-    lod_scalar_codes codes = lod_read_scalars(model, code);
-    return (lod_scalars){
-        refined(scale_range(model, list, tag), codes.fine_scale, model->fine_scale_bits),
-        refined(side_range(model, list, tag, codes.side), codes.fine_side, model->fine_side_bits)};
 }

@@ -7,7 +7,7 @@
 #include "x86.h"
 
 AVX2 LOD_INLINE __m256i look_up(const uint8_t *table, __m256i nibbles) {
-    return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)table)), nibbles);
+    return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load_sixteen(table)), nibbles);
 }
 
 /* `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of each pair alone;
@@ -38,87 +38,171 @@ AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables
     }
 }
 
-/* The fixed-point side codes of a block's even bytes, and of its odd ones. */
-AVX2 LOD_INLINE void fix_sides(const lod_tile *tile, int block, __m256i *sides) {
-    __m256i bytes = load_bytes(lod_sides_of(tile, block));
-    __m256i mask = _mm256_set1_epi16(lod_side_mask(tile));
-    sides[0] = _mm256_and_si256(_mm256_slli_epi16(bytes, 7), mask);
-    sides[1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 1), mask);
+/* A block's relative levels and side codes in fixed point, for a row's even bytes and for its odd ones. */
+typedef struct {
+    __m256i levels[2], sides[2];
+} block_factors;
+
+AVX2 LOD_INLINE block_factors factors_of(const lod_scan *scan, int slot, const lod_quantizers *quantizers) {
+    __m256i levels = _mm256_and_si256(load_bytes(lod_levels_of(scan, slot)), _mm256_set1_epi8(15));
+    levels = _mm256_permutevar8x32_epi32(levels, _mm256_setr_epi32(LEVEL_WORD_ORDER));
+    levels = _mm256_shuffle_epi8(levels, _mm256_setr_epi8(LEVEL_BYTE_ORDER, LEVEL_BYTE_ORDER));
+    __m256i low = look_up(quantizers->relative_levels[0], levels);
+    __m256i high = look_up(quantizers->relative_levels[1], levels);
+    __m256i sides = load_bytes(lod_sides_of(scan, slot)), mask = _mm256_set1_epi16(lod_side_mask(scan));
+    return (block_factors){{_mm256_unpacklo_epi8(low, high), _mm256_unpackhi_epi8(low, high)},
+                           {_mm256_and_si256(_mm256_slli_epi16(sides, 7), mask),
+                            _mm256_and_si256(_mm256_srli_epi16(sides, 1), mask)}};
 }
 
-AVX2 LOD_INLINE void sift_block(int block, __m256i even, __m256i odd, const __m256i *sides,
-                                const lod_pass *pass, int *hits) {
-    __m256i weight = _mm256_set1_epi32((int)pass->weights[block]);
-    __m256i best = _mm256_max_epi16(_mm256_adds_epi16(even, _mm256_mulhi_epi16(sides[0], weight)),
-                                    _mm256_adds_epi16(odd, _mm256_mulhi_epi16(sides[1], weight)));
-    int below = _mm256_movemask_epi8(_mm256_cmpgt_epi16(_mm256_set1_epi32((int)pass->bars[block]), best));
-    note_block(block, even, odd, below != -1, pass, hits);
+/* Stores a block's sums, and returns the highest lanes of its integer scores. */
+AVX2 LOD_INLINE __m256i store_block(const lod_scan_terms *terms, int slot, const block_factors *factors,
+                                    __m256i mixed, __m256i odd, const lod_pass *pass) {
+    __m256i bias =
+        _mm256_sub_epi16(_mm256_set1_epi32((int)terms->bias), _mm256_set1_epi16((short)pass->zero));
+    __m256i span = _mm256_set1_epi32((int)terms->side_span), scores[2];
+    __m256i sums[2] = {_mm256_sub_epi16(mixed, _mm256_slli_epi16(odd, 8)), odd};
+    LOD_UNROLL
+    for (int i = 0; i < 2; i++) {
+        sums[i] = _mm256_add_epi16(sums[i], bias);
+        _mm256_storeu_si256((__m256i *)(pass->sums + (size_t)slot * LOD_BLOCK) + i, sums[i]);
+        scores[i] = _mm256_add_epi16(_mm256_mulhrs_epi16(sums[i], factors->levels[i]),
+                                     _mm256_mulhrs_epi16(factors->sides[i], span));
+    }
+    return _mm256_max_epi16(scores[0], scores[1]);
 }
 
 /* Scans `width` blocks for `count` queries: at most LOD_GROUP pairs, whose sums fill the registers. */
-AVX2 LOD_INLINE void scan_blocks(const lod_tile *tile, int block, const uint8_t *const *tables,
-                                 const __m256i *starts, const lod_pass *passes, int *hits, int width,
-                                 int count) {
-    const uint8_t *codes = lod_rows_of(tile, block);
+AVX2 LOD_INLINE void scan_blocks(const lod_scan *scan, int slot, const uint8_t *const *luts,
+                                 const lod_pass *passes, strip_maxima *strips, int width, int count) {
+    const uint8_t *codes[2], *upcoming[2];
     __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
     LOD_UNROLL
-    for (int i = 0; i < width * count; i++) {
-        mixed[i] = starts[2 * (i % count)];
-        odd[i] = starts[2 * (i % count) + 1];
+    for (int b = 0; b < width; b++) {
+        codes[b] = lod_rows_of(scan, slot + b);
+        upcoming[b] = lod_rows_of(scan, slot + b + scan->ahead);
     }
+    LOD_UNROLL
+    for (int i = 0; i < width * count; i++)
+        mixed[i] = odd[i] = _mm256_setzero_si256();
     size_t row = 0;
-    for (; row < 4 * (size_t)tile->quads; row += 4) {
+    for (; row < 4 * (size_t)scan->quads; row += 4) {
         LOD_UNROLL
         for (size_t first = 0; first < 2; first++) {
             LOD_UNROLL
             for (int b = 0; b < width; b++) {
-                lod_prefetch_ahead(tile, codes + b * tile->stride + (row + 2 * first) * LOD_BLOCK);
-                add_rows(codes + b * tile->stride, tables, row + first, 1, mixed + b * count, odd + b * count,
-                         count);
+                LOD_PREFETCH(upcoming[b] + (row + 2 * first) * LOD_BLOCK);
+                add_rows(codes[b], luts, row + first, 1, mixed + b * count, odd + b * count, count);
             }
         }
     }
-    LOD_UNROLL
-    for (int b = 0; b < width; b++) {
-        lod_prefetch_ahead(tile, codes + b * tile->stride + row * LOD_BLOCK);
-        for (size_t last = row; last < (size_t)tile->rows; last++)
-            add_rows(codes + b * tile->stride, tables, last, 0, mixed + b * count, odd + b * count, count);
-    }
-    LOD_UNROLL
-    for (int b = 0; b < width; b++) {
-        __m256i sides[2];
-        fix_sides(tile, block + b, sides);
+    for (; row < (size_t)scan->rows; row++) {
         LOD_UNROLL
-        for (int q = 0; q < count; q++) {
-            __m256i even = _mm256_sub_epi16(mixed[b * count + q], _mm256_slli_epi16(odd[b * count + q], 8));
-            sift_block(block + b, even, odd[b * count + q], sides, &passes[q], &hits[q]);
+        for (int b = 0; b < width; b++) {
+            LOD_PREFETCH(upcoming[b] + row * LOD_BLOCK);
+            add_rows(codes[b], luts, row, 0, mixed + b * count, odd + b * count, count);
         }
     }
-}
-
-AVX2 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
-    const lod_tile tile = *given;
-    const uint8_t *tables[LOD_GROUP];
-    __m256i starts[2 * LOD_GROUP];
-    int hits[LOD_GROUP] = {0};
-    for (int q = 0; q < count; q++) {
-        tables[q] = passes[q].tables;
-        __m256i start = _mm256_set1_epi16((short)-passes[q].zero);
-        starts[2 * q] = _mm256_add_epi16(start, _mm256_slli_epi16(start, 8));
-        starts[2 * q + 1] = start;
+    LOD_UNROLL
+    for (int b = 0; b < width; b++) {
+        size_t terms = count > 1 ? 0 : scan->blocks[slot + b].terms;
+        lod_prefetch_block_end(scan, slot + b);
+        block_factors factors = factors_of(scan, slot + b, passes->terms[terms].quantizers);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++)
+            strips[q].lanes[(slot + b) % STRIP] =
+                store_block(&passes[q].terms[terms], slot + b, &factors, mixed[b * count + q],
+                            odd[b * count + q], &passes[q]);
     }
-    int block = 0;
-    /* A lone query has none to share the codes' loads with, so two blocks share the tables'. */
-    for (; count == 1 && block + 2 <= tile.blocks; block += 2)
-        scan_blocks(&tile, block, tables, starts, passes, hits, 2, 1);
-    for (; block < tile.blocks; block++)
-        scan_blocks(&tile, block, tables, starts, passes, hits, 1, count);
-    for (int q = 0; q < count; q++)
-        passes[q].hits = hits[q];
 }
 
-AVX2 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
-    LOD_FOR_GROUP(count, scan_group, tile, passes);
+AVX2 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int count) {
+    const lod_scan scan = *given; /* copies, which no store can alias */
+    lod_pass passes[LOD_GROUP];
+    const uint8_t *luts[LOD_GROUP];
+    for (int q = 0; q < count; q++)
+        luts[q] = (passes[q] = given_passes[q]).lut;
+    strip_maxima strips[LOD_GROUP];
+    memset(strips, 0, (size_t)count * sizeof *strips);
+    /* A lone query has none to share the codes' loads with, so two blocks share the LUT's. */
+    for (int first = 0, width = count == 1 ? 2 : 1; first < scan.count; first += STRIP) {
+        for (int slot = first, end = LOD_MIN(first + STRIP, scan.count); slot < end; slot += width)
+            scan_blocks(&scan, slot, luts, passes, strips, width, count);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++)
+            store_bounds(&scan, first, &strips[q], &passes[q], count > 1);
+    }
+}
+
+AVX2 static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
+    LOD_FOR_GROUP(count, scan_group, scan, passes);
+}
+
+/* Adds a block's sums to 32-bit lanes in the vectors' order. */
+AVX2 LOD_INLINE void add_sums(const int16_t *sums, __m256i *totals) {
+    LOD_UNROLL
+    for (int j = 0; j < 4; j++) {
+        __m256i pairs = load_bytes(sums + j % 2 * 16);
+        totals[j] = _mm256_add_epi32(totals[j], j < 2 ? _mm256_madd_epi16(pairs, _mm256_set1_epi32(1))
+                                                      : _mm256_srai_epi32(pairs, 16));
+    }
+}
+
+AVX2 LOD_INLINE __m256i first_lanes(int count) {
+    return _mm256_cmpgt_epi32(_mm256_set1_epi32(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+}
+
+/* (products + term) * scales + sides * weight + constant */
+AVX2 LOD_INLINE __m256 combine(__m256 products, float term, __m256 scales, __m256 sides, float weight,
+                               float constant) {
+    __m256 scaled = _mm256_mul_ps(_mm256_add_ps(products, _mm256_set1_ps(term)), scales);
+    return _mm256_add_ps(_mm256_add_ps(scaled, _mm256_mul_ps(sides, _mm256_set1_ps(weight))),
+                         _mm256_set1_ps(constant));
+}
+
+AVX2 static void score_blocks(const lod_scan *given, const lod_pass *pass, const int *slots, int count,
+                              float *scores) {
+    const lod_scan scan = *given;
+    __m256i side_shift = _mm256_set1_epi32(8 - scan.side_bits);
+    __m256i side_mask = _mm256_set1_epi32((1 << scan.side_bits) - 1);
+    for (int i = 0; i < count; i++, scores += LOD_BLOCK) {
+        const lod_block *block = &scan.blocks[slots[i]];
+        const lod_scan_terms *terms = &pass->terms[block->terms];
+        __m256i start = _mm256_set1_epi32(-(int16_t)terms->bias), totals[4] = {start, start, start, start};
+        for (int segment = 0; segment < scan.segments; segment++)
+            add_sums(pass->sums + (size_t)slots[i] * LOD_BLOCK + (size_t)segment * scan.segment_stride,
+                     totals);
+        const uint8_t *level_row = lod_levels_of(&scan, slots[i]);
+        const uint32_t *tags = NULL;
+        int outliers = lod_outliers_of(&scan, block, terms, &tags), lanes = lod_lanes_of(&scan, block, terms);
+        __m256i sides = _mm256_srlv_epi32(load_bytes(lod_sides_of(&scan, slots[i])), side_shift);
+        __m256 upper = _mm256_loadu_ps(terms->quantizers->levels),
+               lower = _mm256_loadu_ps(terms->quantizers->levels + 8);
+        LOD_UNROLL
+        for (int j = 0; j < 4; j++, sides = _mm256_srli_epi32(sides, 8)) {
+            __m256 products = _mm256_mul_ps(_mm256_cvtepi32_ps(totals[j]), _mm256_set1_ps(terms->lut_step));
+            __m256i levels = _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)(level_row + 8 * j)));
+            __m256 scales = _mm256_blendv_ps(_mm256_permutevar8x32_ps(upper, levels),
+                                             _mm256_permutevar8x32_ps(lower, levels),
+                                             _mm256_castsi256_ps(_mm256_slli_epi32(levels, 28)));
+            __m256 own = combine(products, terms->scale_term, scales,
+                                 _mm256_cvtepi32_ps(_mm256_and_si256(sides, side_mask)), terms->side_step,
+                                 terms->constant);
+            if (outliers > 8 * j) {
+                __m256i is_outlier = first_lanes(outliers - 8 * j);
+                __m256i bits = _mm256_maskload_epi32((const int *)tags + 8 * j, is_outlier);
+                scales = _mm256_castsi256_ps(_mm256_and_si256(bits, _mm256_set1_epi32(0x7fff0000)));
+                own = _mm256_blendv_ps(own,
+                                       combine(products, terms->margin, scales,
+                                               _mm256_castsi256_ps(_mm256_slli_epi32(bits, 16)),
+                                               terms->side_weight, terms->base),
+                                       _mm256_castsi256_ps(is_outlier));
+            }
+            _mm256_storeu_ps(scores + 8 * j,
+                             _mm256_blendv_ps(_mm256_set1_ps(-INFINITY), own,
+                                              _mm256_castsi256_ps(first_lanes(lanes - 8 * j))));
+        }
+    }
 }
 
 AVX2 LOD_INLINE __m256i load_values(const uint8_t *values, int is_narrow) {
@@ -185,32 +269,72 @@ AVX2 LOD_INLINE __m256i bits_to_bytes(__m256i words) {
     return _mm256_cmpeq_epi8(_mm256_and_si256(_mm256_shuffle_epi8(words, owners), bits), bits);
 }
 
+/* Adds a piece of one code to its chunk's stored indices. */
+AVX2 LOD_INLINE __m256i add_piece(__m256i indices, const lod_piece *piece, const uint8_t *padded_code) {
+    __m256i bytes = _mm256_set1_epi64x((int64_t)lod_eight_bytes(padded_code + piece->first_bit / 8));
+    __m256i own =
+        _mm256_and_si256(_mm256_shuffle_epi8(bytes, load_bytes(piece->owners)), load_bytes(piece->masks));
+    return _mm256_or_si256(indices, _mm256_sign_epi8(load_bytes(piece->signed_weights), own));
+}
+
+AVX2 LOD_INLINE uint32_t lowest_bits(__m256i indices) {
+    return (uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7));
+}
+
+/* The levels of the chunk from direction `at`. */
+AVX2 LOD_INLINE void store_levels(const lod_trellis *trellis, int at, __m256i indices, uint32_t hidden,
+                                  int16_t *levels) {
+    __m256i lowest = _mm256_permute4x64_epi64(bits_to_bytes(_mm256_set1_epi32((int)hidden)), 0xd8);
+    indices = _mm256_permute4x64_epi64(indices, 0xd8);
+    /* Beside the stored index, the hidden byte supplies the level's lowest bit and one to clear. */
+    __m256i halves[2] = {_mm256_unpacklo_epi8(lowest, indices), _mm256_unpackhi_epi8(lowest, indices)};
+    LOD_UNROLL
+    for (int half = 0; half < 2; half++) {
+        int first = at + 16 * half;
+        __m256i index = _mm256_and_si256(_mm256_srli_epi16(halves[half], 6), _mm256_set1_epi16(-2));
+        _mm256_storeu_si256(
+            (__m256i *)(levels + first),
+            level_of(index, load_bytes(trellis->spacings + first), load_bytes(trellis->bends + first)));
+    }
+}
+
 AVX2 static void expand(const lod_trellis *given, const uint8_t *padded_code, int16_t *levels) {
     const lod_trellis trellis = *given;
     const lod_piece *piece = trellis.pieces;
     uint32_t path = 0;
-    for (int chunk = 0, at = 0; chunk < lod_chunks(&trellis); chunk++, at += LOD_CHUNK) {
+    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
         __m256i indices = _mm256_setzero_si256();
+        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++)
+            indices = add_piece(indices, piece, padded_code);
+        store_levels(&trellis, chunk * LOD_CHUNK, indices, lod_hidden_bits(lowest_bits(indices), &path),
+                     levels);
+    }
+}
+
+AVX2 static void expand_group(const lod_trellis *given, const uint8_t *padded_codes, size_t stride,
+                              int16_t *levels) {
+    const lod_trellis trellis = *given;
+    const lod_piece *piece = trellis.pieces;
+    size_t width = (size_t)lod_chunks(&trellis) * LOD_CHUNK;
+    __m256i paths = _mm256_setzero_si256();
+    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
+        __m256i indices[LOD_CODE_GROUP];
+        uint32_t bits[LOD_CODE_GROUP];
+        LOD_UNROLL_16
+        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
+            indices[i] = _mm256_setzero_si256();
         for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
-            __m256i bytes = _mm256_set1_epi64x((int64_t)lod_eight_bytes(padded_code + piece->first_bit / 8));
-            __m256i own = _mm256_and_si256(_mm256_shuffle_epi8(bytes, load_bytes(piece->owners)),
-                                           load_bytes(piece->masks));
-            indices = _mm256_or_si256(indices, _mm256_sign_epi8(load_bytes(piece->signed_weights), own));
+            LOD_UNROLL_16
+            for (size_t i = 0; i < LOD_CODE_GROUP; i++)
+                indices[i] = add_piece(indices[i], piece, padded_codes + i * stride);
         }
-        uint32_t hidden =
-            lod_hidden_bits((uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7)), &path);
-        __m256i lowest = _mm256_permute4x64_epi64(bits_to_bytes(_mm256_set1_epi32((int)hidden)), 0xd8);
-        indices = _mm256_permute4x64_epi64(indices, 0xd8);
-        /* Beside the stored index, the hidden byte supplies the level's lowest bit and one to clear. */
-        __m256i halves[2] = {_mm256_unpacklo_epi8(lowest, indices), _mm256_unpackhi_epi8(lowest, indices)};
-        LOD_UNROLL
-        for (int half = 0; half < 2; half++) {
-            int first = at + 16 * half;
-            __m256i index = _mm256_and_si256(_mm256_srli_epi16(halves[half], 6), _mm256_set1_epi16(-2));
-            _mm256_storeu_si256(
-                (__m256i *)(levels + first),
-                level_of(index, load_bytes(trellis.spacings + first), load_bytes(trellis.bends + first)));
-        }
+        LOD_UNROLL_16
+        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
+            bits[i] = lowest_bits(indices[i]);
+        find_hidden_bits(bits, &paths);
+        LOD_UNROLL_16
+        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
+            store_levels(&trellis, chunk * LOD_CHUNK, indices[i], bits[i], levels + i * width);
     }
 }
 
@@ -248,6 +372,69 @@ AVX2 static void extend_paths(const float *costs, int count, uint32_t *choices, 
     }
     for (int i = 0; i < 4; i++)
         _mm256_storeu_ps(totals + 8 * i, states[i]);
+}
+
+AVX2 LOD_INLINE float compare(const float *query, const void *row, const float *steps, int d, int format,
+                              int is_distance) {
+    __m256 first = _mm256_setzero_ps(), second = first;
+    for (int j = 0; j + 16 <= d; j += 16) {
+        first = _mm256_add_ps(first, eight_terms(query, row, steps, j, format, is_distance));
+        second = _mm256_add_ps(second, eight_terms(query, row, steps, j + 8, format, is_distance));
+    }
+    return finish_comparison(first, second, query, row, steps, d, format, is_distance);
+}
+
+LOD_COMPARISONS(AVX2 static, compare)
+
+AVX2 static void extremes(const float *values, int count, float *low, float *high) {
+    if (count < 8) {
+        portable_extremes(values, count, low, high);
+        return;
+    }
+    __m256 least = _mm256_set1_ps(INFINITY), most = _mm256_set1_ps(-INFINITY);
+    for (int i = 0; i < count; i += 8) {
+        __m256 eight = _mm256_loadu_ps(values + LOD_MIN(i, count - 8));
+        eight =
+            _mm256_add_ps(eight, _mm256_sub_ps(eight, eight)); /* infinity becomes NaN, which loses below */
+        least = _mm256_min_ps(eight, least);
+        most = _mm256_max_ps(eight, most);
+    }
+    *low = -_mm256_cvtss_f32(spread_max(_mm256_sub_ps(_mm256_setzero_ps(), least)));
+    *high = _mm256_cvtss_f32(spread_max(most));
+}
+
+AVX2 static void fold_maxima(const float *values, int count, int lanes, float *maxima) {
+    for (int lane = 0; lane < lanes; lane += LOD_BLOCK) {
+        __m256 lowest = _mm256_set1_ps(-INFINITY), most[4] = {lowest, lowest, lowest, lowest};
+        for (int at = lane; at < count; at += lanes) {
+            LOD_UNROLL
+            for (int i = 0; i < 4; i++)
+                most[i] = _mm256_max_ps(_mm256_loadu_ps(values + at + 8 * i), most[i]);
+        }
+        LOD_UNROLL
+        for (int i = 0; i < 4; i++)
+            _mm256_storeu_ps(maxima + lane + 8 * i, most[i]);
+    }
+}
+
+AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
+    if (count < 8) {
+        portable_sort_few(keys, count, sorted);
+        return;
+    }
+    for (int i = 0; i < count; i += 8) {
+        const int64_t *eight = keys + LOD_MIN(i, count - 8);
+        __m256i mine[2] = {load_bytes(eight), load_bytes(eight + 4)};
+        __m256i below[2] = {_mm256_setzero_si256(), _mm256_setzero_si256()};
+        for (int j = 0; j < count; j++)
+            for (int half = 0; half < 2; half++)
+                below[half] = _mm256_sub_epi64(below[half],
+                                               _mm256_cmpgt_epi64(mine[half], _mm256_set1_epi64x(keys[j])));
+        int64_t ranks[8];
+        memcpy(ranks, below, sizeof ranks);
+        for (int j = 0; j < 8; j++)
+            sorted[ranks[j]] = eight[j];
+    }
 }
 
 AVX2 LOD_INLINE __m256 reaches(const float *values, __m256 threshold) {

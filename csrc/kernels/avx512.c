@@ -8,10 +8,8 @@
 
 #ifdef LOD_EMULATE_AVX512
 #define AVX512 AVX2
-#define to_floats(integers) __builtin_convertvector((__v16si)(integers), __m512)
 #else
 #define AVX512 LOD_TARGET("avx2,f16c,bmi,popcnt,avx512f,avx512bw")
-#define to_floats _mm512_cvtepi32_ps
 #endif
 
 #if defined(__GNUC__) && !defined(LOD_EMULATE_AVX512)
@@ -24,28 +22,40 @@ AVX512 LOD_INLINE __m512i join(__m256i lower, __m256i upper) {
     return _mm512_inserti64x4(_mm512_castsi256_si512(lower), upper, 1);
 }
 
-AVX512 LOD_INLINE __m512i load_rows(const uint8_t *codes, size_t gap) {
-    return join(load_bytes(codes), load_bytes(codes + gap));
+AVX512 LOD_INLINE __m512i load_rows(const uint8_t *first, const uint8_t *second) {
+    return join(load_bytes(first), load_bytes(second));
 }
 
-/* One word across the lower half, and the next across the upper. */
-AVX512 LOD_INLINE __m512i load_halves(const uint32_t *words) {
-    return _mm512_mask_set1_epi32(_mm512_set1_epi32((int)words[0]), 0xff00, (int)words[1]);
+AVX512 LOD_INLINE __m512i load_twice(const uint8_t *bytes) {
+    return _mm512_broadcast_i64x4(load_bytes(bytes));
+}
+
+AVX512 LOD_INLINE __m256 upper_half(__m512 values) {
+    return _mm256_castsi256_ps(_mm512_extracti64x4_epi64(_mm512_castps_si512(values), 1));
+}
+
+AVX512 LOD_INLINE float highest_float(__m512 values) {
+    return _mm256_cvtss_f32(spread_max(_mm256_max_ps(_mm512_castps512_ps256(values), upper_half(values))));
+}
+
+/* One word across the lower half, and another across the upper. */
+AVX512 LOD_INLINE __m512i spread_halves(uint32_t lower, uint32_t upper) {
+    return _mm512_mask_set1_epi32(_mm512_set1_epi32((int)lower), 0xff00, (int)upper);
 }
 
 AVX512 LOD_INLINE __m512i look_up(const uint8_t *table, __m512i nibbles) {
-    return _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)table)), nibbles);
+    return _mm512_shuffle_epi8(_mm512_broadcast_i32x4(load_sixteen(table)), nibbles);
 }
 
 /* `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of each pair alone;
  * the lower bytes' sums follow from the two at the end. */
-AVX512 LOD_INLINE void add_rows(const uint8_t *codes, size_t gap, const uint8_t *const *tables, size_t row,
+AVX512 LOD_INLINE void add_rows(const uint8_t *const *codes, const uint8_t *const *tables, size_t row,
                                 int is_paired, __m512i *mixed, __m512i *odd, int count) {
     __m512i mask = _mm512_set1_epi8(15), nibbles[4];
     size_t at = row * LOD_BLOCK;
     LOD_UNROLL
     for (int i = 0; i <= is_paired; i++) {
-        __m512i bytes = load_rows(codes + at + 2 * LOD_BLOCK * i, gap);
+        __m512i bytes = load_rows(codes[0] + at + 2 * LOD_BLOCK * i, codes[1] + at + 2 * LOD_BLOCK * i);
         nibbles[2 * i] = _mm512_and_si512(bytes, mask);
         nibbles[2 * i + 1] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), mask);
     }
@@ -64,93 +74,225 @@ AVX512 LOD_INLINE void add_rows(const uint8_t *codes, size_t gap, const uint8_t 
     }
 }
 
-AVX512 LOD_INLINE void sift_blocks(int block, int is_pair, __m512i even, __m512i odd, const __m512i *sides,
-                                   const lod_pass *pass, int *hits) {
-    __m512i weights = load_halves(pass->weights + block);
-    __m512i best = _mm512_max_epi16(_mm512_adds_epi16(even, _mm512_mulhi_epi16(sides[0], weights)),
-                                    _mm512_adds_epi16(odd, _mm512_mulhi_epi16(sides[1], weights)));
-    uint32_t passed = _mm512_cmpge_epi16_mask(best, load_halves(pass->bars + block));
-    note_block(block, _mm512_castsi512_si256(even), _mm512_castsi512_si256(odd), (passed & 0xffff) != 0, pass,
-               hits);
-    if (is_pair)
-        note_block(block + 1, _mm512_extracti64x4_epi64(even, 1), _mm512_extracti64x4_epi64(odd, 1),
-                   passed >> 16 != 0, pass, hits);
+/* Two blocks' relative levels and side codes in fixed point, for a row's even bytes and for its odd ones. */
+typedef struct {
+    __m512i levels[2], sides[2];
+} pair_factors;
+
+/* Of two lists' quantizers: the low bytes of their relative levels, and the high ones. */
+AVX512 LOD_INLINE void load_level_tables(const lod_scan_terms *first, const lod_scan_terms *second,
+                                         __m512i *tables) {
+    __m512i both = load_rows(first->quantizers->relative_levels[0], second->quantizers->relative_levels[0]);
+    tables[0] = _mm512_shuffle_i32x4(both, both, 0xa0);
+    tables[1] = _mm512_shuffle_i32x4(both, both, 0xf5);
 }
 
-AVX512 LOD_INLINE void scan_group(const lod_tile *given, lod_pass *passes, int count) {
-    const lod_tile tile = *given;
-    const uint8_t *tables[LOD_GROUP];
-    __m512i starts[LOD_GROUP][2], side_mask = _mm512_set1_epi16(lod_side_mask(&tile));
-    int hits[LOD_GROUP] = {0};
+AVX512 LOD_INLINE pair_factors factors_of(__m512i levels, const __m512i *tables, __m512i sides,
+                                          __m512i side_mask) {
+    __m256i order = _mm256_setr_epi32(LEVEL_WORD_ORDER);
+    levels = _mm512_permutexvar_epi32(join(order, _mm256_add_epi32(order, _mm256_set1_epi32(8))), levels);
+    levels = _mm512_shuffle_epi8(levels, _mm512_broadcast_i32x4(_mm_setr_epi8(LEVEL_BYTE_ORDER)));
+    levels = _mm512_and_si512(levels, _mm512_set1_epi8(15));
+    __m512i low = _mm512_shuffle_epi8(tables[0], levels), high = _mm512_shuffle_epi8(tables[1], levels);
+    return (pair_factors){{_mm512_unpacklo_epi8(low, high), _mm512_unpackhi_epi8(low, high)},
+                          {_mm512_and_si512(_mm512_slli_epi16(sides, 7), side_mask),
+                           _mm512_and_si512(_mm512_srli_epi16(sides, 1), side_mask)}};
+}
+
+/* What a query brings to a pair of blocks. The sums start at bias - zero. */
+typedef struct {
+    __m512i mixed, odd, side_span;
+} pair_terms;
+
+AVX512 LOD_INLINE pair_terms terms_of(const lod_scan_terms *first, const lod_scan_terms *second, int zero) {
+    __m512i start =
+        _mm512_sub_epi16(spread_halves(first->bias, second->bias), _mm512_set1_epi16((short)zero));
+    return (pair_terms){_mm512_add_epi16(start, _mm512_slli_epi16(start, 8)), start,
+                        spread_halves(first->side_span, second->side_span)};
+}
+
+/* Stores two blocks' sums, and returns the highest lanes of their integer scores. */
+AVX512 LOD_INLINE __m512i store_pair(const pair_factors *factors, __m512i mixed, __m512i odd, __m512i span,
+                                     int16_t *out) {
+    __m512i sums[2] = {_mm512_sub_epi16(mixed, _mm512_slli_epi16(odd, 8)), odd}, scores[2];
+    _mm512_storeu_si512(out, _mm512_shuffle_i32x4(sums[0], sums[1], 0x44));
+    _mm512_storeu_si512(out + LOD_BLOCK, _mm512_shuffle_i32x4(sums[0], sums[1], 0xee));
+    LOD_UNROLL
+    for (int i = 0; i < 2; i++)
+        scores[i] = _mm512_add_epi16(_mm512_mulhrs_epi16(sums[i], factors->levels[i]),
+                                     _mm512_mulhrs_epi16(factors->sides[i], span));
+    return _mm512_max_epi16(scores[0], scores[1]);
+}
+
+AVX512 LOD_INLINE void sum_pair(const lod_scan *scan, int slot, const uint8_t *const *luts, __m512i *mixed,
+                                __m512i *odd, int count) {
+    const uint8_t *codes[2] = {lod_rows_of(scan, slot), lod_rows_of(scan, slot + 1)};
+    const uint8_t *upcoming[2] = {lod_rows_of(scan, slot + scan->ahead),
+                                  lod_rows_of(scan, slot + 1 + scan->ahead)};
+    size_t row = 0;
+    for (; row < 4 * (size_t)scan->quads; row += 4) {
+        LOD_UNROLL
+        for (size_t first = 0; first < 2; first++) {
+            LOD_PREFETCH(upcoming[0] + (row + 2 * first) * LOD_BLOCK);
+            LOD_PREFETCH(upcoming[1] + (row + 2 * first) * LOD_BLOCK);
+            add_rows(codes, luts, row + first, 1, mixed, odd, count);
+        }
+    }
+    for (; row < (size_t)scan->rows; row++) {
+        LOD_PREFETCH(upcoming[0] + row * LOD_BLOCK);
+        LOD_PREFETCH(upcoming[1] + row * LOD_BLOCK);
+        add_rows(codes, luts, row, 0, mixed, odd, count);
+    }
+    lod_prefetch_block_end(scan, slot);
+    lod_prefetch_block_end(scan, slot + 1);
+}
+
+/* Several queries share one list, so only a lone query's terms change from block to block. */
+AVX512 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int count) {
+    const lod_scan scan = *given; /* copies, which no store can alias */
+    lod_pass passes[LOD_GROUP];
+    const uint8_t *luts[LOD_GROUP];
+    pair_terms terms[LOD_GROUP];
+    strip_maxima strips[LOD_GROUP];
+    __m512i tables[2], side_mask = _mm512_set1_epi16(lod_side_mask(&scan));
+    memset(strips, 0, (size_t)count * sizeof *strips);
     LOD_UNROLL
     for (int q = 0; q < count; q++) {
-        tables[q] = passes[q].tables;
-        starts[q][1] = _mm512_set1_epi16((short)-passes[q].zero);
-        starts[q][0] = _mm512_add_epi16(starts[q][1], _mm512_slli_epi16(starts[q][1], 8));
+        luts[q] = (passes[q] = given_passes[q]).lut;
+        if (count > 1)
+            terms[q] = terms_of(passes[q].terms, passes[q].terms, passes[q].zero);
     }
-    for (int block = 0; block < tile.blocks; block += 2) {
-        /* A last block with no partner fills both halves. */
-        size_t gap = block + 1 < tile.blocks ? tile.stride : 0, row = 0;
-        const uint8_t *codes = lod_rows_of(&tile, block);
-        __m512i mixed[LOD_GROUP], odd[LOD_GROUP];
-        LOD_UNROLL
-        for (int q = 0; q < count; q++) {
-            mixed[q] = starts[q][0];
-            odd[q] = starts[q][1];
-        }
-        for (; row < 4 * (size_t)tile.quads; row += 4) {
-            LOD_UNROLL
-            for (size_t first = 0; first < 2; first++) {
-                lod_prefetch_ahead(&tile, codes + (row + 2 * first) * LOD_BLOCK);
-                lod_prefetch_ahead(&tile, codes + gap + (row + 2 * first) * LOD_BLOCK);
-                add_rows(codes, gap, tables, row + first, 1, mixed, odd, count);
+    if (count > 1)
+        load_level_tables(passes->terms, passes->terms, tables);
+    for (int first = 0; first < scan.count; first += STRIP) {
+        for (int slot = first, end = LOD_MIN(first + STRIP, scan.count); slot < end; slot += 2) {
+            if (count == 1) {
+                const lod_scan_terms *lower = passes->terms + scan.blocks[slot].terms,
+                                     *upper = passes->terms + scan.blocks[slot + 1].terms;
+                terms[0] = terms_of(lower, upper, passes->zero);
+                load_level_tables(lower, upper, tables);
             }
+            __m512i mixed[LOD_GROUP], odd[LOD_GROUP];
+            LOD_UNROLL
+            for (int q = 0; q < count; q++) {
+                mixed[q] = terms[q].mixed;
+                odd[q] = terms[q].odd;
+            }
+            sum_pair(&scan, slot, luts, mixed, odd, count);
+            pair_factors factors =
+                factors_of(load_rows(lod_levels_of(&scan, slot), lod_levels_of(&scan, slot + 1)), tables,
+                           load_rows(lod_sides_of(&scan, slot), lod_sides_of(&scan, slot + 1)), side_mask);
+            LOD_UNROLL
+            for (int q = 0; q < count; q++)
+                _mm512_storeu_si512(strips[q].lanes + (slot - first),
+                                    store_pair(&factors, mixed[q], odd[q], terms[q].side_span,
+                                               passes[q].sums + (size_t)slot * LOD_BLOCK));
         }
-        lod_prefetch_ahead(&tile, codes + row * LOD_BLOCK);
-        lod_prefetch_ahead(&tile, codes + gap + row * LOD_BLOCK);
-        for (; row < (size_t)tile.rows; row++)
-            add_rows(codes, gap, tables, row, 0, mixed, odd, count);
-        __m512i bytes = load_rows(lod_sides_of(&tile, block), gap);
-        __m512i sides[2] = {_mm512_and_si512(_mm512_slli_epi16(bytes, 7), side_mask),
-                            _mm512_and_si512(_mm512_srli_epi16(bytes, 1), side_mask)};
         LOD_UNROLL
         for (int q = 0; q < count; q++)
-            sift_blocks(block, gap != 0, _mm512_sub_epi16(mixed[q], _mm512_slli_epi16(odd[q], 8)), odd[q],
-                        sides, &passes[q], &hits[q]);
+            store_bounds(&scan, first, &strips[q], &passes[q], count > 1);
     }
-    for (int q = 0; q < count; q++)
-        passes[q].hits = hits[q];
 }
 
-AVX512 static void scan(const lod_tile *tile, lod_pass *passes, int count) {
-    LOD_FOR_GROUP(count, scan_group, tile, passes);
+AVX512 static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
+    LOD_FOR_GROUP(count, scan_group, scan, passes);
+}
+
+/* A bit for each of the first `count` of up to 32 lanes. */
+LOD_INLINE uint32_t first_lanes(int count) { return (uint32_t)(((uint64_t)1 << count) - 1); }
+
+/* (products + term) * scales + sides * weight + constant */
+AVX512 LOD_INLINE __m512 combine(__m512 products, float term, __m512 scales, __m512 sides, float weight,
+                                 float constant) {
+    __m512 scaled = _mm512_mul_ps(_mm512_add_ps(products, _mm512_set1_ps(term)), scales);
+    return _mm512_add_ps(_mm512_add_ps(scaled, _mm512_mul_ps(sides, _mm512_set1_ps(weight))),
+                         _mm512_set1_ps(constant));
+}
+
+AVX512 static void score_blocks(const lod_scan *given, const lod_pass *pass, const int *slots, int count,
+                                float *scores) {
+    const lod_scan scan = *given;
+    __m512i side_shifts = spread_halves((uint32_t)(8 - scan.side_bits), (uint32_t)(16 - scan.side_bits));
+    __m512i side_mask = _mm512_set1_epi32((1 << scan.side_bits) - 1);
+    for (int i = 0; i < count; i++, scores += LOD_BLOCK) {
+        const lod_block *block = &scan.blocks[slots[i]];
+        const lod_scan_terms *terms = &pass->terms[block->terms];
+        __m512i start = _mm512_set1_epi32(-(int16_t)terms->bias), totals[2] = {start, start};
+        for (int segment = 0; segment < scan.segments; segment++) {
+            __m512i pairs = _mm512_loadu_si512(pass->sums + (size_t)slots[i] * LOD_BLOCK +
+                                               (size_t)segment * scan.segment_stride);
+            totals[0] = _mm512_add_epi32(totals[0], _mm512_madd_epi16(pairs, _mm512_set1_epi32(1)));
+            totals[1] = _mm512_add_epi32(totals[1], _mm512_srai_epi32(pairs, 16));
+        }
+        const uint8_t *level_row = lod_levels_of(&scan, slots[i]), *side_row = lod_sides_of(&scan, slots[i]);
+        const uint32_t *tags = NULL;
+        uint32_t outliers = first_lanes(lod_outliers_of(&scan, block, terms, &tags));
+        uint32_t lanes = first_lanes(lod_lanes_of(&scan, block, terms));
+        __m512i sides = _mm512_srlv_epi32(load_rows(side_row, side_row), side_shifts);
+        LOD_UNROLL
+        for (int j = 0; j < 2; j++, sides = _mm512_srli_epi32(sides, 16), outliers >>= 16, lanes >>= 16) {
+            __m512 products = _mm512_mul_ps(_mm512_cvtepi32_ps(totals[j]), _mm512_set1_ps(terms->lut_step));
+            __m512 scales = _mm512_permutexvar_ps(_mm512_cvtepu8_epi32(load_sixteen(level_row + 16 * j)),
+                                                  _mm512_loadu_ps(terms->quantizers->levels));
+            __m512 own = combine(products, terms->scale_term, scales,
+                                 _mm512_cvtepi32_ps(_mm512_and_si512(sides, side_mask)), terms->side_step,
+                                 terms->constant);
+            if (outliers) {
+                __m512i bits = _mm512_maskz_loadu_epi32((__mmask16)outliers, tags + 16 * j);
+                scales = _mm512_castsi512_ps(_mm512_and_si512(bits, _mm512_set1_epi32(0x7fff0000)));
+                own = _mm512_mask_mov_ps(own, (__mmask16)outliers,
+                                         combine(products, terms->margin, scales,
+                                                 _mm512_castsi512_ps(_mm512_slli_epi32(bits, 16)),
+                                                 terms->side_weight, terms->base));
+            }
+            _mm512_storeu_ps(scores + 16 * j,
+                             _mm512_mask_mov_ps(_mm512_set1_ps(-INFINITY), (__mmask16)lanes, own));
+        }
+    }
+}
+
+/* Multiplies `panels` panels at once, so that each sum has time to be ready for its next term. */
+AVX512 LOD_INLINE void project_panels(const lod_matrix *matrix, size_t first, const int16_t *x,
+                                      const float *scales, float *out, int is_narrow, int panels, int count) {
+    size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2), value_size = is_narrow ? 1 : 2;
+    size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL),
+           panel_size = width * LOD_PANEL * value_size;
+    const uint8_t *values = (const uint8_t *)matrix->values + first / LOD_PANEL * panel_size;
+    __m512i sums[4][LOD_GROUP];
+    LOD_UNROLL_16
+    for (int i = 0; i < panels * count; i++)
+        sums[i / count][i % count] = _mm512_setzero_si512();
+    for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL * value_size) {
+        LOD_UNROLL
+        for (int p = 0; p < panels; p++) {
+            const uint8_t *own = values + (size_t)p * panel_size;
+            __m512i rows = is_narrow ? _mm512_cvtepi8_epi16(load_bytes(own)) : _mm512_loadu_si512(own);
+            LOD_UNROLL
+            for (int q = 0; q < count; q++) {
+                __m512i pair = _mm512_set1_epi32(load_pair(x + q * width + j));
+                sums[p][q] = _mm512_add_epi32(sums[p][q], _mm512_madd_epi16(rows, pair));
+                KEEP(sums[p][q]);
+            }
+        }
+    }
+    LOD_UNROLL_16
+    for (int i = 0; i < panels * count; i++) {
+        size_t row = first + (size_t)(i / count) * LOD_PANEL, q = (size_t)(i % count);
+        __m512 total =
+            _mm512_mul_ps(_mm512_cvtepi32_ps(sums[i / count][q]), _mm512_loadu_ps(matrix->scales + row));
+        _mm512_storeu_ps(out + q * height + row, _mm512_mul_ps(total, _mm512_set1_ps(scales[q])));
+    }
 }
 
 AVX512 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales,
                                      float *out, int is_narrow, int count) {
-    size_t width = LOD_ROUND_UP((size_t)matrix->columns, 2);
-    size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
-    const uint8_t *values = matrix->values;
-    size_t value_size = is_narrow ? 1 : 2;
-    for (size_t first = 0; first < height; first += LOD_PANEL) {
-        __m512i sums[LOD_GROUP];
-        for (int q = 0; q < count; q++)
-            sums[q] = _mm512_setzero_si512();
-        for (size_t j = 0; j < width; j += 2, values += 2 * LOD_PANEL * value_size) {
-            __m512i rows = is_narrow ? _mm512_cvtepi8_epi16(load_bytes(values)) : _mm512_loadu_si512(values);
-            LOD_UNROLL
-            for (int q = 0; q < count; q++) {
-                __m512i pair = _mm512_set1_epi32(load_pair(x + q * width + j));
-                sums[q] = _mm512_add_epi32(sums[q], _mm512_madd_epi16(rows, pair));
-                KEEP(sums[q]);
-            }
-        }
-        LOD_UNROLL
-        for (int q = 0; q < count; q++) {
-            __m512 total = _mm512_mul_ps(to_floats(sums[q]), _mm512_loadu_ps(matrix->scales + first));
-            _mm512_storeu_ps(out + q * height + first, _mm512_mul_ps(total, _mm512_set1_ps(scales[q])));
-        }
-    }
+    size_t height = LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL), first = 0;
+    for (; first + 4 * LOD_PANEL <= height; first += 4 * LOD_PANEL)
+        project_panels(matrix, first, x, scales, out, is_narrow, 4, count);
+    for (; first + 2 * LOD_PANEL <= height; first += 2 * LOD_PANEL)
+        project_panels(matrix, first, x, scales, out, is_narrow, 2, count);
+    if (first < height)
+        project_panels(matrix, first, x, scales, out, is_narrow, 1, count);
 }
 
 AVX512 static void project(const lod_matrix *matrix, const int16_t *x, const float *scales, int count,
@@ -161,27 +303,74 @@ AVX512 static void project(const lod_matrix *matrix, const int16_t *x, const flo
         LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
 }
 
+/* The levels of the chunk from direction `at`. */
+AVX512 LOD_INLINE void store_levels(const lod_trellis *trellis, int at, __m256i indices, uint32_t hidden,
+                                    int16_t *levels) {
+    __m512i index =
+        _mm512_and_si512(_mm512_slli_epi16(_mm512_cvtepi8_epi16(indices), 2), _mm512_set1_epi16(0x3fc));
+    index =
+        _mm512_add_epi16(index, _mm512_mask_mov_epi16(_mm512_set1_epi16(1), hidden, _mm512_set1_epi16(3)));
+    __m512i u = _mm512_add_epi16(_mm512_mullo_epi16(index, _mm512_loadu_si512(trellis->spacings + at)),
+                                 _mm512_set1_epi16(INT16_MIN));
+    __m512i bend = _mm512_loadu_si512(trellis->bends + at);
+    __m512i slope = _mm512_add_epi16(_mm512_sub_epi16(_mm512_set1_epi16(INT16_MAX), bend),
+                                     _mm512_mulhrs_epi16(bend, _mm512_mulhrs_epi16(u, u)));
+    _mm512_storeu_si512(levels + at, _mm512_mulhrs_epi16(u, slope));
+}
+
 AVX512 static void expand(const lod_trellis *given, const uint8_t *padded_code, int16_t *levels) {
     const lod_trellis trellis = *given;
     const lod_piece *piece = trellis.pieces;
     uint32_t path = 0;
-    for (int chunk = 0, at = 0; chunk < lod_chunks(&trellis); chunk++, at += LOD_CHUNK) {
+    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
         __m512i wide = _mm512_setzero_si512();
         for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++)
             wide = _mm512_mask_add_epi8(wide, lod_piece_bits(padded_code, piece), wide,
                                         _mm512_castsi256_si512(load_bytes(piece->weights)));
         __m256i indices = _mm512_castsi512_si256(wide);
-        uint32_t hidden =
-            lod_hidden_bits((uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7)), &path);
-        __m512i index =
-            _mm512_and_si512(_mm512_slli_epi16(_mm512_cvtepi8_epi16(indices), 2), _mm512_set1_epi16(0x3fc));
-        index = _mm512_add_epi16(index, _mm512_mask_set1_epi16(_mm512_set1_epi16(1), hidden, 3));
-        __m512i u = _mm512_add_epi16(_mm512_mullo_epi16(index, _mm512_loadu_si512(trellis.spacings + at)),
-                                     _mm512_set1_epi16(INT16_MIN));
-        __m512i bend = _mm512_loadu_si512(trellis.bends + at);
-        __m512i slope = _mm512_add_epi16(_mm512_sub_epi16(_mm512_set1_epi16(INT16_MAX), bend),
-                                         _mm512_mulhrs_epi16(bend, _mm512_mulhrs_epi16(u, u)));
-        _mm512_storeu_si512(levels + at, _mm512_mulhrs_epi16(u, slope));
+        uint32_t lowest = (uint32_t)_mm256_movemask_epi8(_mm256_slli_epi16(indices, 7));
+        store_levels(&trellis, chunk * LOD_CHUNK, indices, lod_hidden_bits(lowest, &path), levels);
+    }
+}
+
+/* A register holds one chunk of two codes. */
+AVX512 static void expand_group(const lod_trellis *given, const uint8_t *padded_codes, size_t stride,
+                                int16_t *levels) {
+    const lod_trellis trellis = *given;
+    const lod_piece *piece = trellis.pieces;
+    size_t width = (size_t)lod_chunks(&trellis) * LOD_CHUNK;
+    __m256i paths = _mm256_setzero_si256();
+    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
+        __m512i indices[LOD_CODE_GROUP / 2];
+        uint32_t bits[LOD_CODE_GROUP];
+        LOD_UNROLL
+        for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++)
+            indices[pair] = _mm512_setzero_si512();
+        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
+            __m512i owners = load_twice(piece->owners), masks = load_twice(piece->masks),
+                    weights = load_twice(piece->weights);
+            const uint8_t *first = padded_codes + piece->first_bit / 8;
+            LOD_UNROLL
+            for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++, first += 2 * stride) {
+                __m512i bytes = _mm512_mask_set1_epi64(_mm512_set1_epi64((int64_t)lod_eight_bytes(first)),
+                                                       0xf0, (int64_t)lod_eight_bytes(first + stride));
+                __mmask64 are_set = _mm512_test_epi8_mask(_mm512_shuffle_epi8(bytes, owners), masks);
+                indices[pair] = _mm512_mask_add_epi8(indices[pair], are_set, indices[pair], weights);
+            }
+        }
+        LOD_UNROLL
+        for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++) {
+            uint64_t lowest = _mm512_test_epi8_mask(indices[pair], _mm512_set1_epi8(1));
+            memcpy(bits + 2 * pair, &lowest, sizeof lowest);
+        }
+        find_hidden_bits(bits, &paths);
+        LOD_UNROLL
+        for (size_t i = 0; i < LOD_CODE_GROUP; i += 2) {
+            store_levels(&trellis, chunk * LOD_CHUNK, _mm512_castsi512_si256(indices[i / 2]), bits[i],
+                         levels + i * width);
+            store_levels(&trellis, chunk * LOD_CHUNK, _mm512_extracti64x4_epi64(indices[i / 2], 1),
+                         bits[i + 1], levels + (i + 1) * width);
+        }
     }
 }
 
@@ -207,6 +396,83 @@ AVX512 static void extend_paths(const float *costs, int count, uint32_t *choices
     _mm512_storeu_ps(totals + 16, upper);
 }
 
+AVX512 LOD_INLINE __m512 sixteen_terms(const float *query, const void *row, const float *steps, int j,
+                                       int format, int is_distance) {
+    __m512 values, wanted = _mm512_loadu_ps(query + j);
+    if (format == LOD_FLOAT32)
+        values = _mm512_loadu_ps((const float *)row + j);
+    else if (format == LOD_FLOAT16)
+        values = _mm512_cvtph_ps(load_bytes((const uint16_t *)row + j));
+    else if (format == LOD_INT16)
+        values = _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(load_bytes((const int16_t *)row + j)));
+    else
+        values = _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(load_sixteen((const uint8_t *)row + j)));
+    if (!is_distance)
+        return _mm512_mul_ps(wanted, values);
+    if (format >= LOD_UINT8)
+        values = _mm512_mul_ps(values, _mm512_loadu_ps(steps + j));
+    __m512 gaps = _mm512_sub_ps(wanted, values);
+    gaps = _mm512_mul_ps(gaps, gaps);
+    return is_distance == LOD_WEIGHED ? _mm512_mul_ps(gaps, _mm512_loadu_ps(steps + j)) : gaps;
+}
+
+AVX512 LOD_INLINE float compare(const float *query, const void *row, const float *steps, int d, int format,
+                                int is_distance) {
+    __m512 sums = _mm512_setzero_ps();
+    for (int j = 0; j + 16 <= d; j += 16)
+        sums = _mm512_add_ps(sums, sixteen_terms(query, row, steps, j, format, is_distance));
+    return finish_comparison(_mm512_castps512_ps256(sums), upper_half(sums), query, row, steps, d, format,
+                             is_distance);
+}
+
+LOD_COMPARISONS(AVX512 static, compare)
+
+AVX512 static void extremes(const float *values, int count, float *low, float *high) {
+    __m512 least = _mm512_set1_ps(INFINITY), most = _mm512_set1_ps(-INFINITY);
+    for (int i = 0; i < count; i += 16) {
+        __mmask16 lanes = (__mmask16)first_lanes(LOD_MIN(count - i, 16));
+        __m512 some = _mm512_castsi512_ps(_mm512_maskz_loadu_epi32(lanes, values + i));
+        lanes &= _mm512_cmp_ps_mask(_mm512_abs_ps(some), _mm512_set1_ps(FLT_MAX), _CMP_LE_OQ);
+        least = _mm512_mask_min_ps(least, lanes, some, least);
+        most = _mm512_mask_max_ps(most, lanes, some, most);
+    }
+    *low = -highest_float(_mm512_sub_ps(_mm512_setzero_ps(), least));
+    *high = highest_float(most);
+}
+
+AVX512 static void fold_maxima(const float *values, int count, int lanes, float *maxima) {
+    for (int lane = 0; lane < lanes; lane += LOD_BLOCK) {
+        __m512 first = _mm512_set1_ps(-INFINITY), second = first;
+        for (int at = lane; at < count; at += lanes) {
+            first = _mm512_max_ps(_mm512_loadu_ps(values + at), first);
+            second = _mm512_max_ps(_mm512_loadu_ps(values + at + 16), second);
+        }
+        _mm512_storeu_ps(maxima + lane, first);
+        _mm512_storeu_ps(maxima + lane + 16, second);
+    }
+}
+
+AVX512 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
+    if (count < 16) {
+        portable_sort_few(keys, count, sorted);
+        return;
+    }
+    for (int i = 0; i < count; i += 16) {
+        const int64_t *sixteen = keys + LOD_MIN(i, count - 16);
+        __m512i mine[2] = {_mm512_loadu_si512(sixteen), _mm512_loadu_si512(sixteen + 8)};
+        __m512i below[2] = {_mm512_setzero_si512(), _mm512_setzero_si512()};
+        for (int j = 0; j < count; j++)
+            for (int half = 0; half < 2; half++)
+                below[half] = _mm512_mask_add_epi64(
+                    below[half], _mm512_cmpgt_epi64_mask(mine[half], _mm512_set1_epi64(keys[j])), below[half],
+                    _mm512_set1_epi64(1));
+        int64_t ranks[16];
+        memcpy(ranks, below, sizeof ranks);
+        for (int j = 0; j < 16; j++)
+            sorted[ranks[j]] = sixteen[j];
+    }
+}
+
 /* A bit for each of 16 values that reaches the threshold. */
 AVX512 LOD_INLINE uint32_t reaching_bits(const float *values, __m512 threshold) {
     return _mm512_cmp_ps_mask(_mm512_loadu_ps(values), threshold, _CMP_GE_OQ);
@@ -220,7 +486,11 @@ AVX512 LOD_INLINE uint32_t reaching_within(const float *values, int count, __m51
 AVX512 static int count_from(const float *values, int count, float threshold) {
     __m512 bar = _mm512_set1_ps(threshold);
     int found = 0, i = 0;
-    LOD_UNROLL
+    for (; i + 64 < count; i += 64) {
+        LOD_UNROLL
+        for (int at = 0; at < 64; at += 16)
+            found += _mm_popcnt_u32(reaching_bits(values + i + at, bar));
+    }
     for (; i + 16 < count; i += 16)
         found += _mm_popcnt_u32(reaching_bits(values + i, bar));
     return count ? found + _mm_popcnt_u32(reaching_within(values + i, count - i, bar)) : 0;

@@ -13,7 +13,8 @@
 #define LOD_SEGMENT 128
 #define LOD_SPARE 16
 #define LOD_STATES 32
-#define LOD_GROUP 4 /* queries that share one load of a block or a panel */
+#define LOD_CODE_GROUP 8 /* trellis codes that share one load of their layout */
+#define LOD_GROUP 4      /* queries that share one load of a block or a panel */
 
 /* Calls an inlined routine with a constant group size, so that its sums stay in registers. */
 #define LOD_FOR_GROUP(count, routine, ...)                                                                   \
@@ -22,59 +23,117 @@
      : (count) == 2 ? routine(__VA_ARGS__, 2)                                                                \
                     : routine(__VA_ARGS__, 1))
 
-/* Consecutive blocks of one list. */
+/* The constants of one query in one list. With `sum` the look-ups of a vector's head, its score is
+ *
+ *     (sum * lut_step + scale_term) * level + side code * side_step + constant
+ *
+ * and an outlier's is (sum * lut_step + margin) * its scale + its side value * side_weight + base. The scan
+ * only bounds a block's scores, in 16-bit integers whose unit is a LUT step at the list's top level:
+ *
+ *     bound = max((sum + bias) * relative level + side code * side_span) * bound_step + bound_offset
+ *
+ * That does not hold for a block with outliers. */
+typedef struct {
+    const lod_quantizers *quantizers;
+    const uint32_t *outlier_tags;
+    uint32_t size, outliers;  /* of the list */
+    int32_t probe;            /* its rank among the query's */
+    uint32_t bias, side_span; /* 16 bits, held twice over */
+    float bound_step, bound_offset;
+    float lut_step, scale_term, side_step, constant;
+    float margin, side_weight, base;
+    float beyond_chance; /* for selection: a higher score is taken for a true neighbour's */
+} lod_scan_terms;
+
+/* A block to scan: the index of its terms, and the position of its first vector in the list. */
 typedef struct {
     const uint8_t *codes;
-    const float *scales, *sides; /* for each vector; only score_blocks reads them */
-    size_t stride;
-    int blocks, first_row, rows, quads; /* the scan sums `rows` rows from `first_row` */
-    int side_bits;
-    /* The scan fetches the codes that lie `ahead` of it, and from `end` on those a `leap` further. */
-    uintptr_t ahead, end, leap;
-} lod_tile;
+    uint32_t terms, position;
+} lod_block;
 
-LOD_INLINE const uint8_t *lod_rows_of(const lod_tile *tile, int block) {
-    return tile->codes + (size_t)block * tile->stride + (size_t)tile->first_row * LOD_BLOCK;
+/* Blocks of any lists. A block's index is its slot in the buffers. The scan may also take the block after the
+ * last, and write up to LOD_SPARE slots too many. */
+typedef struct {
+    const lod_block *blocks;
+    int count;
+    int ahead; /* the scan prefetches the codes of the block so many slots on, up to count + ahead */
+    const uint8_t *levels; /* [slot][LOD_BLOCK] in the vectors' order; NULL where blocks hold their own */
+    size_t head_size, block_size; /* the bytes of a block's heads, and of all of it */
+    int first_row, rows, quads;   /* the scan sums `rows` rows from `first_row` */
+    int side_bits;
+    int are_summaries;
+    int segments;          /* score_blocks adds the sums of so many scans, */
+    size_t segment_stride; /* which lie so many values apart */
+} lod_scan;
+
+/* One query's part in a scan. */
+typedef struct {
+    const uint8_t *lut; /* LOD_WORDS bytes per codebook, padded with zeros to a multiple of four */
+    int zero;           /* the sum that stands for a product of zero */
+    const lod_scan_terms *terms;
+    int16_t *sums; /* [slot][LOD_BLOCK]: sum + bias for a row's even bytes, then for its odd ones */
+    float *bounds; /* [slot] */
+} lod_pass;
+
+LOD_INLINE const uint8_t *lod_rows_of(const lod_scan *scan, int slot) {
+    return scan->blocks[slot].codes + (size_t)scan->first_row * LOD_BLOCK;
 }
 
-LOD_INLINE const uint8_t *lod_sides_of(const lod_tile *tile, int block) {
-    return tile->codes + (size_t)block * tile->stride + lod_side_row_offset(tile->stride);
+LOD_INLINE const uint8_t *lod_sides_of(const lod_scan *scan, int slot) {
+    return scan->blocks[slot].codes + scan->head_size - LOD_BLOCK;
+}
+
+LOD_INLINE const uint8_t *lod_levels_of(const lod_scan *scan, int slot) {
+    return scan->levels ? scan->levels + (size_t)slot * LOD_BLOCK
+                        : scan->blocks[slot].codes + scan->head_size;
+}
+
+/* Returns how many of a block's first vectors are outliers, and if any are, their tags. */
+LOD_INLINE int lod_outliers_of(const lod_scan *scan, const lod_block *block, const lod_scan_terms *terms,
+                               const uint32_t **tags) {
+    if (scan->are_summaries) {
+        *tags = (const uint32_t *)(block->codes + scan->head_size + LOD_BLOCK);
+        return LOD_BLOCK;
+    }
+    if (block->position >= terms->outliers)
+        return 0;
+    *tags = terms->outlier_tags + block->position;
+    return (int)LOD_MIN(terms->outliers - block->position, LOD_BLOCK);
+}
+
+/* How many vectors a block holds, or how many blocks a summary block stands for. */
+LOD_INLINE int lod_lanes_of(const lod_scan *scan, const lod_block *block, const lod_scan_terms *terms) {
+    uint32_t rest = terms->size - block->position;
+    rest = scan->are_summaries ? (uint32_t)lod_blocks_for(rest) : rest;
+    return (int)LOD_MIN(rest, LOD_BLOCK);
+}
+
+/* What prefetching every other row of the upcoming block misses: the end of its last, any side or level
+ * row, and the tags of summaries. */
+LOD_INLINE void lod_prefetch_block_end(const lod_scan *scan, int slot) {
+    const uint8_t *codes = scan->blocks[slot + scan->ahead].codes;
+    LOD_PREFETCH(codes + scan->head_size - LOD_BLOCK);
+    LOD_PREFETCH(codes + scan->block_size - 1);
+    for (size_t line = 1; scan->are_summaries && line <= LOD_BLOCK * sizeof(uint32_t) / LOD_LINE; line++)
+        LOD_PREFETCH(codes + scan->block_size - 1 + line * LOD_LINE);
 }
 
 /* Shifted to end at bit 14 and masked by this, a side byte is its code in 15-bit fixed point. */
-LOD_INLINE int16_t lod_side_mask(const lod_tile *tile) {
-    return (int16_t)(0x8000 - (0x8000 >> tile->side_bits));
+LOD_INLINE int16_t lod_side_mask(const lod_scan *scan) {
+    return (int16_t)(0x8000 - (0x8000 >> scan->side_bits));
 }
 
-LOD_INLINE void lod_prefetch_ahead(const lod_tile *tile, const uint8_t *codes) {
-    uintptr_t address = (uintptr_t)codes + tile->ahead;
-    LOD_PREFETCH((const void *)(address + (address >= tile->end ? tile->leap : 0)));
+/* Where a block's sums have that of its vector i. */
+LOD_INLINE int lod_sum_index(int i) { return (i & 8) * 2 + (i & 7) * 2 + (i >> 4); }
+
+LOD_INLINE float lod_outlier_score(const lod_scan_terms *terms, float product, uint32_t tag) {
+    return (product + terms->margin) * lod_outlier_scale(tag) + lod_outlier_side(tag) * terms->side_weight +
+           terms->base;
 }
 
-/* One query's pass over a tile. A vector's score is (sum - zero) * scale + side * side_weight, but the
- * scan first asks a cheaper question in 16 bits, with saturation, and with a bar and a weight for each
- * block (held twice over in 32 bits):
- *
- *     (sum - zero) + (fixed-point side code * weight >> 16) >= bar
- *
- * Each block in which some vector passes is appended to `blocks`, and its 32 values of sum - zero to
- * `sums`: those of a row's even bytes, then those of its odd ones. */
-typedef struct {
-    const uint8_t *tables; /* LOD_WORDS bytes a codebook, padded with zeros to a multiple of four */
-    int zero;
-    float side_weight, threshold;
-    uint32_t *bars, *weights;
-    int16_t *sums;
-    float *scores;
-    int *blocks;
-    int hits;
-} lod_pass;
-
-/* bar = need / scale + lift * max(weight, 0) + offset, and weight = pull / scale, each at whichever
- * of the block's scales lets more through. */
-typedef struct {
-    float need, offset, pull, lift;
-} lod_hurdle;
+LOD_INLINE float lod_bound(const lod_scan_terms *terms, int highest) {
+    return (float)highest * terms->bound_step + terms->bound_offset;
+}
 
 /* (scale * products + shift) * gains + weights[0] * extras[0] + weights[1] * extras[1], without the terms
  * whose arrays are NULL. */
@@ -86,15 +145,13 @@ typedef struct {
 typedef float (*lod_compare)(const float *query, const void *row, const float *steps, int d);
 
 struct lod_kernel {
-    /* Block b's scales lie between the inverses of inverse_scales[b] and [b + 1]. Arrays are padded to 8. */
-    void (*set_bars)(const lod_hurdle *hurdle, const float *inverse_scales, int blocks, lod_pass *pass);
-    void (*scan)(const lod_tile *tile, lod_pass *passes, int count);
-    /* The 32 scores of each block that passed, in the vectors' order. */
-    void (*score_blocks)(const lod_tile *tile, lod_pass *pass);
-    /* sides = side code + tilt * scale */
-    void (*read_sides)(const lod_tile *tile, float tilt, float *sides);
-    /* Sets each run's scale. It may write 64 values past the last end. */
-    void (*fill_runs)(const float *values, const int *ends, int runs, float *out);
+    /* Fills the sums and the bounds of up to LOD_GROUP queries. */
+    void (*scan)(const lod_scan *scan, const lod_pass *passes, int count);
+    /* The 32 scores of each of these slots, in the vectors' order, with -infinity for an empty lane. */
+    void (*score_blocks)(const lod_scan *scan, const lod_pass *pass, const int *slots, int count,
+                         float *scores);
+    /* The scale levels of a list's vectors from `first`, given its runs. It may write 128 bytes too many. */
+    void (*fill_levels)(const uint32_t *ends, uint32_t first, uint32_t count, uint8_t *levels);
     /* out[i][row] = (matrix row . x[i]) * row scale * scales[i], for up to LOD_GROUP vectors. */
     void (*project)(const lod_matrix *matrix, const int16_t *x, const float *scales, int count, float *out);
     void (*blend)(const lod_blend *terms, int count, float *out);
@@ -115,12 +172,18 @@ struct lod_kernel {
     float (*weigh_gaps)(const float *a, const float *b, const float *weights, int d);
     /* A trellis code's level in each direction, for whole chunks. */
     void (*expand)(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels);
+    /* The same for LOD_CODE_GROUP codes that lie `stride` apart, each to a row of whole chunks. */
+    void (*expand_group)(const lod_trellis *trellis, const uint8_t *padded_codes, size_t stride,
+                         int16_t *levels);
     /* For each direction, the first of the four levels around y / gain, and the cost of each subset's one. */
     void (*price_levels)(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs);
     /* Viterbi's forward pass: where each state came from at each step, and the states' costs at the end. */
     void (*extend_paths)(const float *costs, int count, uint32_t *choices, float *totals);
     void (*round_to_int16)(const float *x, float gain, int count, int16_t *out);
+    /* Of the finite values. */
     void (*extremes)(const float *values, int count, float *low, float *high);
+    /* maxima[i] is the largest of the values i, i + lanes, i + 2 * lanes... Both counts are whole blocks. */
+    void (*fold_maxima)(const float *values, int count, int lanes, float *maxima);
     /* These two may read `values` up to the next multiple of LOD_BLOCK. */
     int (*count_from)(const float *values, int count, float threshold);
     /* Writes the indices of the values at or above the threshold, and up to LOD_SPARE more of no meaning. */

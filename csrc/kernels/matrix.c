@@ -51,7 +51,8 @@ void lod_project(const lod_kernel *kernel, const lod_matrix *matrix, const float
         if (matrix->values)
             scales[i] = lod_shorten(kernel, x + i * d, (int)d, shortened + i * lod_width(matrix));
         else
-            memcpy(out + i * lod_height(matrix), x + i * d, d * sizeof *x);
+            memcpy(memset(out + i * lod_height(matrix), 0, lod_height(matrix) * sizeof *out), x + i * d,
+                   d * sizeof *x);
     }
     if (matrix->values)
         kernel->project(matrix, shortened, scales, count, out);

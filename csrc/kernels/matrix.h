@@ -9,6 +9,13 @@ static inline size_t lod_height(const lod_matrix *matrix) {
     return LOD_ROUND_UP((size_t)matrix->rows, LOD_PANEL);
 }
 
+/* Some rows of a matrix, from a multiple of LOD_PANEL. */
+static inline lod_matrix lod_rows_from(const lod_matrix *matrix, int first, int count) {
+    size_t offset = (size_t)first * lod_width(matrix) * (matrix->is_narrow ? 1 : 2);
+    return (lod_matrix){(const uint8_t *)matrix->values + offset, matrix->scales + first, count,
+                        matrix->columns, matrix->is_narrow};
+}
+
 /* Rounds x to `out` (lod_width values) for a projection; returns the scale that undoes it. */
 float lod_shorten(const lod_kernel *kernel, const float *x, int d, int16_t *out);
 #define LOD_SHORT_NORM 32000.0f

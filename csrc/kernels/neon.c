@@ -26,63 +26,91 @@ LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t ro
     for (int q = 0; q < count; q++) {
         LOD_UNROLL
         for (int half = 0; half < 2; half++) {
-            uint8x16_t sum = look_up(passes[q].tables + at, vld1q_u8(codes + at + 16 * half));
+            uint8x16_t sum = look_up(passes[q].lut + at, vld1q_u8(codes + at + 16 * half));
             if (is_paired)
-                sum =
-                    vaddq_u8(sum, look_up(passes[q].tables + partner, vld1q_u8(codes + partner + 16 * half)));
+                sum = vaddq_u8(sum, look_up(passes[q].lut + partner, vld1q_u8(codes + partner + 16 * half)));
             sums[q].mixed[half] = vaddq_u16(sums[q].mixed[half], vreinterpretq_u16_u8(sum));
             sums[q].odd[half] = vsraq_n_u16(sums[q].odd[half], vreinterpretq_u16_u8(sum), 8);
         }
     }
 }
 
-LOD_INLINE void sift_block(const lod_tile *tile, int block, const block_sums *sums, lod_pass *pass) {
-    const uint8_t *side_row = lod_sides_of(tile, block);
-    uint16x8_t zero = vdupq_n_u16((uint16_t)pass->zero), mask = vdupq_n_u16((uint16_t)lod_side_mask(tile));
-    int16x8_t weight = vdupq_n_s16((int16_t)pass->weights[block]), best = vdupq_n_s16(INT16_MIN);
+/* A block's relative levels and side codes in fixed point: for each half of a row, those of its even bytes
+ * and those of its odd ones. */
+typedef struct {
+    int16x8_t levels[2][2], sides[2][2];
+} block_factors;
+
+LOD_INLINE block_factors factors_of(const lod_scan *scan, int slot, const lod_quantizers *quantizers) {
+    /* The vectors in the even bytes of a row's first half, and then those in its odd bytes. */
+    static const uint8_t vectors[16] = {0, 16, 1, 17, 2, 18, 3, 19, 8, 24, 9, 25, 10, 26, 11, 27};
+    const uint8_t *level_row = lod_levels_of(scan, slot), *side_row = lod_sides_of(scan, slot);
+    uint8x16x2_t all_levels = {{vld1q_u8(level_row), vld1q_u8(level_row + 16)}};
+    uint16x8_t mask = vdupq_n_u16((uint16_t)lod_side_mask(scan));
+    block_factors factors;
     LOD_UNROLL
     for (int half = 0; half < 2; half++) {
-        uint16x8_t bytes = vreinterpretq_u16_u8(vld1q_u8(side_row + 16 * half));
-        uint16x8_t sides[2] = {vshlq_n_u16(bytes, 7), vshrq_n_u16(bytes, 1)};
+        uint8x16_t order = vaddq_u8(vld1q_u8(vectors), vdupq_n_u8((uint8_t)(4 * half)));
+        uint8x16_t levels = vandq_u8(vqtbl2q_u8(all_levels, order), vdupq_n_u8(15));
+        uint8x16_t low = vqtbl1q_u8(vld1q_u8(quantizers->relative_levels[0]), levels);
+        uint8x16_t high = vqtbl1q_u8(vld1q_u8(quantizers->relative_levels[1]), levels);
+        uint16x8_t sides = vreinterpretq_u16_u8(vld1q_u8(side_row + 16 * half));
+        factors.levels[half][0] = vreinterpretq_s16_u8(vzip1q_u8(low, high));
+        factors.levels[half][1] = vreinterpretq_s16_u8(vzip2q_u8(low, high));
+        factors.sides[half][0] = vreinterpretq_s16_u16(vandq_u16(vshlq_n_u16(sides, 7), mask));
+        factors.sides[half][1] = vreinterpretq_s16_u16(vandq_u16(vshrq_n_u16(sides, 1), mask));
+    }
+    return factors;
+}
+
+LOD_INLINE void store_block(const lod_block *block, int slot, const block_factors *factors,
+                            const block_sums *sums, const lod_pass *pass) {
+    const lod_scan_terms *terms = &pass->terms[block->terms];
+    uint16x8_t bias = vdupq_n_u16((uint16_t)(terms->bias - (uint32_t)pass->zero));
+    int16x8_t span = vdupq_n_s16((int16_t)terms->side_span), best = vdupq_n_s16(INT16_MIN);
+    LOD_UNROLL
+    for (int half = 0; half < 2; half++) {
         uint16x8_t totals[2] = {vsubq_u16(sums->mixed[half], vshlq_n_u16(sums->odd[half], 8)),
                                 sums->odd[half]};
         LOD_UNROLL
         for (int is_odd = 0; is_odd < 2; is_odd++) {
-            int16x8_t sum = vreinterpretq_s16_u16(vsubq_u16(totals[is_odd], zero));
-            int16x8_t side = vreinterpretq_s16_u16(vandq_u16(sides[is_odd], mask));
-            best = vmaxq_s16(best, vqaddq_s16(sum, vshrq_n_s16(vqdmulhq_s16(side, weight), 1)));
-            vst1q_s16(pass->sums + pass->hits * LOD_BLOCK + 16 * is_odd + 8 * half, sum);
+            int16x8_t sum = vreinterpretq_s16_u16(vaddq_u16(totals[is_odd], bias));
+            vst1q_s16(pass->sums + (size_t)slot * LOD_BLOCK + 16 * is_odd + 8 * half, sum);
+            best = vmaxq_s16(best, vaddq_s16(vqrdmulhq_s16(sum, factors->levels[half][is_odd]),
+                                             vqrdmulhq_s16(factors->sides[half][is_odd], span)));
         }
     }
-    pass->blocks[pass->hits] = block;
-    pass->hits += vmaxvq_s16(best) >= (int16_t)pass->bars[block];
+    pass->bounds[slot] = lod_bound(terms, vmaxvq_s16(best));
 }
 
-LOD_INLINE void scan_group(const lod_tile *tile, lod_pass *passes, int count) {
-    for (int q = 0; q < count; q++)
-        passes[q].hits = 0;
-    for (int block = 0; block < tile->blocks; block++) {
-        const uint8_t *codes = lod_rows_of(tile, block);
+LOD_INLINE void scan_group(const lod_scan *scan, const lod_pass *passes, int count) {
+    for (int slot = 0; slot < scan->count; slot++) {
+        const uint8_t *codes = lod_rows_of(scan, slot), *upcoming = lod_rows_of(scan, slot + scan->ahead);
         block_sums sums[LOD_GROUP];
         for (int q = 0; q < count; q++)
             sums[q].mixed[0] = sums[q].mixed[1] = sums[q].odd[0] = sums[q].odd[1] = vdupq_n_u16(0);
         size_t row = 0;
-        for (; row < 4 * (size_t)tile->quads; row += 4) {
-            lod_prefetch_ahead(tile, codes + row * LOD_BLOCK);
-            lod_prefetch_ahead(tile, codes + (row + 2) * LOD_BLOCK);
+        for (; row < 4 * (size_t)scan->quads; row += 4) {
+            LOD_PREFETCH(upcoming + row * LOD_BLOCK);
+            LOD_PREFETCH(upcoming + (row + 2) * LOD_BLOCK);
             add_rows(codes, passes, row, 1, sums, count);
             add_rows(codes, passes, row + 1, 1, sums, count);
         }
-        for (; row < (size_t)tile->rows; row++)
+        for (; row < (size_t)scan->rows; row++) {
+            LOD_PREFETCH(upcoming + row * LOD_BLOCK);
             add_rows(codes, passes, row, 0, sums, count);
+        }
+        lod_prefetch_block_end(scan, slot);
+        const lod_block *block = &scan->blocks[slot];
+        block_factors factors = factors_of(scan, slot, passes->terms[block->terms].quantizers);
         LOD_UNROLL
         for (int q = 0; q < count; q++)
-            sift_block(tile, block, &sums[q], &passes[q]);
+            store_block(block, slot, &factors, &sums[q], &passes[q]);
     }
 }
 
-static void scan(const lod_tile *tile, lod_pass *passes, int count) {
-    LOD_FOR_GROUP(count, scan_group, tile, passes);
+static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
+    LOD_FOR_GROUP(count, scan_group, scan, passes);
 }
 
 LOD_INLINE void project_group(const lod_matrix *matrix, const int16_t *x, const float *scales, float *out,

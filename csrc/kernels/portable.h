@@ -5,55 +5,54 @@
 
 #include "trellis.h"
 
-LOD_INLINE int32_t portable_to_int16(float value) {
-    value = LOD_MAX(value, -32768.0f);
-    return (int32_t)LOD_MIN(value, 32767.0f);
-}
-
-LOD_INLINE void portable_set_bars(const lod_hurdle *hurdle, const float *inverse_scales, int blocks,
-                                  lod_pass *pass) {
-    const float *lenient = inverse_scales + (hurdle->need < 0);
-    for (int block = 0; block < blocks; block++) {
-        int32_t weight = portable_to_int16(hurdle->pull * inverse_scales[block]);
-        int32_t bar = portable_to_int16(hurdle->need * lenient[block] + hurdle->offset +
-                                        hurdle->lift * (float)LOD_MAX(weight, 0));
-        pass->weights[block] = (uint16_t)weight * 0x10001u;
-        pass->bars[block] = (uint16_t)bar * 0x10001u;
-    }
-}
-
-LOD_INLINE void portable_score_blocks(const lod_tile *tile, lod_pass *pass) {
-    for (int hit = 0; hit < pass->hits; hit++) {
-        const int16_t *sums = pass->sums + hit * LOD_BLOCK;
-        const float *scales = tile->scales + pass->blocks[hit] * LOD_BLOCK,
-                    *sides = tile->sides + pass->blocks[hit] * LOD_BLOCK;
-        float *scores = pass->scores + hit * LOD_BLOCK, side_weight = pass->side_weight;
+LOD_INLINE void portable_score_blocks(const lod_scan *scan, const lod_pass *pass, const int *slots, int count,
+                                      float *scores) {
+    for (int i = 0; i < count; i++, scores += LOD_BLOCK) {
+        const lod_block *block = &scan->blocks[slots[i]];
+        const lod_scan_terms terms = pass->terms[block->terms];
+        const uint8_t *levels = lod_levels_of(scan, slots[i]), *sides = lod_sides_of(scan, slots[i]);
+        const int16_t *sums = pass->sums + (size_t)slots[i] * LOD_BLOCK;
+        int32_t totals[LOD_BLOCK];
+        float products[LOD_BLOCK];
+        for (int at = 0; at < LOD_BLOCK; at++)
+            totals[at] = sums[at] - (int16_t)terms.bias;
+        for (int segment = 1; segment < scan->segments; segment++)
+            for (int at = 0; at < LOD_BLOCK; at++)
+                totals[at] += sums[(size_t)segment * scan->segment_stride + (size_t)at];
         for (int j = 0; j < 4; j++)
-            for (int i = 0; i < 8; i++)
-                scores[8 * j + i] = (float)sums[j % 2 * 16 + 2 * i + j / 2] * scales[8 * j + i] +
-                                    sides[8 * j + i] * side_weight;
+            for (int lane = 0; lane < 8; lane++) {
+                int at = 8 * j + lane;
+                float side = (float)(sides[4 * lane + j] >> (8 - scan->side_bits));
+                products[at] = (float)totals[lod_sum_index(at)] * terms.lut_step;
+                scores[at] =
+                    (products[at] + terms.scale_term) * terms.quantizers->levels[levels[at] % LOD_LEVELS] +
+                    side * terms.side_step + terms.constant;
+            }
+        const uint32_t *tags = NULL;
+        for (int at = 0, end = lod_outliers_of(scan, block, &terms, &tags); at < end; at++)
+            scores[at] = lod_outlier_score(&terms, products[at], tags[at]);
+        for (int at = lod_lanes_of(scan, block, &terms); at < LOD_BLOCK; at++)
+            scores[at] = -INFINITY;
     }
 }
 
-LOD_INLINE void portable_read_sides(const lod_tile *tile, float tilt, float *sides) {
-    int shift = 8 - tile->side_bits;
-    const float *scales = tile->scales;
-    for (int block = 0; block < tile->blocks; block++, scales += LOD_BLOCK, sides += LOD_BLOCK) {
-        uint32_t lanes[8];
-        memcpy(lanes, lod_sides_of(tile, block), sizeof lanes);
-        for (int j = 0; j < 4; j++)
-            for (int i = 0; i < 8; i++)
-                sides[j * 8 + i] = (float)((lanes[i] >> 8 * j & 255) >> shift) + tilt * scales[j * 8 + i];
+/* Each level overwrites what the one before wrote too many, which is cheaper than mispredicting its length.
+ */
+LOD_INLINE void portable_fill_levels(const uint32_t *ends, uint32_t first, uint32_t count, uint8_t *levels) {
+    int32_t starts[LOD_LEVELS + 1];
+    for (int level = 0; level < LOD_LEVELS; level++) {
+        int32_t start = (int32_t)ends[level] - (int32_t)first;
+        start = LOD_MAX(start, 0);
+        starts[level] = LOD_MIN(start, (int32_t)count);
     }
-}
-
-LOD_INLINE void portable_fill_runs(const float *values, const int *ends, int runs, float *out) {
-    for (int run = 0, start = 0; run < runs; start = ends[run++]) {
-        float value = values[run];
-        /* Overshooting is cheaper than mispredicting the length of every run. */
-        for (int at = start; at < ends[run]; at += 64)
-            for (int i = 0; i < 64; i++)
-                out[(size_t)at + (size_t)i] = value;
+    starts[0] = 0; /* outliers count as level 0 */
+    starts[LOD_LEVELS] = (int32_t)count;
+    LOD_UNROLL_16
+    for (int level = 0; level < LOD_LEVELS; level++) {
+        int32_t at = starts[level];
+        do
+            memset(levels + at, level, 128);
+        while ((at += 128) < starts[level + 1]);
     }
 }
 
@@ -176,11 +175,21 @@ LOD_INLINE void portable_round_to_int16(const float *x, float gain, int count, i
 LOD_INLINE void portable_extremes(const float *values, int count, float *low, float *high) {
     float least = INFINITY, most = -INFINITY;
     for (int i = 0; i < count; i++) {
-        least = LOD_MIN(values[i], least);
-        most = LOD_MAX(values[i], most);
+        int is_finite = fabsf(values[i]) <= FLT_MAX;
+        least = is_finite ? LOD_MIN(values[i], least) : least;
+        most = is_finite ? LOD_MAX(values[i], most) : most;
     }
     *low = least;
     *high = most;
+}
+
+LOD_INLINE void portable_fold_maxima(const float *restrict values, int count, int lanes,
+                                     float *restrict maxima) {
+    for (int lane = 0; lane < lanes; lane++)
+        maxima[lane] = -INFINITY;
+    for (int first = 0; first < count; first += lanes)
+        for (int lane = 0, end = LOD_MIN(lanes, count - first); lane < end; lane++)
+            maxima[lane] = LOD_MAX(values[first + lane], maxima[lane]);
 }
 
 LOD_INLINE int portable_count_from(const float *values, int count, float threshold) {
@@ -212,12 +221,16 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
 /* A kernel with the plain C form of every routine but these. */
 #define LOD_PORTABLE_KERNEL(name, own_scan, own_project, own_expand, own_extend_paths)                       \
     LOD_COMPARISONS(static, portable_compare)                                                                \
+    static void expand_group(const lod_trellis *trellis, const uint8_t *codes, size_t stride,                \
+                             int16_t *levels) {                                                              \
+        for (size_t i = 0; i < LOD_CODE_GROUP; i++)                                                          \
+            own_expand(trellis, codes + i * stride, levels + i * (size_t)lod_chunks(trellis) * LOD_CHUNK);   \
+    }                                                                                                        \
     const lod_kernel name = {                                                                                \
         .scan = own_scan,                                                                                    \
-        .set_bars = portable_set_bars,                                                                       \
         .score_blocks = portable_score_blocks,                                                               \
-        .read_sides = portable_read_sides,                                                                   \
-        .fill_runs = portable_fill_runs,                                                                     \
+        .fill_levels = portable_fill_levels,                                                                 \
+        .fold_maxima = portable_fold_maxima,                                                                 \
         .project = own_project,                                                                              \
         .blend = portable_blend,                                                                             \
         .multiply_words = portable_multiply_words,                                                           \
@@ -232,6 +245,7 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .dot_bytes = portable_dot_bytes,                                                                     \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = own_expand,                                                                                \
+        .expand_group = expand_group,                                                                        \
         .price_levels = portable_price_levels,                                                               \
         .extend_paths = own_extend_paths,                                                                    \
         .sort_few = portable_sort_few,                                                                       \

@@ -2,31 +2,32 @@
  * of each in a 32-byte row (layout.h), and sums in 32 bits, which LOD_SEGMENT rows cannot overflow. */
 #include "portable.h"
 
-static void scan_pass(const lod_tile *tile, lod_pass *pass) {
-    pass->hits = 0;
-    for (int block = 0; block < tile->blocks; block++) {
-        const uint8_t *row = lod_rows_of(tile, block), *tables = pass->tables;
-        int32_t sums[LOD_BLOCK] = {0};
-        for (int r = 0; r < tile->rows; r++, row += LOD_BLOCK, tables += 2 * LOD_WORDS)
-            for (int byte = 0; byte < LOD_BLOCK; byte++)
-                sums[byte] += tables[row[byte] & 15] + tables[LOD_WORDS + (row[byte] >> 4)];
+static void scan_block(const lod_scan *scan, const lod_pass *pass, int slot) {
+    const lod_scan_terms *terms = &pass->terms[scan->blocks[slot].terms];
+    const uint8_t *row = lod_rows_of(scan, slot), *lut = pass->lut;
+    int32_t sums[LOD_BLOCK] = {0}, highest = INT16_MIN;
+    for (int r = 0; r < scan->rows; r++, row += LOD_BLOCK, lut += 2 * LOD_WORDS)
+        for (int byte = 0; byte < LOD_BLOCK; byte++)
+            sums[byte] += lut[row[byte] & 15] + lut[LOD_WORDS + (row[byte] >> 4)];
 
-        const uint8_t *side_row = lod_sides_of(tile, block);
-        int is_hit = 0;
-        for (int byte = 0; byte < LOD_BLOCK; byte++) {
-            int32_t sum = sums[byte] - pass->zero, side = side_row[byte] << 7 & lod_side_mask(tile);
-            int32_t total = sum + (side * (int16_t)pass->weights[block] >> 16);
-            pass->sums[pass->hits * LOD_BLOCK + byte % 2 * 16 + byte / 2] = (int16_t)sum;
-            is_hit |= LOD_MAX(total, INT16_MIN) >= (int16_t)pass->bars[block];
-        }
-        if (is_hit)
-            pass->blocks[pass->hits++] = block;
+    const uint8_t *sides = lod_sides_of(scan, slot), *levels = lod_levels_of(scan, slot);
+    const uint8_t(*relative)[LOD_LEVELS] = terms->quantizers->relative_levels;
+    for (uint32_t i = 0; i < LOD_BLOCK; i++) {
+        size_t byte = lod_column(i), level = levels[i] % LOD_LEVELS;
+        int16_t sum = (int16_t)(sums[byte] - pass->zero + (int16_t)terms->bias);
+        int16_t score =
+            (int16_t)(portable_times(sum, relative[0][level] | relative[1][level] << 8) +
+                      portable_times(sides[byte] << 7 & lod_side_mask(scan), (int16_t)terms->side_span));
+        pass->sums[(size_t)slot * LOD_BLOCK + byte % 2 * 16 + byte / 2] = sum;
+        highest = LOD_MAX(score, highest);
     }
+    pass->bounds[slot] = lod_bound(terms, highest);
 }
 
-static void scan(const lod_tile *tile, lod_pass *passes, int count) {
-    for (int i = 0; i < count; i++)
-        scan_pass(tile, &passes[i]);
+static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
+    for (int slot = 0; slot < scan->count; slot++)
+        for (int q = 0; q < count; q++)
+            scan_block(scan, &passes[q], slot);
 }
 
 LOD_INLINE int value_at(const lod_matrix *matrix, size_t at) {

@@ -5,10 +5,7 @@
 #include "portable.h"
 
 #ifdef LOD_EMULATE_AVX512 /* lets a CPU with only AVX2 test the AVX-512 kernel */
-#define SIMDE_ENABLE_NATIVE_ALIASES
-#include <simde/x86/avx512.h>
-#undef _mm512_madd_epi16 /* SIMDe 0.7.4's alias has the wrong arguments */
-#define _mm512_madd_epi16 simde_mm512_madd_epi16
+#include "emulated_avx512.h"
 #else
 #include <immintrin.h>
 #endif
@@ -45,78 +42,62 @@ AVX2 LOD_INLINE __m256 spread_max(__m256 values) {
     return _mm256_max_ps(values, _mm256_permute_ps(values, 0xb1));
 }
 
-AVX2 LOD_INLINE __m256i to_int16(__m256 values) {
-    return _mm256_cvttps_epi32(
-        _mm256_min_ps(_mm256_max_ps(values, _mm256_set1_ps(-32768)), _mm256_set1_ps(32767)));
+AVX2 LOD_INLINE __m128i load_sixteen(const void *address) {
+    return _mm_loadu_si128((const __m128i *)address);
 }
 
-AVX2 LOD_INLINE void store_twice_over(uint32_t *out, __m256i values) {
-    _mm256_storeu_si256((__m256i *)out, _mm256_blend_epi16(values, _mm256_slli_epi32(values, 16), 0xaa));
+/* After these two shuffles, a block's levels are in the order in which unpacking the low bytes of each lane
+ * gives those of a row's even bytes, and unpacking the high ones those of its odd bytes. */
+#define LEVEL_WORD_ORDER 0, 2, 4, 6, 1, 3, 5, 7
+#define LEVEL_BYTE_ORDER 0, 8, 1, 9, 2, 10, 3, 11, 4, 12, 5, 13, 6, 14, 7, 15
+
+/* A scan finishes the bounds of a strip of blocks at once, which takes far fewer shuffles than one by one. */
+#define STRIP 8
+
+/* For each block of a strip, its sixteen highest lanes. */
+typedef struct {
+    __m256i lanes[STRIP];
+} strip_maxima;
+
+AVX2 LOD_INLINE __m256i fold_words(__m256i a, __m256i b) {
+    return _mm256_max_epi16(_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
 }
 
-AVX2 static void set_bars(const lod_hurdle *hurdle, const float *inverse_scales, int blocks, lod_pass *pass) {
-    const float *lenient = inverse_scales + (hurdle->need < 0);
-    __m256 need = _mm256_set1_ps(hurdle->need), offset = _mm256_set1_ps(hurdle->offset);
-    __m256 pull = _mm256_set1_ps(hurdle->pull), lift = _mm256_set1_ps(hurdle->lift);
-    for (int block = 0; block < blocks; block += 8) {
-        __m256i weights = to_int16(_mm256_mul_ps(pull, _mm256_loadu_ps(inverse_scales + block)));
-        __m256 lifts = _mm256_mul_ps(lift, _mm256_max_ps(_mm256_cvtepi32_ps(weights), _mm256_setzero_ps()));
-        __m256 bars = _mm256_add_ps(_mm256_mul_ps(need, _mm256_loadu_ps(lenient + block)), offset);
-        store_twice_over(pass->weights + block, weights);
-        store_twice_over(pass->bars + block, to_int16(_mm256_add_ps(bars, lifts)));
-    }
+AVX2 LOD_INLINE __m256i fold_quadwords(__m256i a, __m256i b) {
+    return _mm256_max_epi16(_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
 }
 
-/* Writes the block down whether it passed or not, since a branch here could not be predicted. */
-AVX2 LOD_INLINE void note_block(int block, __m256i even, __m256i odd, int has_passed, const lod_pass *pass,
-                                int *hits) {
-    int hit = *hits;
-    __m256i *sums = (__m256i *)(pass->sums + hit * LOD_BLOCK);
-    _mm256_storeu_si256(sums, even);
-    _mm256_storeu_si256(sums + 1, odd);
-    pass->blocks[hit] = block;
-    *hits = hit + has_passed;
-}
-
-AVX2 static void score_blocks(const lod_tile *tile, lod_pass *given) {
-    const lod_pass pass = *given;
-    __m256 side_weight = _mm256_set1_ps(pass.side_weight);
-    __m256i low_half = _mm256_set1_epi32(1);
-    for (int hit = 0; hit < pass.hits; hit++) {
-        __m256i even = load_bytes(pass.sums + hit * LOD_BLOCK),
-                odd = load_bytes(pass.sums + hit * LOD_BLOCK + 16);
-        __m256i sums[4] = {_mm256_madd_epi16(even, low_half), _mm256_madd_epi16(odd, low_half),
-                           _mm256_srai_epi32(even, 16), _mm256_srai_epi32(odd, 16)};
-        const float *scales = tile->scales + pass.blocks[hit] * LOD_BLOCK,
-                    *sides = tile->sides + pass.blocks[hit] * LOD_BLOCK;
+/* The bounds of the strip from `slot`. With `is_shared`, all blocks have the first terms. */
+AVX2 LOD_INLINE void store_bounds(const lod_scan *scan, int slot, const strip_maxima *strip,
+                                  const lod_pass *pass, int is_shared) {
+    const __m256i *lanes = strip->lanes;
+    __m256i first = fold_quadwords(fold_words(lanes[0], lanes[1]), fold_words(lanes[2], lanes[3]));
+    __m256i second = fold_quadwords(fold_words(lanes[4], lanes[5]), fold_words(lanes[6], lanes[7]));
+    __m256i pairs = _mm256_max_epi16(_mm256_blend_epi32(first, second, 0xf0),
+                                     _mm256_permute2x128_si256(first, second, 0x21));
+    __m256 highest =
+        _mm256_cvtepi32_ps(_mm256_srai_epi32(_mm256_max_epi16(pairs, _mm256_slli_epi32(pairs, 16)), 16));
+    __m256 steps = _mm256_set1_ps(pass->terms->bound_step),
+           offsets = _mm256_set1_ps(pass->terms->bound_offset);
+    if (!is_shared) {
+        __m128 fours[4]; /* step and offset, of two blocks each */
         LOD_UNROLL
-        for (int j = 0; j < 4; j++) {
-            __m256 scaled = _mm256_mul_ps(_mm256_cvtepi32_ps(sums[j]), _mm256_loadu_ps(scales + 8 * j));
-            _mm256_storeu_ps(
-                pass.scores + hit * LOD_BLOCK + 8 * j,
-                _mm256_add_ps(scaled, _mm256_mul_ps(_mm256_loadu_ps(sides + 8 * j), side_weight)));
+        for (int i = 0; i < 4; i++) {
+            const lod_block *blocks = scan->blocks + slot + 2 * i;
+            fours[i] = _mm_loadh_pi(
+                _mm_castsi128_ps(_mm_loadl_epi64((const __m128i *)&pass->terms[blocks[0].terms].bound_step)),
+                (const __m64 *)&pass->terms[blocks[1].terms].bound_step);
         }
+        __m256 even = _mm256_insertf128_ps(_mm256_castps128_ps256(fours[0]), fours[2], 1);
+        __m256 odd = _mm256_insertf128_ps(_mm256_castps128_ps256(fours[1]), fours[3], 1);
+        steps = _mm256_shuffle_ps(even, odd, 0x88);
+        offsets = _mm256_shuffle_ps(even, odd, 0xdd);
     }
+    _mm256_storeu_ps(pass->bounds + slot, _mm256_add_ps(_mm256_mul_ps(highest, steps), offsets));
 }
 
-AVX2 static void read_sides(const lod_tile *tile, float tilt, float *sides) {
-    int shift = 8 - tile->side_bits;
-    const float *scales = tile->scales;
-    const uint8_t *codes = tile->codes;
-    size_t stride = tile->stride;
-    __m256i mask = _mm256_set1_epi32(0xff >> shift), shifts = _mm256_set1_epi32(shift);
-    for (int left = tile->blocks; left > 0; left--, codes += stride) {
-        __m256i bytes = _mm256_srlv_epi32(load_bytes(codes + lod_side_row_offset(stride)), shifts);
-        LOD_UNROLL
-        for (int j = 0; j < 4; j++, sides += 8, scales += 8, bytes = _mm256_srli_epi32(bytes, 8))
-            _mm256_storeu_ps(sides,
-                             _mm256_add_ps(_mm256_cvtepi32_ps(_mm256_and_si256(bytes, mask)),
-                                           _mm256_mul_ps(_mm256_set1_ps(tilt), _mm256_loadu_ps(scales))));
-    }
-}
-
-AVX2 static void fill_runs(const float *values, const int *ends, int runs, float *out) {
-    portable_fill_runs(values, ends, runs, out);
+AVX2 static void fill_levels(const uint32_t *ends, uint32_t first, uint32_t count, uint8_t *levels) {
+    portable_fill_levels(ends, first, count, levels);
 }
 
 AVX2 static void blend(const lod_blend *terms, int count, float *out) { portable_blend(terms, count, out); }
@@ -211,14 +192,10 @@ AVX2 LOD_INLINE __m256 eight_terms(const float *query, const void *row, const fl
     return is_distance == LOD_WEIGHED ? _mm256_mul_ps(gaps, _mm256_loadu_ps(steps + j)) : gaps;
 }
 
-AVX2 LOD_INLINE float compare(const float *query, const void *row, const float *steps, int d, int format,
-                              int is_distance) {
-    __m256 first = _mm256_setzero_ps(), second = first;
-    int j = 0;
-    for (; j + 16 <= d; j += 16) {
-        first = _mm256_add_ps(first, eight_terms(query, row, steps, j, format, is_distance));
-        second = _mm256_add_ps(second, eight_terms(query, row, steps, j + 8, format, is_distance));
-    }
+/* `first` and `second` hold the sixteen partial sums of all whole sixteens. */
+AVX2 LOD_INLINE float finish_comparison(__m256 first, __m256 second, const float *query, const void *row,
+                                        const float *steps, int d, int format, int is_distance) {
+    int j = d / 16 * 16;
     if (j + 8 <= d) {
         first = _mm256_add_ps(first, eight_terms(query, row, steps, j, format, is_distance));
         j += 8;
@@ -234,55 +211,35 @@ AVX2 LOD_INLINE float compare(const float *query, const void *row, const float *
     return sum;
 }
 
-LOD_COMPARISONS(AVX2 static, compare)
-
 AVX2 static int32_t dot_bytes(const int16_t *x, const int8_t *row, int d) {
     return portable_dot_bytes(x, row, d);
 }
 
-AVX2 static void extremes(const float *values, int count, float *low, float *high) {
-    if (count < 8) {
-        portable_extremes(values, count, low, high);
-        return;
-    }
-    __m256 least = _mm256_loadu_ps(values + count - 8), most = least;
-    for (int i = 0; i + 8 < count; i += 8) {
-        least = _mm256_min_ps(_mm256_loadu_ps(values + i), least);
-        most = _mm256_max_ps(_mm256_loadu_ps(values + i), most);
-    }
-    *low = -_mm256_cvtss_f32(spread_max(_mm256_sub_ps(_mm256_setzero_ps(), least)));
-    *high = _mm256_cvtss_f32(spread_max(most));
-}
-
-AVX2 static void sort_few(const int64_t *keys, int count, int64_t *sorted) {
-    if (count < 4) {
-        portable_sort_few(keys, count, sorted);
-        return;
-    }
-    for (int i = 0; i < count; i += 4) {
-        const int64_t *four = keys + LOD_MIN(i, count - 4);
-        __m256i mine = load_bytes(four), below = _mm256_setzero_si256();
-        for (int j = 0; j < count; j++)
-            below = _mm256_sub_epi64(below, _mm256_cmpgt_epi64(mine, _mm256_set1_epi64x(keys[j])));
-        int64_t ranks[4];
-        _mm256_storeu_si256((__m256i *)ranks, below);
-        for (int j = 0; j < 4; j++)
-            sorted[ranks[j]] = four[j];
-    }
+/* lod_hidden_bits for each code of a group. */
+AVX2 LOD_INLINE void find_hidden_bits(uint32_t *bits, __m256i *paths) {
+    __m256i before = *paths, path = load_bytes(bits);
+    path = _mm256_xor_si256(path,
+                            _mm256_xor_si256(_mm256_srli_epi32(before, 30), _mm256_srli_epi32(before, 27)));
+    LOD_UNROLL
+    for (int power = 1; power <= 4; power *= 2)
+        path = _mm256_xor_si256(
+            path, _mm256_xor_si256(_mm256_slli_epi32(path, 2 * power), _mm256_slli_epi32(path, 5 * power)));
+    *paths = path = _mm256_xor_si256(path, _mm256_slli_epi32(path, 16));
+    _mm256_storeu_si256((__m256i *)bits,
+                        _mm256_or_si256(_mm256_slli_epi32(path, 3), _mm256_srli_epi32(before, 29)));
 }
 
 AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs) {
     portable_price_levels(trellis, y, firsts, costs);
 }
 
-/* The file that uses this defines scan, project, expand, extend_paths, count_from and select_from. */
+/* The file that uses this defines the routines that are not above. */
 #define LOD_X86_KERNEL(name)                                                                                 \
     const lod_kernel name = {                                                                                \
         .scan = scan,                                                                                        \
-        .set_bars = set_bars,                                                                                \
         .score_blocks = score_blocks,                                                                        \
-        .read_sides = read_sides,                                                                            \
-        .fill_runs = fill_runs,                                                                              \
+        .fill_levels = fill_levels,                                                                          \
+        .fold_maxima = fold_maxima,                                                                          \
         .project = project,                                                                                  \
         .blend = blend,                                                                                      \
         .multiply_words = multiply_words,                                                                    \
@@ -297,6 +254,7 @@ AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_
         .dot_bytes = dot_bytes,                                                                              \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = expand,                                                                                    \
+        .expand_group = expand_group,                                                                        \
         .price_levels = price_levels,                                                                        \
         .extend_paths = extend_paths,                                                                        \
         .sort_few = sort_few,                                                                                \

@@ -1,15 +1,16 @@
-/* Lists as a file holds them: whole blocks of heads, then ids, the outliers' tags and the tails, padded to a
- * cache line. The caller has checked the shapes against the bytes. */
+/* Lists as a file holds them: whole blocks of heads, any summary blocks, then ids, the outliers' tags and the
+ * tails, padded to a cache line. The caller has checked the shapes against the bytes. */
 #include "lists.h"
 
 #define SHAPE (LOD_RUNS + 1)
 
 typedef struct {
-    size_t ids, outliers, tails, padding, end;
+    size_t summaries, ids, outliers, tails, padding, end;
 } offsets;
 
 static offsets lay_out(const lod_list *list, lod_shape shape) {
-    offsets at = {.ids = LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)shape.head};
+    offsets at = {.summaries = lod_codes_size(lod_size(list), shape)};
+    at.ids = at.summaries + lod_summaries_size(lod_size(list), shape);
     at.outliers = at.ids + (size_t)lod_size(list) * (list->wide ? 8 : 4);
     at.tails = at.outliers + 4 * (size_t)list->ends[0];
     at.padding = at.tails + (size_t)lod_size(list) * (size_t)shape.tail;
@@ -29,7 +30,8 @@ void lod_export(const lod_store *store, int32_t first_list, int32_t end_list, ui
         if (!lod_size(list))
             continue;
         offsets at = lay_out(list, store->shape);
-        memcpy(bytes, list->codes, at.ids);
+        memcpy(bytes, list->codes, at.summaries);
+        memcpy(bytes + at.summaries, list->summaries, at.ids - at.summaries);
         memcpy(bytes + at.ids, list->ids, at.outliers - at.ids);
         memcpy(bytes + at.outliers, list->outliers, at.tails - at.outliers);
         memcpy(bytes + at.tails, list->tails, at.padding - at.tails);
@@ -47,6 +49,7 @@ int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uin
         if (!lod_size(&list))
             continue;
         offsets at = lay_out(&list, store->shape);
+        list.summaries = bytes + at.summaries;
         list.ids = bytes + at.ids;
         list.outliers = (uint32_t *)(bytes + at.outliers);
         list.tails = bytes + at.tails;
@@ -57,6 +60,7 @@ int lod_attach(lod_store *store, int32_t first_list, int32_t end_list, const uin
         if (!copy)
             store->id_ceiling = INT64_MAX;
         store->lists[number] = list;
+        store->needs_clustering |= lod_needs_clustering(&list, store->shape);
         store->total += lod_size(&list);
         bytes += at.end;
     }

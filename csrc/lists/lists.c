@@ -4,7 +4,7 @@
 
 #define LONGEST_LIST (INT32_MAX - 4096)
 
-lod_store *lod_store_new(int32_t nlist, int32_t head, int32_t tail) {
+lod_store *lod_store_new(int32_t nlist, lod_shape shape) {
     lod_store *store = malloc(sizeof *store);
     lod_list *lists = calloc((size_t)nlist, sizeof *lists);
     if (!store || !lists) {
@@ -12,7 +12,7 @@ lod_store *lod_store_new(int32_t nlist, int32_t head, int32_t tail) {
         free(lists);
         return NULL;
     }
-    *store = (lod_store){.lists = lists, .id_ceiling = INT64_MIN, .nlist = nlist, .shape = {head, tail}};
+    *store = (lod_store){.lists = lists, .id_ceiling = INT64_MIN, .nlist = nlist, .shape = shape};
     return store;
 }
 
@@ -31,13 +31,6 @@ void lod_store_free(lod_store *store) {
     free(store);
 }
 
-static void set_id(lod_list *list, uint32_t position, int64_t id) {
-    if (list->wide)
-        ((int64_t *)list->ids)[position] = id;
-    else
-        ((uint32_t *)list->ids)[position] = (uint32_t)id;
-}
-
 static int is_wide(int64_t id) { return id < 0 || id > UINT32_MAX; }
 
 /* In place, from the end. The list has the room. */
@@ -51,12 +44,14 @@ static void widen_ids(lod_list *list) {
 
 int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide_room) {
     capacity = LOD_ROUND_UP(capacity, LOD_BLOCK);
-    size_t code_bytes = capacity * (size_t)shape.head, id_bytes = capacity * (wide_room ? 8 : 4);
+    size_t code_bytes = lod_codes_size(capacity, shape) + lod_summaries_size(capacity, shape);
+    size_t id_bytes = capacity * (wide_room ? 8 : 4);
     size_t before_tails = code_bytes + id_bytes + 4 * outlier_capacity;
     lod_list moved = *list;
     if (!(moved.allocation = malloc(before_tails + capacity * (size_t)shape.tail + LOD_LINE)))
         return -1;
     moved.codes = lod_align(moved.allocation);
+    moved.summaries = moved.codes + lod_codes_size(capacity, shape);
     moved.ids = moved.codes + code_bytes;
     moved.outliers = (uint32_t *)(moved.codes + code_bytes + id_bytes);
     moved.tails = moved.codes + before_tails;
@@ -64,12 +59,13 @@ int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outl
     moved.outlier_capacity = (uint32_t)outlier_capacity;
     moved.has_wide_room = (uint8_t)wide_room;
     if (lod_size(list)) {
-        memcpy(moved.codes, list->codes,
-               LOD_ROUND_UP((size_t)lod_size(list), LOD_BLOCK) * (size_t)shape.head);
+        memcpy(moved.codes, list->codes, lod_codes_size(lod_size(list), shape));
+        memcpy(moved.summaries, list->summaries, lod_summaries_size(lod_size(list), shape));
         memcpy(moved.tails, list->tails, (size_t)lod_size(list) * (size_t)shape.tail);
         memcpy(moved.outliers, list->outliers, 4 * (size_t)list->ends[0]);
         memcpy(moved.ids, list->ids, (size_t)lod_size(list) * (list->wide ? 8 : 4));
     }
+    lod_count_cells(&moved, shape);
     free(list->allocation);
     *list = moved;
     return 0;
@@ -81,7 +77,8 @@ static int reserve(lod_list *list, lod_shape shape, size_t extra, size_t extra_o
     size_t size = lod_size(list), outliers = list->ends[0];
     size_t capacity = list->capacity, outlier_capacity = list->outlier_capacity;
     wide |= list->wide | list->has_wide_room;
-    if (size + extra <= capacity && outliers + extra_outliers <= outlier_capacity && wide == list->has_wide_room)
+    if (size + extra <= capacity && outliers + extra_outliers <= outlier_capacity &&
+        wide == list->has_wide_room)
         return 0;
     if (size + extra > LONGEST_LIST)
         return -1;
@@ -111,7 +108,9 @@ static void move_entry(lod_store *store, int32_t number, uint32_t from, uint32_t
     lod_list *list = &store->lists[number];
     lod_shape shape = store->shape;
     lod_copy_code(lod_slot_at(list, to, shape), lod_slot_at(list, from, shape), shape);
-    set_id(list, to, lod_id(list, from));
+    lod_set_id(list, to, lod_id(list, from));
+    if (shape.has_cells)
+        lod_note_level(list, to, list->codes[lod_level_offset(from, shape)], shape);
     lod_map_move(store->map, lod_id(list, to), number, to);
 }
 
@@ -120,16 +119,20 @@ static void insert(lod_store *store, int32_t number, uint32_t tag, lod_slot code
     lod_shape shape = store->shape;
     if (lod_size(list) % LOD_BLOCK == 0) /* the scan reads whole blocks */
         memset(lod_slot_at(list, lod_size(list), shape).head, 0, lod_block_size(shape));
+    if (lod_size(list) % (LOD_BLOCK * LOD_BLOCK) == 0)
+        memset(list->summaries + lod_summaries_size(lod_size(list), shape), 0, lod_summary_block_size(shape));
     if (is_wide(id) && !list->wide)
         widen_ids(list);
-    int run = lod_run_of_tag(tag);
+    int run = lod_run_of_tag(tag, shape);
     for (int later = LOD_RUNS - 1; later > run; later--)
         move_entry(store, number, list->ends[later - 1], list->ends[later]++);
     uint32_t position = list->ends[run]++;
     lod_copy_code(lod_slot_at(list, position, shape), code, shape);
-    set_id(list, position, id);
+    lod_set_id(list, position, id);
+    lod_note_level(list, position, tag, shape);
     if (!run)
         list->outliers[position] = tag;
+    store->needs_clustering |= lod_needs_clustering(list, shape);
     lod_map_add(store->map, id, number, position);
     store->id_ceiling = LOD_MAX(id, store->id_ceiling);
     store->total++;
@@ -140,7 +143,7 @@ static void remove_entry(lod_store *store, int32_t number, uint32_t position) {
     lod_list *list = &store->lists[number];
     lod_shape shape = store->shape;
     lod_map_remove(store->map, lod_id(list, position), number);
-    int run = lod_run_of_tag(lod_tag_at(list, position));
+    int run = lod_run_of_tag(lod_tag_at(list, position, shape), shape);
     if (!run)
         list->outliers[position] = list->outliers[list->ends[0] - 1];
     for (; run < LOD_RUNS; run++) {
@@ -150,6 +153,11 @@ static void remove_entry(lod_store *store, int32_t number, uint32_t position) {
     }
     for (int32_t byte = 0; byte < shape.head; byte++) /* a removed head must not reach a saved file */
         lod_slot_at(list, position, shape).head[(size_t)byte * LOD_BLOCK] = 0;
+    if (shape.has_cells)
+        list->codes[lod_level_offset(position, shape)] = 0;
+    if (position % LOD_BLOCK == 0)
+        lod_drop_summary(list, position / LOD_BLOCK, shape);
+    store->needs_clustering |= lod_needs_clustering(list, shape);
     store->total--;
 }
 
@@ -161,7 +169,7 @@ int lod_apply(lod_store *store, const uint64_t *places, int64_t removals, const 
         size_t outliers = 0;
         int wide = 0;
         for (; end < records->count && records->lists[order[end]] == number; end++) {
-            outliers += !lod_run_of_tag(records->tags[order[end]]);
+            outliers += !lod_run_of_tag(records->tags[order[end]], shape);
             wide |= is_wide(records->ids[order[end]]);
         }
         if (reserve(&store->lists[number], shape, (size_t)(end - start), outliers, wide))
@@ -211,10 +219,11 @@ int lod_merge(lod_store *store, lod_store *source, int64_t offset) {
             *list = *from;
             *from = emptied;
             store->total += lod_size(list);
+            store->needs_clustering |= lod_needs_clustering(list, shape);
             store->id_ceiling = LOD_MAX(source->id_ceiling, store->id_ceiling);
         }
         for (uint32_t position = 0; position < lod_size(from); position++)
-            insert(store, number, lod_tag_at(from, position), lod_slot_at(from, position, shape),
+            insert(store, number, lod_tag_at(from, position, shape), lod_slot_at(from, position, shape),
                    shifted(lod_id(from, position), offset));
         clear_list(from);
     }
@@ -236,7 +245,7 @@ void lod_renumber(lod_store *store, const int64_t *gaps, int64_t count) {
             for (int64_t span = count; span > 1; span -= span / 2)
                 below += gaps[below + span / 2 - 1] < id ? span / 2 : 0;
             id = shifted(id, -below - (gaps[below] < id));
-            set_id(list, position, id);
+            lod_set_id(list, position, id);
             store->id_ceiling = LOD_MAX(id, store->id_ceiling);
         }
     }
@@ -248,7 +257,7 @@ void lod_read(const lod_store *store, const uint64_t *places, lod_records *out) 
         const lod_list *list = &store->lists[places[i] >> 32];
         uint32_t position = (uint32_t)places[i];
         out->lists[i] = (int32_t)(places[i] >> 32);
-        out->tags[i] = lod_tag_at(list, position);
+        out->tags[i] = lod_tag_at(list, position, shape);
         out->ids[i] = lod_id(list, position);
         lod_copy_code(lod_flat_slot(out->codes + (size_t)i * lod_code_size(shape), shape),
                       lod_slot_at(list, position, shape), shape);

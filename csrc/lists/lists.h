@@ -11,16 +11,14 @@ static inline int64_t lod_id(const lod_list *list, uint32_t position) {
     return list->wide ? ((const int64_t *)list->ids)[position] : ((const uint32_t *)list->ids)[position];
 }
 
-static inline int64_t lod_id_at(const lod_store *store, uint64_t place) {
-    return lod_id(&store->lists[place >> 32], (uint32_t)place);
-}
-
 static inline void lod_prefetch_id(const lod_list *list, uint32_t position) {
     LOD_PREFETCH((const uint32_t *)list->ids + ((size_t)position << (list->wide != 0)));
 }
 
 /* By bisection: GCC 12 for aarch64 gets the sign of a vectorised count of these ends wrong. */
-static inline uint32_t lod_tag_at(const lod_list *list, uint32_t position) {
+static inline uint32_t lod_tag_at(const lod_list *list, uint32_t position, lod_shape shape) {
+    if (shape.has_cells && position >= list->ends[0])
+        return list->codes[lod_level_offset(position, shape)] % LOD_LEVELS;
     uint32_t run = 0;
     for (uint32_t step = LOD_LEVELS / 2; step; step /= 2)
         run += list->ends[run + step - 1] <= position ? step : 0;
@@ -44,8 +42,13 @@ static inline lod_slot lod_flat_slot(uint8_t *code, lod_shape shape) {
 }
 
 static inline void lod_copy_code(lod_slot to, lod_slot from, lod_shape shape) {
-    LOD_UNROLL
-    for (size_t byte = 0; byte < (size_t)shape.head; byte++)
+    size_t byte = 0;
+    for (; byte + 4 <= (size_t)shape.head; byte += 4) {
+        LOD_UNROLL
+        for (size_t i = byte; i < byte + 4; i++)
+            to.head[i * to.stride] = from.head[i * from.stride];
+    }
+    for (; byte < (size_t)shape.head; byte++)
         to.head[byte * to.stride] = from.head[byte * from.stride];
     if (shape.tail)
         memcpy(to.tail, from.tail, (size_t)shape.tail);
@@ -53,6 +56,21 @@ static inline void lod_copy_code(lod_slot to, lod_slot from, lod_shape shape) {
 
 /* Moves a list to new memory of its own. */
 int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide_room);
+
+static inline void lod_set_id(lod_list *list, uint32_t position, int64_t id) {
+    if (list->wide)
+        ((int64_t *)list->ids)[position] = id;
+    else
+        ((uint32_t *)list->ids)[position] = (uint32_t)id;
+}
+
+/* ---- cells.c: all do nothing without cells ---- */
+
+/* Notes the level of a vector that has just been written, and takes its block's summary away. */
+void lod_note_level(lod_list *list, uint32_t position, uint32_t tag, lod_shape shape);
+void lod_drop_summary(lod_list *list, uint32_t block, lod_shape shape);
+void lod_count_cells(lod_list *list, lod_shape shape);
+int lod_needs_clustering(const lod_list *list, lod_shape shape);
 
 /* ---- idmap.c: all but lod_map_reserve do nothing without a map ---- */
 

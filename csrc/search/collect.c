@@ -1,40 +1,109 @@
-/* From a pass's scores to its query's results. Only the vectors that reach the threshold get a full score,
- * and meet the filter and the reservoir. */
-#include "search.h"
+#include "collect.h"
 
-typedef struct {
-    lod_scanner *scanner;
-    const lod_visit *visit;
-    const lod_pass *pass;
-    lod_score_map map;
-    lod_margin margin;
-    float widest_margin;
-    int scored;
-} collector;
+#include "filter.h"
+#include "kernels/select.h"
 
-float lod_kernel_threshold(lod_score_map map, float threshold) {
-    if (threshold <= -FLT_MAX)
-        return -INFINITY;
-    double t = (threshold - fabs(threshold) * FLT_EPSILON - 0x1p-149 - map.offset) / map.gain;
-    t -= fabs(t) * FLT_EPSILON + 0x1p-149;
-    return t > -FLT_MAX ? (float)LOD_MIN(t, FLT_MAX) : -INFINITY;
+#define SCORED_BLOCKS 128 /* at a time, so that their scores stay in the first cache */
+#define NARROW_FILTER 48  /* one that passes fewer than one id in this many */
+
+/* Somewhat more than k: enough of the best bounds that the k-th best score is likely among them. */
+static int band_for(int k) { return k + k / 8 + 3; }
+
+int lod_pending_capacity(const lod_collector *collector, int k) {
+    return lod_has_pending(collector) ? LOD_ROUND_UP(LOD_MIN(4 * k, k + 4096) + 512, LOD_BLOCK) : 0;
 }
 
-/* The least kernel score that can still lead to a result. */
-static float lowest_useful(const collector *from, float threshold) {
-    if (!from->widest_margin)
-        return threshold;
-    return threshold - from->widest_margin - 4 * FLT_EPSILON * (fabsf(threshold) + from->widest_margin);
+void lod_candidates_take(lod_candidates *candidates, lod_arena *arena, int capacity) {
+    candidates->capacity = capacity;
+    candidates->bounds = lod_take(arena, (size_t)capacity, sizeof(float));
+    candidates->locations = lod_take(arena, (size_t)capacity, sizeof(uint64_t));
 }
 
-static void add_match(lod_scanner *scanner, lod_match match) {
-    lod_matches *matches = scanner->matches;
+void lod_collector_take(lod_collector *collector, lod_arena *arena, const lod_scanner *scanner,
+                        lod_rescorer *rescorer, int k) {
+    collector->request = scanner->request;
+    collector->scanner = scanner;
+    collector->rescorer = rescorer;
+    size_t scores = SCORED_BLOCKS * LOD_BLOCK, pending = (size_t)lod_pending_capacity(collector, k);
+    lod_selector_take(&collector->selector, arena, scanner->request->kernel, k);
+    collector->masks = lod_take(arena, (size_t)scanner->capacity, sizeof(uint32_t));
+    collector->slots = lod_take(arena, (size_t)scanner->capacity + LOD_SPARE, sizeof(int));
+    collector->indices = lod_take(arena, scores + pending + 2 * LOD_SPARE, sizeof(int));
+    collector->scores = lod_take(arena, scores, sizeof(float));
+    collector->folded = lod_take(arena, scores, sizeof(float));
+    collector->block_locations = lod_take(arena, SCORED_BLOCKS, sizeof(uint64_t));
+    collector->rescored = lod_take(arena, pending, sizeof(float));
+    lod_candidates_take(&collector->chosen, arena, (int)pending);
+}
+
+/* Where few ids pass, nearly all would be asked about anyway. Asking first does that once for all the queries
+ * of a shared scan, and spares the scores of the rest. */
+static int is_filter_narrow(const lod_collector *collector) {
+    const lod_request *request = collector->request;
+    const int64_t *range = request->filter ? request->filter->range : NULL;
+    int is_short_range =
+        range && ((double)range[1] - (double)range[0]) * NARROW_FILTER < (double)request->store->total;
+    return collector->asked < 4 * NARROW_FILTER ? is_short_range
+                                                : collector->asked > NARROW_FILTER * collector->passed;
+}
+
+void lod_choose_masking(lod_collector *collector) { collector->has_masks = is_filter_narrow(collector); }
+
+static uint32_t mask_slots(lod_collector *collector, const lod_list *list, uint32_t position, int slot,
+                           int count) {
+    uint32_t size = LOD_MIN((uint32_t)count * LOD_BLOCK, lod_size(list) - position);
+    uint32_t passed =
+        lod_filter_list(collector->request->filter, list, position, size, collector->masks + slot);
+    collector->asked += size;
+    collector->passed += passed;
+    return passed;
+}
+
+int lod_mask_blocks(lod_collector *collector, const lod_list *list, uint32_t position, int count) {
+    return !collector->has_masks ||
+           mask_slots(collector, list, position, collector->scanner->scan.count, count);
+}
+
+/* A lone query learns how narrow its filter is only after its scan. */
+static void mask_queue(lod_collector *collector, const lod_query_state *state, const lod_pass *pass) {
+    const lod_scan *scan = &collector->scanner->scan;
+    for (int slot = 0; slot < scan->count; slot++) {
+        const lod_block *block = &scan->blocks[slot];
+        const lod_list *list =
+            &collector->request->store->lists[state->probes[pass->terms[block->terms].probe].list];
+        mask_slots(collector, list, block->position, slot, 1);
+    }
+    collector->has_masks = 1;
+}
+
+/* ---- results ---- */
+
+static void update_threshold(lod_query_state *state) {
+    state->threshold = lod_internal_threshold(&state->query, state->top.threshold);
+}
+
+/* With no branch on the score, since none could be predicted. */
+LOD_INLINE void add_result(const lod_collector *collector, lod_topk *top, float score, uint64_t location) {
+    if (top->tie_id != INT64_MAX && score == top->threshold && lod_id_at(top, location) > top->tie_id)
+        return;
+    top->scores[top->count] = score;
+    top->locations[top->count] = location;
+    top->count += score >= top->threshold;
+    if (top->count == top->capacity) {
+        lod_topk full = *top; /* so that the caller's copy can stay in registers */
+        lod_topk_shrink(&full, &collector->selector);
+        *top = full;
+    }
+}
+
+static void add_match(lod_collector *collector, lod_match match) {
+    lod_matches *matches = collector->matches;
     if (matches->count == matches->capacity) {
         int64_t capacity = 2 * matches->capacity + 256;
         lod_match *items =
-            scanner->is_out_of_memory ? NULL : realloc(matches->items, (size_t)capacity * sizeof match);
+            collector->is_out_of_memory ? NULL : realloc(matches->items, (size_t)capacity * sizeof match);
         if (!items) {
-            scanner->is_out_of_memory = 1;
+            collector->is_out_of_memory = 1;
             return;
         }
         matches->items = items;
@@ -43,164 +112,242 @@ static void add_match(lod_scanner *scanner, lod_match match) {
     matches->items[matches->count++] = match;
 }
 
-static void match(const collector *from, uint64_t place, float score) {
-    const lod_request *request = from->scanner->request;
-    const lod_searcher *searcher = from->visit->searcher;
-    if (request->model->has_second_stage)
-        score = lod_score_whole(&from->scanner->finisher, from->visit, place);
-    if (score > searcher->top.threshold)
-        add_match(from->scanner, (lod_match){searcher->number, lod_id_at(request->store, place), score});
-}
+/* ---- pending candidates ---- */
 
-static int passes_filter(lod_scanner *scanner, const lod_list *list, uint32_t position) {
-    lod_sieve *sieve = &scanner->sieve;
-    if (sieve->is_known)
-        return sieve->blocks[(position - scanner->first) / LOD_BLOCK] >> position % LOD_BLOCK & 1;
-    int is_admitted = lod_admits(scanner->request->filter, lod_id(list, position));
-    sieve->asked++;
-    sieve->admitted += is_admitted;
-    return is_admitted;
-}
-
-/* Makes room in a reservoir or among the leaders, if either is full. */
-static void make_room(lod_searcher *searcher, const lod_ranker *ranker) {
-    lod_topk *top = &searcher->top;
-    if (searcher->leaders.k && searcher->leaders.count == searcher->leaders.capacity)
-        lod_follow_leaders(top, &searcher->leaders, ranker, 0);
-    if (top->count == top->capacity) {
-        lod_topk_prune(top, ranker);
-        searcher->is_crowded |= top->count > top->k;
-        if (top->count > top->k)
-            lod_topk_shrink(top, ranker);
-    }
-}
-
-static uint32_t place_in_tile(const lod_pass *pass, int survivor) {
-    return (uint32_t)pass->blocks[(unsigned)survivor / LOD_BLOCK] * LOD_BLOCK +
-           (unsigned)survivor % LOD_BLOCK;
-}
-
-/* The most that a vector can be hoped to score. */
-static float hope_of(const collector *from, float own, uint32_t in_tile) {
-    return own + (from->margin.per_scale * from->scanner->scales[in_tile] + from->margin.flat);
-}
-
-/* Keeps those that reach the threshold, with no branch to mispredict. There must be room for all. */
-LOD_INLINE void keep(const collector *given, const int *survivors, int count, int has_leaders) {
-    const collector from = *given;
-    const lod_pass pass = *from.pass;
-    lod_searcher *searcher = from.visit->searcher;
-    lod_topk top = searcher->top;
-    lod_leaders leaders = searcher->leaders;
-    uint64_t first = lod_place(from.scanner->list, from.scanner->first);
+static void gather(const lod_candidates *from, const int *indices, int count, lod_candidates *to) {
     for (int i = 0; i < count; i++) {
-        uint32_t in_tile = place_in_tile(&pass, survivors[i]);
-        float own = pass.scores[survivors[i]];
-        float score = lod_full_score(from.map, has_leaders ? hope_of(&from, own, in_tile) : own);
-        top.scores[top.count] = score;
-        top.places[top.count] = first + in_tile;
-        top.count += score >= top.threshold;
-        if (has_leaders) {
-            own = leaders.scores[leaders.count] = lod_full_score(from.map, own);
-            leaders.count += own > top.threshold;
-        }
+        to->bounds[i] = from->bounds[indices[i]];
+        to->locations[i] = from->locations[indices[i]];
     }
-    searcher->top.count = top.count;
-    searcher->leaders.count = leaders.count;
+    to->count = count;
 }
 
-/* Whether a survivor gets past the ceiling, the ties at the threshold and the filter. */
-static int is_wanted(const collector *from, int survivor, float ceiling, float *score) {
-    lod_scanner *scanner = from->scanner;
-    const lod_searcher *searcher = from->visit->searcher;
-    const lod_list *list = &scanner->request->store->lists[scanner->list];
-    uint32_t in_tile = place_in_tile(from->pass, survivor), position = scanner->first + in_tile;
-    float own = from->pass->scores[survivor], threshold = searcher->top.threshold;
-    *score = lod_full_score(from->map, searcher->leaders.k ? hope_of(from, own, in_tile) : own);
-    if (own >= ceiling || *score < threshold ||
-        (*score == threshold && lod_id(list, position) > searcher->top.tie_id))
-        return 0;
-    return !scanner->request->filter || passes_filter(scanner, list, position);
+/* The scores' indices may be in use while candidates are verified, so these lie after them. */
+static int *candidate_indices(const lod_collector *collector) {
+    return collector->indices + SCORED_BLOCKS * LOD_BLOCK + LOD_SPARE;
 }
 
-/* Offers the scores from `threshold` up to, but without, `ceiling`. */
-static void offer(const collector *from, float threshold, float ceiling) {
-    lod_scanner *scanner = from->scanner;
-    lod_searcher *searcher = from->visit->searcher;
-    const lod_topk *top = &searcher->top;
-    const lod_leaders *leaders = &searcher->leaders;
-    const int *next = scanner->survivors;
-    int left = scanner->request->kernel->select_from(from->pass->scores, from->scored, threshold,
-                                                     scanner->survivors);
-    for (int count; left; left -= count, next += count) {
-        count = LOD_MIN(left, top->capacity - top->count);
-        count = leaders->k ? LOD_MIN(count, leaders->capacity - leaders->count) : count;
-        if (scanner->request->filter || scanner->matches || top->tie_id != INT64_MAX) {
-            float score;
-            count = 1;
-            if (!is_wanted(from, *next, ceiling, &score))
-                continue;
-            if (scanner->matches) {
-                match(from, lod_place(scanner->list, scanner->first + place_in_tile(from->pass, *next)),
-                      score);
-                continue;
+static void apply_filter(lod_collector *collector, const lod_topk *top, lod_candidates *candidates) {
+    int *kept = candidate_indices(collector), count = 0;
+    for (int i = 0; i < candidates->count; i++)
+        lod_prefetch_id(lod_list_at(top, candidates->locations[i]), (uint32_t)candidates->locations[i]);
+    for (int i = 0; i < candidates->count; i++) {
+        kept[count] = i;
+        count += lod_is_member(collector->request->filter, lod_id_at(top, candidates->locations[i]));
+    }
+    if (!collector->has_masks) { /* or else they have passed once already */
+        collector->asked += candidates->count;
+        collector->passed += count;
+    }
+    gather(candidates, kept, count, candidates);
+}
+
+/* `rescored` is NULL where the bounds are the scores. */
+static void add_candidates(lod_collector *collector, lod_query_state *state, const lod_candidates *chosen,
+                           const float *rescored) {
+    lod_topk top = state->top;
+    for (int i = 0; i < chosen->count; i++) {
+        float bound = lod_result_score(&state->query, chosen->bounds[i]);
+        float score = rescored ? rescored[i] : bound;
+        if (!collector->matches)
+            add_result(collector, &top, LOD_MIN(score, bound),
+                       chosen->locations[i] | (score > bound ? LOD_CAPPED : 0));
+        else if (score > top.threshold)
+            add_match(collector, (lod_match){state->number, lod_id_at(&top, chosen->locations[i]), score});
+    }
+    state->top = top;
+    if (top.count >= top.k) {
+        lod_topk_settle(&state->top, &collector->selector);
+        update_threshold(state);
+    }
+}
+
+void lod_add_rescored(lod_collector *collector, lod_query_state *state, const float *scores) {
+    add_candidates(collector, state, &state->pending, scores);
+    state->pending.count = 0;
+}
+
+/* Puts the chosen candidates through the filter and the rescorer, into the results. */
+static void verify_chosen(lod_collector *collector, lod_query_state *state) {
+    const lod_request *request = collector->request;
+    lod_candidates *chosen = &collector->chosen;
+    if (request->filter)
+        apply_filter(collector, &state->top, chosen);
+    if (request->rescores) {
+        lod_end_stage(request, LOD_STAGE_SELECTION);
+        lod_rescore(collector->rescorer, state, chosen->locations, chosen->count, collector->matches != NULL,
+                    collector->rescored);
+        lod_end_stage(request, LOD_STAGE_RESCORING);
+    }
+    add_candidates(collector, state, chosen, request->rescores ? collector->rescored : NULL);
+}
+
+/* Verifies about `count` of the best pending candidates, and drops those that the threshold has passed. */
+static void verify_best(lod_collector *collector, lod_query_state *state, int count) {
+    const lod_kernel *kernel = collector->request->kernel;
+    lod_candidates *pending = &state->pending;
+    int *indices = candidate_indices(collector);
+    float least = collector->matches
+                      ? -FLT_MAX
+                      : lod_find_threshold(kernel, pending->bounds, pending->count, count, count / 4);
+    int chosen = kernel->select_from(pending->bounds, pending->count, least, indices);
+    gather(pending, indices, chosen, &collector->chosen);
+    for (int i = 0; i < chosen; i++)
+        pending->bounds[indices[i]] = -INFINITY;
+    verify_chosen(collector, state);
+    gather(pending, indices, kernel->select_from(pending->bounds, pending->count, state->threshold, indices),
+           pending);
+}
+
+void lod_raise_threshold(lod_collector *collector, lod_query_state *state) {
+    if (state->pending.count) {
+        verify_best(collector, state, band_for(state->top.k));
+    } else if (state->top.count > state->top.k) {
+        lod_topk_shrink(&state->top, &collector->selector);
+        update_threshold(state);
+    }
+}
+
+void lod_settle(lod_collector *collector, lod_query_state *state) {
+    for (int count = band_for(state->top.k); state->pending.count; count += count / 2)
+        verify_best(collector, state, count);
+    lod_topk_settle(&state->top, &collector->selector);
+    update_threshold(state);
+}
+
+/* ---- scored blocks ---- */
+
+static uint64_t location_of(const lod_collector *collector, int index) {
+    return collector->block_locations[(unsigned)index / LOD_BLOCK] + (unsigned)index % LOD_BLOCK;
+}
+
+static int select_scores(const lod_collector *collector, int scored, float least) {
+    return collector->request->kernel->select_from(collector->scores, scored, least, collector->indices);
+}
+
+/* Takes in the selected vectors of the scored blocks. */
+static void take_selected(lod_collector *collector, lod_query_state *state, int count) {
+    const int *indices = collector->indices;
+    const float *scores = collector->scores;
+    if (!lod_has_pending(collector)) {
+        const lod_query query = state->query;
+        lod_topk top = state->top;
+        for (int i = 0; i < count; i++)
+            add_result(collector, &top, lod_result_score(&query, scores[indices[i]]),
+                       location_of(collector, indices[i]));
+        state->top = top;
+        return;
+    }
+    lod_candidates *pending = &state->pending;
+    for (int i = 0; i < count; i++) {
+        pending->bounds[pending->count] = scores[indices[i]];
+        pending->locations[pending->count] = location_of(collector, indices[i]);
+        pending->count += scores[indices[i]] >= state->threshold;
+        if (pending->count == pending->capacity) /* until k have passed the filter, none can be spared */
+            verify_best(collector, state, pending->capacity / (state->top.count < state->top.k ? 1 : 4));
+    }
+}
+
+/* The tail of a true neighbour lies along the query, as its head does. This rises with the score, so it keeps
+ * a block's bound above its vectors'. */
+LOD_INLINE float with_aligned_tail(float score, float beyond_chance, float gain) {
+    float excess = score - beyond_chance;
+    return score + gain * LOD_MAX(excess, 0.0f);
+}
+
+static float neighbour_gain(const lod_collector *collector) {
+    const lod_request *request = collector->request;
+    return request->rescores && !collector->matches ? request->model->neighbour_gain : 0;
+}
+
+static int score_slots(lod_collector *collector, const lod_pass *pass, const int *slots, int count) {
+    const lod_scan *scan = &collector->scanner->scan;
+    collector->request->kernel->score_blocks(scan, pass, slots, count, collector->scores);
+    for (int i = 0; i < count; i++) {
+        const lod_block *block = &scan->blocks[slots[i]];
+        collector->block_locations[i] = lod_location(pass->terms[block->terms].probe, block->position);
+        pass->bounds[slots[i]] = -INFINITY;
+    }
+    float gain = neighbour_gain(collector);
+    for (int i = 0; gain > 0 && i < count; i++) {
+        float *scores = collector->scores + i * LOD_BLOCK;
+        float beyond_chance = pass->terms[scan->blocks[slots[i]].terms].beyond_chance;
+        for (int lane = 0; lane < LOD_BLOCK; lane++)
+            scores[lane] = with_aligned_tail(scores[lane], beyond_chance, gain);
+    }
+    for (int i = 0; collector->has_masks && i < count; i++) {
+        float *scores = collector->scores + i * LOD_BLOCK;
+        for (uint32_t lane = 0, mask = collector->masks[slots[i]]; lane < LOD_BLOCK; lane++)
+            scores[lane] = mask >> lane & 1 ? scores[lane] : -INFINITY;
+    }
+    return count * LOD_BLOCK;
+}
+
+/* While many scores reach the threshold, the best go first, in widening bands, and raise it. */
+static void take_scores(lod_collector *collector, lod_query_state *state, int scored) {
+    const lod_kernel *kernel = collector->request->kernel;
+    int k = state->top.k, has_pending = lod_has_pending(collector);
+    int count = state->threshold == -FLT_MAX && scored > 4 * k + 64 && !collector->matches
+                    ? scored
+                    : select_scores(collector, scored, state->threshold);
+    for (int64_t band = has_pending ? band_for(k) : k; !collector->matches && count > 2 * band + 8;
+         band *= 3) {
+        float least = lod_rough_threshold(kernel, collector->scores, scored, (int)band, collector->folded);
+        count = select_scores(collector, scored, LOD_MAX(least, state->threshold));
+        take_selected(collector, state, count);
+        for (int i = 0; i < count; i++)
+            collector->scores[collector->indices[i]] = -INFINITY;
+        if (has_pending) {
+            verify_best(collector, state, (int)band);
+        } else if (count >= k) {
+            lod_topk_raise(&state->top, lod_result_score(&state->query, least));
+            update_threshold(state);
+        }
+        count = select_scores(collector, scored, state->threshold);
+    }
+    take_selected(collector, state, count);
+    if (state->top.count > k + k / 2 + 8 ||
+        (state->threshold == -FLT_MAX && !collector->matches && state->pending.count >= k))
+        lod_raise_threshold(collector, state);
+}
+
+static void take_slots(lod_collector *collector, lod_query_state *state, const lod_pass *pass, int count) {
+    int *slots = collector->slots;
+    for (int taken = 0; taken < count;) {
+        if (collector->request->filter && !collector->has_masks && is_filter_narrow(collector))
+            mask_queue(collector, state, pass);
+        if (taken || collector->has_masks) {
+            int left = 0;
+            for (int i = taken; i < count; i++) {
+                int slot = slots[left] = slots[i];
+                left += pass->bounds[slot] >= state->threshold &&
+                        (!collector->has_masks || collector->masks[slot]);
             }
+            count = left;
         }
-        if (leaders->k)
-            keep(from, next, count, 1);
-        else
-            keep(from, next, count, 0);
-        make_room(searcher, &scanner->ranker);
+        if ((taken = LOD_MIN(count, SCORED_BLOCKS)))
+            take_scores(collector, state, score_slots(collector, pass, slots, taken));
     }
 }
 
-static int outnumber(const collector *from, float threshold, int64_t most) {
-    return from->scored > most &&
-           from->scanner->request->kernel->count_from(from->pass->scores, from->scored, threshold) > most;
-}
-
-/* Raises the threshold, if more than `allowed` results stand above it. */
-static void tighten(const collector *from, int allowed) {
-    lod_searcher *searcher = from->visit->searcher;
-    if (searcher->leaders.k && searcher->leaders.count > allowed)
-        lod_follow_leaders(&searcher->top, &searcher->leaders, &from->scanner->ranker, 0);
-    else if (!searcher->leaders.k && searcher->top.count > allowed)
-        lod_topk_shrink(&searcher->top, &from->scanner->ranker);
-}
-
-void lod_collect(lod_scanner *scanner, const lod_visit *visit, lod_score_map map, lod_margin margin,
-                 const lod_pass *pass) {
-    const lod_kernel *kernel = scanner->request->kernel;
-    lod_topk *top = &visit->searcher->top;
-    int padding = LOD_MAX((pass->blocks[pass->hits - 1] + 1) * LOD_BLOCK - scanner->size, 0);
-    collector from = {scanner, visit, pass, map, margin, 0, pass->hits * LOD_BLOCK - padding};
-    int leading = visit->searcher->leaders.k, k = leading ? leading : top->k, crowd = k + k / 2 + 8;
-    if (leading)
-        from.widest_margin = margin.per_scale * lod_largest_scale(scanner, pass) + margin.flat;
-    float threshold = pass->threshold, ceiling = NAN; /* which no score reaches */
-
-    if (scanner->sieve.is_known) {
-        /* Only what passes is worth a look. */
-        for (int hit = 0; hit < pass->hits; hit++)
-            for (uint32_t i = 0, bits = scanner->sieve.blocks[pass->blocks[hit]]; i < LOD_BLOCK; i++)
-                pass->scores[hit * LOD_BLOCK + (int)i] =
-                    bits >> i & 1 ? pass->scores[hit * LOD_BLOCK + (int)i] : NAN;
-    } else if (!scanner->matches && scanner->request->filter) {
-        /* Best first, in widening bands, so that the filter is asked about few vectors. */
-        for (int64_t band = 2 * (int64_t)crowd; outnumber(&from, threshold, 2 * band); band *= 3) {
-            float cut = lod_cut(kernel, pass->scores, from.scored, (int)band, (int)band / 2);
-            if (!(cut > threshold) || cut >= ceiling)
-                continue;
-            offer(&from, cut, ceiling);
-            tighten(&from, k - 1);
-            threshold = lod_kernel_threshold(map, top->threshold);
-            ceiling = cut;
-        }
-    } else if (!scanner->matches && outnumber(&from, threshold, crowd)) {
-        /* A tile that holds many more than k survivors can set a threshold by itself. */
-        lod_topk_raise(top, lod_full_score(map, lod_cut(kernel, pass->scores, from.scored, k, k / 4 + 1)));
-        threshold = lod_kernel_threshold(map, top->threshold);
+void lod_collect(lod_collector *collector, lod_query_state *state, const lod_pass *pass) {
+    const lod_kernel *kernel = collector->request->kernel;
+    int count = collector->scanner->scan.count, best = state->top.k / 2 + 6;
+    float gain = neighbour_gain(collector);
+    for (int slot = 0; gain > 0 && slot < count; slot++) {
+        const lod_scan_terms *terms = &pass->terms[collector->scanner->blocks[slot].terms];
+        pass->bounds[slot] = with_aligned_tail(pass->bounds[slot], terms->beyond_chance, gain);
     }
-    offer(&from, lowest_useful(&from, threshold), ceiling);
-    tighten(&from, leading ? k + k / 4 + 2 : crowd);
+    for (int slot = 0; collector->has_masks && slot < count; slot++)
+        pass->bounds[slot] = collector->masks[slot] ? pass->bounds[slot] : -INFINITY;
+    int hits = kernel->select_from(pass->bounds, count, state->threshold, collector->slots);
+    if (hits > 2 * best && !collector->matches) {
+        /* The best blocks set a threshold for the rest. */
+        float least = lod_find_threshold(kernel, pass->bounds, count, best, best / 4);
+        take_slots(
+            collector, state, pass,
+            kernel->select_from(pass->bounds, count, LOD_MAX(least, state->threshold), collector->slots));
+        hits = kernel->select_from(pass->bounds, count, state->threshold, collector->slots);
+    }
+    take_slots(collector, state, pass, hits);
 }

@@ -1,18 +1,17 @@
-/* Asking a selector about ids. */
-#include "search.h"
+#include "filter.h"
 
-int lod_admits(const lod_filter *filter, int64_t id) {
+int lod_is_member(const lod_filter *filter, int64_t id) {
     if (filter->labels && (id < 0 || id >= filter->label_count))
         return 0;
     int64_t label = (int64_t)((uint64_t)(filter->labels ? filter->labels[id] : id) + filter->shift);
     if (filter->range)
         return label >= filter->range[0] && label < filter->range[1];
-    return filter->admits(filter->context, label);
+    return filter->is_member(filter->context, label);
 }
 
-void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *admitted) {
+void lod_apply_filter(const lod_filter *filter, const int64_t *ids, int64_t count, uint8_t *are_members) {
     for (int64_t i = 0; i < count; i++)
-        admitted[i] = (uint8_t)lod_admits(filter, ids[i]);
+        are_members[i] = (uint8_t)lod_is_member(filter, ids[i]);
 }
 
 /* A range rules out a block of 32-bit ids at once, in a loop that compiles to vector instructions. */
@@ -29,19 +28,19 @@ static int is_out_of_range(const lod_filter *filter, const lod_list *list, uint3
     return !is_inside;
 }
 
-uint32_t lod_sift(const lod_filter *filter, const lod_list *list, uint32_t first, uint32_t count,
-                  uint32_t *bits) {
-    uint32_t admitted = 0;
+uint32_t lod_filter_list(const lod_filter *filter, const lod_list *list, uint32_t first, uint32_t count,
+                         uint32_t *masks) {
+    uint32_t passed = 0;
     for (uint32_t done = 0; done < count; done += LOD_BLOCK) {
         uint32_t block = 0, size = LOD_MIN(count - done, LOD_BLOCK);
         if (size < LOD_BLOCK || !is_out_of_range(filter, list, first + done))
             for (uint32_t i = 0; i < size; i++)
-                if (lod_admits(filter, lod_id(list, first + done + i))) {
+                if (lod_is_member(filter, lod_id(list, first + done + i))) {
                     block |= 1u << i;
-                    admitted++;
+                    passed++;
                 }
-        if (bits)
-            *bits++ = block;
+        if (masks)
+            *masks++ = block;
     }
-    return admitted;
+    return passed;
 }

@@ -1,35 +1,33 @@
-/* The first stage of a batch: route, build tables, scan. Each query's best lists come first, to set its
- * threshold, and each round is grouped by list, so that a block is loaded once for several queries. */
-#include "workspace.h"
+/* A lone query scans all its lists in one queue, and selects afterwards. A batch is grouped by list, so that
+ * a block is loaded once for several queries; each query's best lists then come first, to set its threshold.
+ */
+#include "rounds.h"
 
-static int given_probes(const lod_workspace *work, const lod_query *query, const int64_t *lists,
-                        lod_probe *probes) {
-    const lod_request *request = work->scanner.request;
-    const lod_partition *partition = &request->model->partition;
-    float at_origin = (float)(query->offset / query->gain);
-    int count = 0;
-    for (int rank = 0; rank < work->nprobe; rank++) {
-        if (lists[rank] < 0 || lists[rank] >= partition->nlist)
-            continue;
-        int32_t list = (int32_t)lists[rank];
-        float base = lod_base(request->kernel, partition, request->model->is_l2, query, list);
-        float merit = partition->gains ? (base + at_origin) * partition->gains[list] - at_origin : base;
-        probes[count++] = (lod_probe){list, base, merit, 0};
+#include "filter.h"
+#include "termination.h"
+
+#define PREFETCHED_PROBES 128
+#define SHARED_BYTES                                                                                         \
+    (24 << 10) /* of blocks that stay in the first cache while a list's queries take turns                   \
+                */
+#define AXIS_BYTES_AHEAD 4096
+
+static void prefetch_probes(const lod_request *request, const lod_probe *probes, int count) {
+    for (int rank = 0; rank < LOD_MIN(count, PREFETCHED_PROBES); rank++) {
+        lod_prefetch_bytes(&request->store->lists[probes[rank].list], sizeof(lod_list));
+        lod_prefetch_bytes(&request->model->quantizers[probes[rank].list], sizeof(lod_quantizers));
     }
-    return count;
 }
 
-/* Keeps the probed lists that hold something, until the scan budget is spent. */
+/* Keeps the probed lists that hold something, until `max_codes` is spent. */
 static int keep_within_budget(const lod_request *request, lod_probe *probes, int count) {
     int64_t scanned = 0;
     int kept = 0;
-    for (int rank = 0; rank < LOD_MIN(count, 64); rank++)
-        lod_prefetch_bytes(&request->store->lists[probes[rank].list], sizeof(lod_list) + LOD_LINE);
     for (int rank = 0; rank < count && (!request->max_codes || scanned < request->max_codes); rank++) {
         const lod_list *list = &request->store->lists[probes[rank].list];
         uint32_t size = lod_size(list);
         if (request->filter && request->max_codes) /* the budget counts what the filter keeps */
-            size = lod_sift(request->filter, list, 0, size, NULL);
+            size = lod_filter_list(request->filter, list, 0, size, NULL);
         probes[kept] = probes[rank];
         kept += size > 0;
         scanned += size;
@@ -37,132 +35,281 @@ static int keep_within_budget(const lod_request *request, lod_probe *probes, int
     return kept;
 }
 
-static void weigh_sides(const lod_request *request, const lod_query *query, lod_probe *probes, int first,
-                        int end) {
+static void set_side_weights(const lod_request *request, const lod_query_state *state, int first) {
     const lod_model *model = request->model;
+    const lod_query *query = &state->query;
+    lod_probe *probes = state->probes;
     size_t d = (size_t)model->partition.d;
-    for (int rank = first; rank < end; rank++) {
-        lod_probe *probe = probes + rank;
-        probe->side_weight = model->is_l2 ? -1.0f : 0.0f;
-        if (model->byte_axes.values) {
-            probe->side_weight = lod_dot_row(request->kernel, query, model->byte_axes, probe->list, (int)d);
-        } else if (model->axes) {
-            if (rank + 2 < end)
-                lod_prefetch_bytes(model->axes + (size_t)probe[2].list * d, 2 * d);
-            probe->side_weight = request->kernel->dot[LOD_FLOAT16](
-                query->values, model->axes + (size_t)probe->list * d, NULL, (int)d);
-        } else if (model->has_split) {
-            probe->side_weight = (probe->base + (float)(query->offset / query->gain)) *
-                                 model->partition.inverse_norms[probe->list];
+    if (model->axes && !model->byte_axes.values) {
+        for (int ahead = (int)(AXIS_BYTES_AHEAD / (2 * d)) + 1, rank = first - ahead; rank < state->round_end;
+             rank++) {
+            if (rank + ahead < state->round_end)
+                lod_prefetch_bytes(model->axes + (size_t)probes[rank + ahead].list * d, 2 * d);
+            if (rank >= first)
+                probes[rank].side_weight = request->kernel->dot[LOD_FLOAT16](
+                    query->values, model->axes + (size_t)probes[rank].list * d, NULL, (int)d);
         }
+        return;
     }
+    for (int rank = first;
+         model->byte_axes.values && rank < LOD_MIN(state->round_end, first + PREFETCHED_PROBES); rank++)
+        lod_prefetch_bytes(model->byte_axes.values + (size_t)probes[rank].list * d, d);
+    float at_origin = lod_origin_score(query);
+    for (lod_probe *probe = probes + first; probe < probes + state->round_end; probe++)
+        probe->side_weight =
+            model->byte_axes.values
+                ? lod_dot_row(request->kernel, query, model->byte_axes, probe->list, (int)d)
+            : model->has_split ? (probe->base + at_origin) * model->partition.table.inverse_norms[probe->list]
+            : model->is_l2     ? -1.0f
+                               : 0.0f;
 }
 
-static void prepare_group(lod_workspace *work, int first, int count, const float *x, const int64_t *lists) {
-    const lod_kernel *kernel = work->scanner.request->kernel;
-    const lod_model *model = work->scanner.request->model;
-    lod_searcher *searchers = work->searchers + first;
-    float scales[LOD_GROUP];
-    int is_finite[LOD_GROUP];
-    for (int i = 0; i < count; i++, x += model->partition.d) {
-        is_finite[i] = lod_prepare_query(kernel, &model->partition, model->is_l2, x, &searchers[i].query);
-        scales[i] = searchers[i].query.scale;
+static void route_group(lod_workspace *work, const lod_batch *batch, int first, int count) {
+    const lod_request *request = work->request;
+    lod_query_state *states = work->states + first;
+    size_t d = (size_t)request->model->partition.d, width = lod_width(&request->model->decoder);
+    lod_open_group(&work->router, batch->queries + (size_t)states->number * d, count,
+                   work->values + (size_t)first * d,
+                   batch->probes ? batch->probes + states->number * request->nprobe : NULL);
+    for (int member = 0; member < count; member++) {
+        lod_query_state *state = &states[member];
+        state->query = work->router.queries[member];
+        if (request->model->byte_axes.values) /* only those need it after the group's turn */
+            state->query.quantized = memcpy(work->quantized + (size_t)(first + member) * width,
+                                            state->query.quantized, width * sizeof(int16_t));
+        state->probe_count = lod_route_member(&work->router, member, state->probes);
+        prefetch_probes(request, state->probes, state->probe_count);
     }
-    if (!lists)
-        kernel->project(&model->partition.packed, searchers->query.shortened, scales, count,
-                        work->router.scores);
-    if (!model->local_tables && model->decoder.values)
-        kernel->project(&model->decoder, searchers->query.shortened, scales, count, searchers->rotated);
-    else if (!model->local_tables)
-        lod_project(kernel, &model->decoder, searchers->query.values, count, NULL, searchers->rotated);
-    for (int i = 0; i < count; i++) {
-        const lod_query *query = &searchers[i].query;
-        lod_probe *probes = lod_probes_of(work, first + i);
-        int found = !is_finite[i] ? 0
-                    : lists ? given_probes(work, query, lists + (size_t)i * (size_t)work->nprobe, probes)
-                            : lod_pick_lists(kernel, &model->partition, model->is_l2, query, &work->router, i,
-                                             work->nprobe, probes);
-        work->probe_counts[first + i] = keep_within_budget(work->scanner.request, probes, found);
-        if (model->local_tables)
+    lod_end_stage(request, LOD_STAGE_ROUTING);
+}
+
+static void build_luts(lod_workspace *work, int first, int count) {
+    const lod_kernel *kernel = work->request->kernel;
+    const lod_model *model = work->request->model;
+    lod_query_state *states = work->states + first;
+    if (model->decoder.values)
+        kernel->project(&model->decoder, work->router.quantized, work->router.scales, count, states->rotated);
+    else
+        lod_project(kernel, &model->decoder, states->query.values, count, NULL, states->rotated);
+    for (lod_query_state *state = states; state < states + count; state++) {
+        lod_build_lut(kernel, model, state->rotated, &work->scanner.lut_scratch, &state->lut);
+        if (work->request->rescores)
+            lod_prepare_rescoring(&work->rescorer, state);
+    }
+    lod_end_stage(work->request, LOD_STAGE_LUT);
+}
+
+static int blocks_left(const lod_list *list, uint32_t position) {
+    return (int)lod_blocks_for(lod_size(list) - position);
+}
+
+static void scan_alone(lod_workspace *work, lod_query_state *state, int rank) {
+    lod_scanner *scanner = &work->scanner;
+    for (uint32_t position = 0; rank < state->round_end;) {
+        lod_clear_probes(scanner);
+        lod_choose_masking(&work->collector);
+        lod_clear_blocks(scanner);
+        while (rank < state->round_end && scanner->scan.count < scanner->capacity &&
+               scanner->term_count < LOD_MOST_TERMS) {
+            const lod_list *list = &work->request->store->lists[state->probes[rank].list];
+            int count = LOD_MIN(blocks_left(list, position), scanner->capacity - scanner->scan.count);
+            if (lod_mask_blocks(&work->collector, list, position, count))
+                lod_queue_blocks(scanner, list, lod_queue_probe(scanner, rank), position, count);
+            position += (uint32_t)count * LOD_BLOCK;
+            if (position >= lod_size(list)) {
+                rank++;
+                position = 0;
+            }
+        }
+        if (!scanner->scan.count)
             continue;
-        lod_build_tables(kernel, model, searchers[i].rotated, &work->scanner.table_scratch,
-                         &searchers[i].tables);
-        searchers[i].head_error = lod_head_error(&work->scanner.finisher, searchers[i].rotated, NULL);
-        lod_ready_for_levels(model, &searchers[i]);
+        lod_scan_queue(scanner, &state, 1, NULL, 0);
+        lod_end_stage(work->request, LOD_STAGE_SCAN);
+        lod_collect(&work->collector, state, scanner->passes);
+        lod_end_stage(work->request, LOD_STAGE_SELECTION);
     }
 }
 
-static void scan_in_rank_order(lod_workspace *work, int query, int first_rank) {
-    const lod_probe *probes = lod_probes_of(work, query);
-    for (int rank = first_rank, end = work->round_ends[query]; rank < end; rank++) {
-        lod_visit visit = {&work->searchers[query], probes[rank].base, probes[rank].side_weight};
-        int32_t next = probes[LOD_MIN(rank + 1, work->probe_counts[query] - 1)].list;
-        lod_scan_list(&work->scanner, probes[rank].list, &visit, 1, next, 0);
+/* Each step needs what the one before it fetched: first the states, then their LUTs and probes. */
+static void prefetch_visits(const lod_workspace *work, const lod_visit *visits, int count) {
+    size_t lut_size = LOD_MIN(lod_lut_size(work->request->model), 16 * LOD_LINE);
+    for (int i = LOD_GROUP; i < LOD_MIN(count, 2 * LOD_GROUP); i++) {
+        const lod_query_state *state = &work->states[visits[i].query];
+        lod_prefetch_bytes(state->lut.entries, lut_size);
+        LOD_PREFETCH(state->lut.zeros);
+        LOD_PREFETCH(&state->probes[visits[i].rank]);
+    }
+    for (int i = 2 * LOD_GROUP; i < LOD_MIN(count, 3 * LOD_GROUP); i++)
+        lod_prefetch_bytes(&work->states[visits[i].query], sizeof(lod_query_state));
+}
+
+/* `later` visits follow these, and the first of them is to the list `next`. */
+static void scan_shared(lod_workspace *work, int32_t number, const lod_visit *visits, int count, int later,
+                        int32_t next) {
+    lod_scanner *scanner = &work->scanner;
+    const lod_list *list = &work->request->store->lists[number];
+    int most = LOD_MIN((int)(SHARED_BYTES / scanner->scan.block_size) / 2 * 2 + 8, scanner->capacity);
+    lod_prefetch_bytes(&work->request->model->quantizers[next], sizeof(lod_quantizers));
+    for (uint32_t position = 0, end; position < lod_size(list); position = end) {
+        int blocks = LOD_MIN(blocks_left(list, position), most);
+        end = position + (uint32_t)blocks * LOD_BLOCK;
+        lod_clear_blocks(scanner);
+        lod_choose_masking(&work->collector);
+        if (!lod_mask_blocks(&work->collector, list, position, blocks))
+            continue;
+        lod_queue_blocks(scanner, list, 0, position, blocks);
+        const lod_list *following = end < lod_size(list) ? list : &work->request->store->lists[next];
+        uint32_t start = end < lod_size(list) ? end : 0;
+        for (int done = 0; done < count; done += LOD_GROUP) {
+            int group = LOD_MIN(count - done, LOD_GROUP), is_last = done + group == count;
+            lod_query_state *states[LOD_GROUP];
+            prefetch_visits(work, visits + done, count - done + later);
+            lod_clear_probes(scanner);
+            for (int q = 0; q < group; q++) {
+                states[q] = &work->states[visits[done + q].query];
+                lod_queue_probe(scanner, visits[done + q].rank);
+            }
+            lod_scan_queue(scanner, states, group,
+                           is_last ? following->codes + start / LOD_BLOCK * scanner->scan.block_size : NULL,
+                           blocks_left(following, start));
+            lod_end_stage(work->request, LOD_STAGE_SCAN);
+            for (int q = 0; q < group; q++)
+                lod_collect(&work->collector, states[q], &scanner->passes[q]);
+            lod_end_stage(work->request, LOD_STAGE_SELECTION);
+        }
     }
 }
 
 static void scan_by_list(lod_workspace *work, int count, int first_rank) {
-    int nlist = work->scanner.request->model->partition.nlist, *ends = work->list_ends;
+    int nlist = work->request->model->partition.nlist, *ends = work->list_ends;
     memset(ends, 0, ((size_t)nlist + 1) * sizeof *ends);
-    for (int query = 0; query < count; query++)
-        for (int rank = first_rank; rank < work->round_ends[query]; rank++)
-            ends[lod_probes_of(work, query)[rank].list + 1]++;
+    for (const lod_query_state *state = work->states; state < work->states + count; state++)
+        for (int rank = first_rank; rank < state->round_end; rank++)
+            ends[state->probes[rank].list + 1]++;
     for (int list = 0; list < nlist; list++)
         ends[list + 1] += ends[list];
     for (int query = 0; query < count; query++)
-        for (int rank = first_rank; rank < work->round_ends[query]; rank++) {
-            lod_probe at = lod_probes_of(work, query)[rank];
-            work->visits[ends[at.list]++] = (lod_visit){&work->searchers[query], at.base, at.side_weight};
-        }
+        for (int rank = first_rank; rank < work->states[query].round_end; rank++)
+            work->visits[ends[work->states[query].probes[rank].list]++] = (lod_visit){query, rank};
     for (int list = 0, start = 0, next, total = ends[nlist]; start < total; start = ends[list], list = next) {
         for (next = list; ends[list] < total && ends[next] == ends[list];)
             next++;
         if (ends[list] > start)
-            lod_scan_list(&work->scanner, list, work->visits + start, ends[list] - start, next,
-                          total - ends[list]);
+            scan_shared(work, list, work->visits + start, ends[list] - start, total - ends[list], next);
     }
 }
 
-/* Scans each query's lists of these ranks: all of them, or those that this round of the stop chooses. */
-static void scan_round(lod_workspace *work, int count, int first_rank, int end_rank, int stop_round) {
-    if (first_rank >= LOD_MIN(end_rank, work->nprobe))
+/* Rescores all pending candidates of some queries. A head is spread over its whole block, which is thus read
+ * once for all of them. */
+static void rescore_by_list(lod_workspace *work, lod_query_state *first, lod_query_state *end) {
+    int nlist = work->request->model->partition.nlist, *starts = work->list_ends;
+    memset(starts, 0, ((size_t)nlist + 1) * sizeof *starts);
+    for (const lod_query_state *state = first; state < end; state++)
+        for (int i = 0; i < state->pending.count; i++)
+            starts[state->probes[state->pending.locations[i] >> 32].list + 1]++;
+    for (int list = 0; list < nlist; list++)
+        starts[list + 1] += starts[list];
+    float *score = work->rescored;
+    for (const lod_query_state *state = first; state < end; state++)
+        for (int i = 0; i < state->pending.count; i++) {
+            uint64_t location = state->pending.locations[i];
+            work->jobs[starts[state->probes[location >> 32].list]++] =
+                (lod_rescoring_job){state, location, score++};
+        }
+    lod_run_rescoring_jobs(&work->rescorer, work->jobs, starts[nlist], 0);
+    lod_end_stage(work->request, LOD_STAGE_RESCORING);
+    score = work->rescored;
+    for (lod_query_state *state = first; state < end; state++) {
+        int count = state->pending.count;
+        lod_add_rescored(&work->collector, state, score);
+        score += count;
+    }
+    lod_end_stage(work->request, LOD_STAGE_SELECTION);
+}
+
+static void rescore_batch(lod_workspace *work, int count) {
+    lod_query_state *first = work->states, *end = first + count;
+    for (lod_query_state *state = first; state < end; state++) {
+        lod_prefetch_candidates(LOD_MIN(state + 1, end - 1));
+        lod_raise_threshold(&work->collector, state);
+    }
+    for (lod_query_state *next = first; first < end; first = next) {
+        for (int room = work->job_room; next < end && next->pending.count <= room; next++)
+            room -= next->pending.count;
+        rescore_by_list(work, first, next);
+    }
+}
+
+static int groups_by_list(const lod_workspace *work, int count) {
+    return count >= LOD_GROUP && !lod_chooses_cells(&work->collector);
+}
+
+/* Scans each query's lists of these ranks: all of them, or those that a round of early termination keeps. */
+static void scan_round(lod_workspace *work, int count, int first_rank, int end_rank, int termination_round) {
+    const lod_request *request = work->request;
+    if (first_rank >= LOD_MIN(end_rank, request->nprobe))
         return;
-    for (int i = 0; i < count; i++) {
-        lod_probe *probes = lod_probes_of(work, i);
-        int end = LOD_MIN(end_rank, work->probe_counts[i]);
-        if (stop_round >= 0)
-            end = lod_choose_lists(&work->scanner, &work->searchers[i], probes, stop_round, first_rank, end);
-        work->round_ends[i] = end;
-        for (int rank = first_rank; rank < end; rank++, work->scanned_lists++)
-            work->scanned_vectors += lod_size(&work->scanner.request->store->lists[probes[rank].list]);
-        weigh_sides(work->scanner.request, &work->searchers[i].query, probes, first_rank, end);
-        if (count < LOD_GROUP)
-            scan_in_rank_order(work, i, first_rank);
+    for (lod_query_state *state = work->states; state < work->states + count; state++) {
+        state->round_end = LOD_MIN(end_rank, state->probe_count);
+        if (first_rank && state + 1 < work->states + count)
+            lod_prefetch_candidates(state + 1);
+        if (termination_round >= 0) {
+            lod_settle(&work->collector, state);
+            state->round_end =
+                lod_keep_promising_lists(request, state, termination_round, first_rank, state->round_end);
+        } else if (first_rank) {
+            lod_raise_threshold(&work->collector, state);
+        }
+        size_t vectors = 0;
+        for (int rank = first_rank; rank < state->round_end; rank++, work->scanned_lists++)
+            vectors += lod_size(&request->store->lists[state->probes[rank].list]);
+        set_side_weights(request, state, first_rank);
+        lod_end_stage(request, LOD_STAGE_ROUTING);
+        if (lod_chooses_cells(&work->collector)) {
+            size_t in_blocks = LOD_BLOCK * lod_scan_cells(&work->cell_chooser, state, first_rank);
+            vectors = LOD_MIN(in_blocks, vectors);
+        } else if (!groups_by_list(work, count)) {
+            scan_alone(work, state, first_rank);
+        }
+        if (!groups_by_list(work, count) && end_rank >= request->nprobe)
+            lod_settle(&work->collector, state); /* while its blocks are in the cache */
+        work->scanned_vectors += vectors;
     }
-    if (count >= LOD_GROUP)
+    if (groups_by_list(work, count)) {
+        work->rescorer.are_heads_cold = 0;
         scan_by_list(work, count, first_rank);
+    }
+    work->rescorer.are_heads_cold = groups_by_list(work, count);
 }
 
-void lod_scan_batch(lod_workspace *work, const float *queries, int64_t first, int count,
-                    const int64_t *probes, float threshold) {
-    size_t d = (size_t)work->scanner.request->model->partition.d, nprobe = (size_t)work->nprobe;
-    work->scanner.finisher.visit.searcher = NULL; /* the searchers get new queries */
+void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, int count, float threshold) {
+    const lod_request *request = work->request;
     for (int i = 0; i < count; i++) {
-        lod_searcher *searcher = &work->searchers[i];
-        searcher->number = first + i;
-        searcher->top.count = searcher->leaders.count = searcher->is_crowded = 0;
-        searcher->top.k = work->limit;
-        searcher->top.threshold = threshold;
-        searcher->top.tie_id = INT64_MAX;
+        lod_query_state *state = &work->states[i];
+        state->number = first + i;
+        state->rotated = work->rotated + (size_t)i * lod_height(&request->model->decoder);
+        state->top.count = state->pending.count = 0;
+        state->top.threshold = threshold;
+        state->top.tie_id = INT64_MAX;
     }
-    for (int i = 0; i < count; i += LOD_GROUP)
-        prepare_group(work, i, LOD_MIN(count - i, LOD_GROUP), queries + (size_t)(first + i) * d,
-                      probes ? probes + (size_t)(first + i) * nprobe : NULL);
-    int has_stop = work->scanner.request->stop && !work->scanner.matches;
-    int best = has_stop ? LOD_FIRST_STOP : work->nprobe / 8 + 1, is_grouped = count >= LOD_GROUP;
+    for (int i = 0; i < count; i += LOD_GROUP) {
+        int group = LOD_MIN(count - i, LOD_GROUP);
+        route_group(work, batch, i, group);
+        if (!request->model->local_tables)
+            build_luts(work, i, group);
+        for (lod_query_state *state = work->states + i; state < work->states + i + group; state++) {
+            state->probe_count = keep_within_budget(request, state->probes, state->probe_count);
+            state->threshold = lod_internal_threshold(&state->query, threshold);
+        }
+    }
+    int nprobe = (int)request->nprobe, is_grouped = groups_by_list(work, count) && !work->collector.matches;
+    int terminates = request->stop && !work->collector.matches;
+    int best = terminates ? LOD_FIRST_STOP : is_grouped ? nprobe / 8 + 1 : nprobe;
     scan_round(work, count, 0, is_grouped, -1);
     scan_round(work, count, is_grouped, best, -1);
-    scan_round(work, count, best, has_stop ? LOD_SECOND_STOP : work->nprobe, has_stop ? 0 : -1);
-    if (has_stop)
-        scan_round(work, count, LOD_SECOND_STOP, work->nprobe, 1);
+    scan_round(work, count, best, terminates ? LOD_SECOND_STOP : nprobe, terminates ? 0 : -1);
+    if (terminates)
+        scan_round(work, count, LOD_SECOND_STOP, nprobe, 1);
+    if (is_grouped && request->rescores && !request->filter)
+        rescore_batch(work, count);
 }

@@ -1,230 +1,261 @@
-/* One list, scanned for the queries that probe it:
+/*     score = base + scale * ADC(code) + side_weight * side value
  *
- *     score = base + scale * ADC(code) + side_weight * side value
- *
- * The kernel works in table steps and leaves out what is constant over the list. Where a second stage
- * follows, that is the score of a head, and the whole code's lies within a margin of it. */
-#include "search.h"
+ * Where rescoring follows, that is the score of a head, and a margin is added to it, so that the sum is taken
+ * to bound the full code's score. */
+#include "scan.h"
 
-#define BURST_BYTES 8192
-#define LEAD_BYTES 4096 /* for a lone query; a whole list ahead would fetch past the end of a shorter one */
+#define QUEUE_BLOCKS 1024
+#define BYTES_AHEAD 6144
+#define MOST_AHEAD 32
 #define WIDEST_MARGIN 1e18f
-#define RANGE_DEVIATIONS 4.0f /* at least: a range search has no last result to be unsure of */
-#define NARROW_FILTER 48      /* one that passes fewer than one in this many */
+#define RANGE_DEVIATIONS 4.0f  /* at least: a range search has no last result to be unsure of */
+#define CHANCE_DEVIATIONS 2.0f /* above their mean: few vectors that are unlike the query score higher */
+#define INT16_ROOM 32000.0f
+#define FLOAT_ROUNDING 1e-6f /* well above the relative error of a float score */
 
-void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, int capacity) {
-    const lod_model *model = scanner->request->model;
-    lod_ranker_take(&scanner->ranker, arena, capacity);
-    scanner->finisher.request = scanner->request;
-    lod_finisher_take(&scanner->finisher, arena);
-    lod_table_scratch_take(&scanner->table_scratch, arena, model);
-    scanner->scales = lod_take(arena, LOD_TILE + 64, sizeof(float));
-    scanner->sides = lod_take(arena, LOD_TILE, sizeof(float));
-    scanner->inverse_scales = lod_take(arena, LOD_TILE_BLOCKS + 16, sizeof(float));
-    scanner->totals = lod_take(arena, lod_segments(model) > 1 ? LOD_TILE : 0, sizeof(float));
-    scanner->survivors = lod_take(arena, LOD_TILE + LOD_SPARE, sizeof(int));
-    for (lod_pass *pass = scanner->passes; pass < scanner->passes + LOD_GROUP; pass++) {
-        pass->bars = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->bars);
-        pass->weights = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->weights);
-        pass->blocks = lod_take(arena, LOD_TILE_BLOCKS, sizeof *pass->blocks);
-        pass->sums = lod_take(arena, LOD_TILE, sizeof *pass->sums);
-        pass->scores = lod_take(arena, LOD_TILE, sizeof *pass->scores);
-    }
-    scanner->shifted =
-        lod_take(arena, model->local_tables ? LOD_GROUP * (size_t)model->partition.d : 0, sizeof(float));
-    scanner->shortened = lod_take(arena, LOD_GROUP * lod_width(&model->decoder), sizeof(int16_t));
-    scanner->rotated = lod_take(arena, LOD_GROUP * lod_height(&model->decoder), sizeof(float));
-    for (int i = 0; i < LOD_GROUP && model->local_tables; i++) {
-        scanner->local[i].entries = lod_take(arena, lod_table_bytes(model), 1);
-        scanner->local[i].zeros = lod_take(arena, lod_segments(model), sizeof(int));
-    }
+void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_rescorer *rescorer, int group) {
+    const lod_model *model = rescorer->request->model;
+    size_t segments = (size_t)lod_segments(model), capacity = LOD_MAX(QUEUE_BLOCKS / segments, 8);
+    size_t locals = model->local_tables ? (size_t)group : 0, block_size = lod_block_size(model->shape);
+    scanner->request = rescorer->request;
+    scanner->rescorer = rescorer;
+    scanner->capacity = (int)capacity;
+    scanner->usual_ahead = (int)LOD_MIN(BYTES_AHEAD / block_size + 2, MOST_AHEAD);
+    scanner->blocks = lod_take(arena, 2 * capacity + MOST_AHEAD + LOD_SPARE, sizeof(lod_block));
+    scanner->levels = lod_take(arena, model->shape.has_cells ? 0 : capacity + LOD_SPARE, LOD_BLOCK);
+    scanner->terms = lod_take(arena, LOD_MOST_TERMS, sizeof(lod_scan_terms));
+    scanner->outlier_slots = lod_take(arena, capacity + 1, sizeof(int));
+    scanner->scan = (lod_scan){.blocks = scanner->blocks,
+                               .levels = model->shape.has_cells ? NULL : scanner->levels,
+                               .head_size = lod_head_rows_size(model->shape),
+                               .block_size = block_size,
+                               .side_bits = model->side_bits,
+                               .segments = (int)segments,
+                               .segment_stride = (capacity + LOD_SPARE) * LOD_BLOCK};
+    for (int q = 0; q < group; q++)
+        scanner->passes[q] = (lod_pass){
+            .terms = scanner->terms ? scanner->terms + q : NULL,
+            .sums = lod_take(arena, segments * scanner->scan.segment_stride, sizeof(int16_t)),
+            .bounds = lod_take(arena, capacity + LOD_BLOCK, sizeof(float)),
+        };
+    lod_lut_scratch_take(&scanner->lut_scratch, arena, model);
+    scanner->shifted = lod_take(arena, locals * (size_t)model->partition.d, sizeof(float));
+    scanner->quantized = lod_take(arena, locals * lod_width(&model->decoder), sizeof(int16_t));
+    scanner->rotated = lod_take(arena, locals * lod_height(&model->decoder), sizeof(float));
+    for (size_t q = 0; q < locals; q++)
+        lod_lut_take(&scanner->local_luts[q], arena, model);
 }
 
-/* Codes too long for 16-bit sums are scanned a segment at a time, and all their scores added. */
-static void scan_segments(lod_scanner *scanner, const lod_tables **tables, int count) {
-    const lod_model *model = scanner->request->model;
-    lod_tile tile = scanner->tile;
-    lod_pass parts[LOD_GROUP], *passes = scanner->passes;
-    for (int i = 0; i < count; i++) {
-        parts[i] = passes[i];
-        parts[i].threshold = -INFINITY;
-        lod_set_bars(scanner, &parts[i], (lod_margin){0});
-        passes[i].hits = tile.blocks;
-    }
-    for (int row = 0, rows = lod_table_rows(model); row < rows; row += LOD_SEGMENT) {
-        tile.rows = LOD_MIN(rows - row, LOD_SEGMENT);
-        tile.quads = model->fine_tables ? 0 : tile.rows / 4;
-        for (int i = 0; i < count; i++) {
-            parts[i].tables = passes[i].tables + row * 2 * LOD_WORDS;
-            parts[i].zero = tables[i]->zeros[row / LOD_SEGMENT];
-        }
-        tile.first_row = row;
-        scanner->request->kernel->scan(&tile, parts, count);
-        for (int i = 0; i < count; i++) {
-            lod_score_hits(scanner, &parts[i]);
-            for (int at = 0; row && at < tile.blocks * LOD_BLOCK; at++)
-                passes[i].scores[at] += scanner->totals[at];
-            parts[i].side_weight = 0;
-            parts[i].scores = scanner->totals;
-        }
-    }
+void lod_queue_blocks(lod_scanner *scanner, const lod_list *list, uint32_t terms, uint32_t position,
+                      int count) {
+    lod_scan *scan = &scanner->scan;
+    size_t block_size = scan->block_size;
+    lod_block block = {list->codes + position / LOD_BLOCK * block_size, terms, position};
+    lod_block *out = scanner->blocks + scan->count;
+    for (int i = 0; i < count; i++, block.codes += block_size, block.position += LOD_BLOCK)
+        out[i] = block;
+    for (int i = 0; i < count && position + (uint32_t)i * LOD_BLOCK < list->ends[0]; i++)
+        scanner->outlier_slots[scanner->outlier_slot_count++] = scan->count + i;
+    if (scan->levels)
+        scanner->request->kernel->fill_levels(list->ends, position, (uint32_t)count * LOD_BLOCK,
+                                              scanner->levels + (size_t)scan->count * LOD_BLOCK);
+    scan->count += count;
 }
 
-static void build_local_tables(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count) {
-    const lod_kernel *kernel = scanner->request->kernel;
-    const lod_model *model = scanner->request->model;
-    int d = model->partition.d;
-    const float *centre = model->partition.centres + (size_t)number * (size_t)d;
-    for (int i = 0; i < count; i++)
-        for (int j = 0; j < d; j++)
-            scanner->shifted[i * d + j] = visits[i].searcher->query.values[j] - centre[j];
-    lod_project(kernel, &model->decoder, scanner->shifted, count, scanner->shortened, scanner->rotated);
-    for (int i = 0; i < count; i++)
-        lod_build_tables(kernel, model, scanner->rotated + i * lod_height(&model->decoder),
-                         &scanner->table_scratch, &scanner->local[i]);
+/* The score of a typical vector of the list, without its ADC. */
+static double score_without_code(const lod_model *model, const lod_probe *probe) {
+    const lod_quantizers *quantizers = &model->quantizers[probe->list];
+    float level = quantizers->levels[LOD_LEVELS / 2];
+    double side = quantizers->side_low + quantizers->side_step * (float)(1 << model->side_bits) / 2 +
+                  quantizers->side_tilt * level;
+    return (double)probe->base + (model->is_l2 ? -level * level / 2 : probe->side_weight * side);
 }
 
 /* A range search looks for vectors that lie along the query, and so does the part of them in their tails.
  * This is that part's product with the query, for a vector just inside the radius. */
-static float tail_at_radius(const lod_scanner *scanner, const lod_visit *visit, float level) {
-    const lod_model *model = scanner->request->model;
-    const lod_query *query = &visit->searcher->query;
-    int32_t list = scanner->list;
-    double needed = (visit->searcher->top.threshold - query->offset) / query->gain - visit->base;
-    double side = model->side_lows[list] + model->side_steps[list] * (float)(1 << model->side_bits) / 2 +
-                  model->side_tilts[list] * level;
-    needed += model->is_l2 ? level * level / 2 : -visit->side_weight * side;
-    float norm = model->is_l2 ? sqrtf(-2 * visit->base) : query->scale * LOD_SHORT_NORM;
+static float tail_at_radius(const lod_model *model, const lod_query_state *state, const lod_probe *probe) {
+    const lod_query *query = &state->query;
+    float level = model->quantizers[probe->list].levels[LOD_LEVELS / 2];
+    double needed = (state->top.threshold - query->offset) / query->gain - score_without_code(model, probe);
+    float norm = model->is_l2 ? sqrtf(-2 * probe->base) : lod_query_norm(query);
     return needed > 0 ? model->tail_share * (float)LOD_MIN(needed / level, norm) : 0;
 }
 
-static lod_margin margin_of(const lod_scanner *scanner, const lod_visit *visit, float step,
-                            const float *local) {
+/* How far a full code's score may lie above its head's: per_scale * scale + flat. */
+typedef struct {
+    float per_scale, flat;
+    float beyond_chance;
+} rescoring_margin;
+
+/* `local` is the rotated q - c, where the LUT was built from that. */
+static rescoring_margin margin_of(const lod_scanner *scanner, const lod_query_state *state,
+                                  const lod_probe *probe, float lut_step, const float *local) {
     const lod_model *model = scanner->request->model;
-    if (!model->has_second_stage)
-        return (lod_margin){0};
-    size_t list = (size_t)scanner->list;
-    float level = model->levels[list * LOD_LEVELS + LOD_LEVELS / 2], error = visit->searcher->head_error;
-    if (model->local_tables)
-        error = lod_head_error(&scanner->finisher, local, NULL);
+    const lod_quantizers *quantizers = &model->quantizers[probe->list];
+    float error = state->head_error;
+    if (local)
+        error = lod_head_error(scanner->rescorer, local, NULL);
     else if (model->is_l2 && !model->restorer.rows)
-        error = lod_head_error(&scanner->finisher, visit->searcher->rotated,
-                               model->rotated_centres + list * lod_height(&model->decoder));
-    /* The roundings of the tables and of the side value are uniform over a step. */
-    float steps = error / step, side_step = visit->side_weight * model->side_steps[list] / step;
-    steps = LOD_MIN(steps, WIDEST_MARGIN);
-    side_step = LOD_MIN(fabsf(side_step), WIDEST_MARGIN);
-    float per_scale = sqrtf(steps * steps + (float)model->codebooks.count / 12),
-          least = LOD_MIN(per_scale * model->levels[list * LOD_LEVELS + LOD_LEVELS - 1], WIDEST_MARGIN);
-    float flat =
-        model->is_l2 || model->fine_side_bits ? sqrtf(least * least + side_step * side_step / 12) - least : 0;
-    float deviations = scanner->matches ? LOD_MAX(scanner->request->deviations, RANGE_DEVIATIONS)
-                                        : scanner->request->deviations;
-    per_scale =
-        per_scale * deviations + (scanner->matches ? tail_at_radius(scanner, visit, level) / step : 0);
-    return (lod_margin){LOD_MIN(per_scale, WIDEST_MARGIN), LOD_MAX(flat, 0) * deviations};
+        error = lod_head_error(scanner->rescorer, state->rotated,
+                               model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder));
+    /* The roundings of the LUT and of the side value are uniform over a step. */
+    error = LOD_MIN(error, WIDEST_MARGIN);
+    float per_scale =
+        sqrtf(error * error + lut_step * lut_step * ((float)model->codebooks.count * (1.0f / 12)));
+    float side_step = LOD_MIN(fabsf(probe->side_weight * quantizers->side_step), WIDEST_MARGIN);
+    float least = LOD_MIN(per_scale * quantizers->levels[LOD_LEVELS - 1], WIDEST_MARGIN);
+    float flat = model->is_l2 || model->fine_side_bits
+                     ? sqrtf(least * least + side_step * side_step * (1.0f / 12)) - least
+                     : 0;
+    float deviations = scanner->request->margin + model->least_margin;
+    deviations = scanner->is_range_search ? LOD_MAX(deviations, RANGE_DEVIATIONS) : deviations;
+    per_scale = per_scale * deviations + (scanner->is_range_search ? tail_at_radius(model, state, probe) : 0);
+    per_scale = LOD_MIN(per_scale, WIDEST_MARGIN);
+    float head_deviation = error * sqrtf((1 - model->tail_share) / (model->tail_share + FLOAT_ROUNDING));
+    double chance =
+        (double)quantizers->levels[LOD_LEVELS / 2] * (CHANCE_DEVIATIONS * head_deviation + per_scale);
+    double beyond_chance = score_without_code(model, probe) + chance;
+    return (rescoring_margin){per_scale, LOD_MAX(flat, 0) * deviations,
+                              (float)LOD_MAX(LOD_MIN(beyond_chance, FLT_MAX), -WIDEST_MARGIN)};
 }
 
-static void scan_group(lod_scanner *scanner, const lod_visit *visits, int count) {
-    const lod_model *model = scanner->request->model;
-    int32_t number = scanner->list;
-    const lod_tables *tables[LOD_GROUP];
-    lod_score_map maps[LOD_GROUP];
-    lod_margin margins[LOD_GROUP];
-    lod_pass *passes = scanner->passes;
-    if (model->local_tables)
-        build_local_tables(scanner, number, visits, count);
-    for (int i = 0; i < count; i++) {
-        const lod_searcher *searcher = visits[i].searcher;
-        tables[i] = model->local_tables ? &scanner->local[i] : &searcher->tables;
-        double constant = visits[i].base + (double)visits[i].side_weight * model->side_lows[number];
-        maps[i].offset = searcher->query.offset + constant * searcher->query.gain;
-        maps[i].gain = tables[i]->step * searcher->query.gain;
-        passes[i].tables = tables[i]->entries;
-        passes[i].zero = tables[i]->zeros[0];
-        passes[i].side_weight = visits[i].side_weight * model->side_steps[number] / tables[i]->step;
-        passes[i].threshold = lod_kernel_threshold(maps[i], searcher->top.threshold);
-        margins[i] = margin_of(scanner, &visits[i], tables[i]->step,
-                               scanner->rotated + i * lod_height(&model->decoder));
-    }
-    int is_long = scanner->tile.rows > LOD_SEGMENT;
-    if (is_long) {
-        scan_segments(scanner, tables, count);
-    } else {
-        for (int i = 0; i < count; i++)
-            lod_set_bars(scanner, &passes[i], margins[i]);
-        scanner->request->kernel->scan(&scanner->tile, passes, count);
-    }
-    for (int i = 0; i < count; i++) {
-        if (!passes[i].hits)
-            continue;
-        if (!is_long)
-            lod_score_hits(scanner, &passes[i]);
-        lod_collect(scanner, &visits[i], maps[i], margins[i], &passes[i]);
-    }
+/* Where a list's scores do not fit 16 bits, its blocks have infinite bounds, and so are all scored. */
+static void set_bound_terms(const lod_scan *scan, const lod_lut *lut, lod_scan_terms *terms) {
+    float inverse_step = lut->inverse_step, bias = terms->scale_term * inverse_step;
+    float span = terms->side_step * inverse_step * terms->quantizers->inverse_top_level *
+                 (float)(1 << scan->side_bits);
+    float reach = lut->reach + fabsf(bias) + fabsf(span);
+    int fits = reach < INT16_ROOM && scan->segments == 1;
+    terms->bias = fits ? (uint16_t)lod_round(bias + 0.5f) * 0x10001u : 0;
+    terms->side_span = fits ? (uint16_t)lod_round(span) * 0x10001u : 0;
+    terms->bound_step = fits ? lut->step * terms->quantizers->levels[0] : 0;
+    /* Two products and the span are rounded, and each level is off by up to a unit in its last place. */
+    float slack = (1.5f + reach * (0x1p-15f + FLOAT_ROUNDING)) * terms->bound_step +
+                  FLOAT_ROUNDING * fabsf(terms->constant);
+    terms->bound_offset = fits ? terms->constant + slack : INFINITY;
 }
 
-static void prefetch_list(const lod_request *request, int32_t number) {
-    const lod_model *model = request->model;
-    const lod_list *list = &request->store->lists[number];
-    lod_prefetch_bytes(model->levels + (size_t)number * LOD_LEVELS, LOD_LEVELS * sizeof(float));
-    LOD_PREFETCH(model->side_lows + number);
-    LOD_PREFETCH(model->side_steps + number);
-    LOD_PREFETCH(model->side_tilts + number);
+static void set_terms(const lod_scanner *scanner, const lod_query_state *state, const lod_lut *lut,
+                      const float *local, lod_scan_terms *terms) {
+    const lod_request *request = scanner->request;
+    const lod_probe *probe = &state->probes[terms->probe];
+    const lod_list *list = &request->store->lists[probe->list];
+    const lod_quantizers *quantizers = terms->quantizers = &request->model->quantizers[probe->list];
+    int has_margin = request->rescores && !scanner->scan.are_summaries; /* it would favour cells far out */
+    rescoring_margin margin =
+        has_margin ? margin_of(scanner, state, probe, lut->step, local) : (rescoring_margin){0};
+    terms->outlier_tags = list->outliers;
+    terms->size = lod_size(list);
+    terms->outliers = list->ends[0];
+    terms->lut_step = lut->step;
+    terms->margin = margin.per_scale;
+    terms->beyond_chance = margin.beyond_chance;
+    terms->side_weight = probe->side_weight;
+    terms->base = probe->base + margin.flat;
+    terms->scale_term = probe->side_weight * quantizers->side_tilt + margin.per_scale;
+    terms->side_step = probe->side_weight * quantizers->side_step;
+    terms->constant = terms->base + probe->side_weight * quantizers->side_low;
+    set_bound_terms(&scanner->scan, lut, terms);
     LOD_PREFETCH(list->outliers);
 }
 
-/* Each stage needs what the one before it fetched: first the searchers, then their tables. */
-static void prefetch_visits(const lod_model *model, const lod_visit *visits, int count) {
-    for (int i = LOD_GROUP; i < LOD_MIN(count, 2 * LOD_GROUP); i++)
-        lod_prefetch_bytes(visits[i].searcher->tables.entries,
-                           LOD_MIN(lod_table_bytes(model), 16 * LOD_LINE));
-    for (int i = 2 * LOD_GROUP; i < LOD_MIN(count, 3 * LOD_GROUP); i++)
-        lod_prefetch_bytes(visits[i].searcher, sizeof(lod_searcher) + LOD_LINE);
-}
-
-/* Where few ids pass, nearly all would be asked about anyway. Asking first does that once for all the
- * visits, and spares the scores of the rest. Returns whether the tile is worth a scan. */
-static int sift_tile(lod_scanner *scanner) {
-    const lod_request *request = scanner->request;
-    lod_sieve *sieve = &scanner->sieve;
-    const int64_t *range = request->filter->range;
-    int is_short_range =
-        range && ((double)range[1] - (double)range[0]) * NARROW_FILTER < (double)request->store->total;
-    sieve->is_known =
-        sieve->asked < 4 * NARROW_FILTER ? is_short_range : sieve->asked > NARROW_FILTER * sieve->admitted;
-    if (!sieve->is_known)
-        return 1;
-    uint32_t admitted = lod_sift(request->filter, &request->store->lists[scanner->list], scanner->first,
-                                 (uint32_t)scanner->size, sieve->blocks);
-    sieve->asked += scanner->size;
-    sieve->admitted += admitted;
-    return admitted > 0;
-}
-
-void lod_scan_list(lod_scanner *scanner, int32_t number, const lod_visit *visits, int count, int32_t next,
-                   int later_visits) {
+/* Scans the slots from `first` to `end`. Codes too long for 16-bit sums take one scan for each segment. */
+static void scan_slots(const lod_scanner *scanner, const lod_lut *const *luts, int count, int first,
+                       int end) {
     const lod_model *model = scanner->request->model;
-    const lod_list *lists = scanner->request->store->lists, *list = &lists[number];
-    lod_tile *tile = &scanner->tile;
-    prefetch_list(scanner->request, next);
-    for (uint32_t first = 0; first < lod_size(list); first += LOD_TILE) {
-        lod_open_tile(scanner, number, first);
-        if (scanner->request->filter && !sift_tile(scanner))
-            continue;
-        size_t bytes = (size_t)tile->blocks * tile->stride,
-               lead = count > 1 ? bytes : LOD_MIN(bytes, LEAD_BYTES);
-        if (lead > scanner->fetched) /* the last scan ran less far ahead */
-            lod_prefetch_bytes(tile->codes + scanner->fetched, LOD_MIN(lead - scanner->fetched, BURST_BYTES));
-        scanner->fetched = lead;
-        tile->end = (uintptr_t)tile->codes + bytes;
-        tile->leap = first + LOD_TILE < lod_size(list) ? 0 : (uintptr_t)lists[next].codes - tile->end;
-        if (count > 2)
-            lod_spread_tile(scanner);
-        for (int done = 0; done < count; done += LOD_GROUP) {
-            tile->ahead = done + LOD_GROUP < count ? 0 : lead;
-            prefetch_visits(model, visits + done, count - done + later_visits);
-            scan_group(scanner, visits + done, LOD_MIN(count - done, LOD_GROUP));
+    lod_scan part = scanner->scan;
+    part.blocks += first;
+    part.levels = part.levels ? part.levels + (size_t)first * LOD_BLOCK : NULL;
+    part.count = end - first;
+    for (int segment = 0; segment < part.segments; segment++) {
+        lod_pass passes[LOD_GROUP];
+        part.first_row = segment * LOD_SEGMENT;
+        part.rows = LOD_MIN(lod_lut_rows(model) - part.first_row, LOD_SEGMENT);
+        part.quads = model->fine_tables ? 0 : part.rows / 4;
+        for (int q = 0; q < count; q++) {
+            const lod_pass *whole = &scanner->passes[q];
+            passes[q] = (lod_pass){
+                luts[q]->entries + part.first_row * 2 * LOD_WORDS, luts[q]->zeros[segment], whole->terms,
+                whole->sums + (size_t)segment * part.segment_stride + (size_t)first * LOD_BLOCK,
+                whole->bounds + first};
         }
+        scanner->request->kernel->scan(&part, passes, count);
     }
+}
+
+/* Each list gets a LUT of its own, from q - c. */
+static void scan_with_local_luts(lod_scanner *scanner, lod_query_state *const *states, int count) {
+    const lod_kernel *kernel = scanner->request->kernel;
+    const lod_model *model = scanner->request->model;
+    size_t d = (size_t)model->partition.d;
+    for (int i = scanner->ready_terms; i < scanner->term_count; i++) /* a scan may read into the next list */
+        scanner->terms[i] =
+            (lod_scan_terms){.quantizers = model->quantizers, .probe = scanner->terms[i].probe};
+    for (int first = 0, end = 0; first < scanner->scan.count; first = end) {
+        while (end < scanner->scan.count && scanner->blocks[end].terms == scanner->blocks[first].terms)
+            end++;
+        lod_scan_terms *terms = &scanner->terms[scanner->blocks[first].terms];
+        const float *centroid = model->partition.centres + (size_t)states[0]->probes[terms->probe].list * d;
+        for (size_t q = 0; q < (size_t)count; q++)
+            for (size_t j = 0; j < d; j++)
+                scanner->shifted[q * d + j] = states[q]->query.values[j] - centroid[j];
+        lod_project(kernel, &model->decoder, scanner->shifted, count, scanner->quantized, scanner->rotated);
+        const lod_lut *luts[LOD_GROUP];
+        for (int q = 0; q < count; q++) {
+            const float *rotated = scanner->rotated + (size_t)q * lod_height(&model->decoder);
+            lod_build_lut(kernel, model, rotated, &scanner->lut_scratch, &scanner->local_luts[q]);
+            set_terms(scanner, states[q], luts[q] = &scanner->local_luts[q], rotated, terms + q);
+        }
+        scan_slots(scanner, luts, count, first, end);
+    }
+}
+
+static void scan_with_shared_luts(lod_scanner *scanner, lod_query_state *const *states, int count) {
+    const lod_lut *luts[LOD_GROUP];
+    for (int q = 0; q < count; q++)
+        luts[q] = &states[q]->lut;
+    for (int i = scanner->ready_terms; i < scanner->term_count; i++)
+        set_terms(scanner, states[count > 1 ? i : 0], luts[count > 1 ? i : 0], NULL, &scanner->terms[i]);
+    scan_slots(scanner, luts, count, 0, scanner->scan.count);
+}
+
+/* Raises a block's bound to its outliers' scores. */
+static void bound_outliers(const lod_scan *scan, const lod_pass *pass, int slot) {
+    const lod_scan_terms *terms = &pass->terms[scan->blocks[slot].terms];
+    const int16_t *sums = pass->sums + (size_t)slot * LOD_BLOCK;
+    const uint32_t *tags = NULL;
+    float bound = pass->bounds[slot];
+    for (int i = 0, count = lod_outliers_of(scan, &scan->blocks[slot], terms, &tags); i < count; i++) {
+        float product = (float)(sums[lod_sum_index(i)] - (int16_t)terms->bias) * terms->lut_step;
+        float score = lod_outlier_score(terms, product, tags[i]);
+        bound = LOD_MAX(score, bound);
+    }
+    pass->bounds[slot] = bound;
+}
+
+/* Fills the slots after the queue, whose results are not used. */
+static void plan_prefetches(lod_scanner *scanner, const uint8_t *next, int next_blocks) {
+    lod_scan *scan = &scanner->scan;
+    lod_block *after = scanner->blocks + scan->count;
+    scan->ahead = next ? scan->count : scanner->usual_ahead;
+    for (int i = 0; i < (next ? 0 : scan->ahead) + LOD_SPARE / 2; i++)
+        after[i] = after[-1];
+    for (int i = 0; next && i <= scan->count; i++)
+        after[i] = (lod_block){next + (size_t)LOD_MIN(i, next_blocks - 1) * scan->block_size, 0, 0};
+}
+
+void lod_scan_queue(lod_scanner *scanner, lod_query_state *const *states, int count, const uint8_t *next,
+                    int next_blocks) {
+    plan_prefetches(scanner, next, next_blocks);
+    for (int slot = 0; !next && count == 1 && slot < LOD_MIN(scanner->usual_ahead, scanner->scan.count);
+         slot++)
+        lod_prefetch_bytes(scanner->blocks[slot].codes, scanner->scan.block_size);
+    if (scanner->request->model->local_tables)
+        scan_with_local_luts(scanner, states, count);
+    else
+        scan_with_shared_luts(scanner, states, count);
+    scanner->ready_terms = scanner->term_count;
+    for (int q = 0; q < count; q++)
+        for (int i = 0; i < scanner->outlier_slot_count; i++)
+            bound_outliers(&scanner->scan, &scanner->passes[q], scanner->outlier_slots[i]);
 }

@@ -1,8 +1,9 @@
-/* A search from queries to results: scan, score whole codes, re-rank, report. */
-#include "workspace.h"
+/* A search from queries to results: scan and select, refine, report. */
+#include "refine.h"
+#include "rounds.h"
 
 static void count_scans(lod_workspace *work, int count) {
-    size_t *counts = work->scanner.request->counts;
+    size_t *counts = work->request->counts;
     if (counts) {
         counts[0] += (size_t)count;
         counts[1] += work->scanned_lists;
@@ -11,92 +12,112 @@ static void count_scans(lod_workspace *work, int count) {
     work->scanned_lists = work->scanned_vectors = 0;
 }
 
-/* Without a second stage, the codes can put a squared distance below zero: rank by it, then clamp. */
-static float reported(const lod_model *model, float score) {
-    return model->is_l2 ? LOD_MAX(-score, 0.0f) : score;
+/* Without rescoring, the codes can put a squared distance below zero: rank by it, then clamp. */
+static float reported(const lod_request *request, float score) {
+    return !request->model->is_l2 ? score : request->is_unclamped ? -score : LOD_MAX(-score, 0.0f);
 }
 
-typedef struct {
-    const float *queries, *originals;
-    const int64_t *probes;
-    float *scores;
-    int64_t *ids;
-    uint64_t *places;
-} batch_arrays;
+/* Replaces the scores that only served to rank. */
+static void finalize_scores(lod_workspace *work, lod_query_state *state) {
+    lod_topk *top = &state->top;
+    if (work->request->model->restorer.rows)
+        lod_rescore(&work->rescorer, state, top->locations, top->count, 1, top->scores);
+    else
+        for (int i = 0; i < top->count; i++)
+            if (top->locations[i] & LOD_CAPPED)
+                lod_rescore(&work->rescorer, state, &top->locations[i], 1, 1, &top->scores[i]);
+}
 
-static void report(lod_workspace *work, int query, const batch_arrays *arrays) {
-    const lod_request *request = work->scanner.request;
-    const lod_model *model = request->model;
-    const lod_ranker *ranker = &work->scanner.ranker;
-    lod_topk *top = &work->searchers[query].top;
-    int64_t number = work->searchers[query].number;
-    if (request->rows || model->spills)
-        lod_topk_settle(top, ranker);
-    if (model->spills)
-        lod_topk_drop_copies(top, ranker);
+static int64_t label_of(const lod_request *request, int64_t id) {
+    if (!request->labels || id < 0)
+        return id;
+    return request->labels[LOD_MIN(id, request->label_count - 1)]; /* a mapped file's ids are unchecked */
+}
+
+static void finish_selection(lod_workspace *work, lod_query_state *state) {
+    const lod_topk *top = &state->top;
+    lod_settle(&work->collector, state);
+    for (int i = 0; i < top->count; i++)
+        lod_prefetch_id(lod_list_at(top, top->locations[i]), lod_position_of(top->locations[i]));
+    if (work->request->rescores && !work->request->rows)
+        finalize_scores(work, state);
+    lod_end_stage(work->request, LOD_STAGE_SELECTION);
+}
+
+static void report(lod_workspace *work, lod_query_state *state, const lod_batch *batch) {
+    const lod_request *request = work->request;
+    const lod_selector *selector = &work->collector.selector;
+    lod_topk *top = &state->top;
+    if (request->rows || request->model->spills)
+        lod_topk_read_ids(top, selector);
+    if (request->model->spills)
+        lod_topk_drop_copies(top, selector);
     if (request->rows)
-        lod_rerank(request, arrays->originals + number * request->rows->d, top, ranker, work->reranked);
-    int found = lod_topk_rank(top, ranker, (int)LOD_MIN(request->k, work->depth));
-    for (int64_t rank = 0, at = number * request->k; rank < request->k; rank++, at++) {
-        lod_result result = rank < found ? ranker->results[rank] : (lod_result){-1, UINT64_MAX, -FLT_MAX};
-        arrays->scores[at] =
-            model->is_l2 && request->is_unclamped ? -result.score : reported(model, result.score);
-        arrays->ids[at] = result.id;
-        if (arrays->places)
-            arrays->places[at] = result.place;
+        lod_refine(request, batch->originals + state->number * request->rows->d, top, selector,
+                   work->refined_query);
+    int found = lod_topk_sort(top, selector, (int)LOD_MIN(request->k, top->k));
+    for (int64_t rank = 0, at = state->number * request->k; rank < request->k; rank++, at++) {
+        lod_result result = rank < found ? selector->results[rank] : (lod_result){-1, 0, -FLT_MAX};
+        batch->scores[at] = reported(request, result.score);
+        batch->ids[at] = label_of(request, result.id);
+        if (batch->places)
+            batch->places[at] = rank < found ? lod_place(state->probes[result.location >> 32].list,
+                                                         lod_position_of(result.location))
+                                             : UINT64_MAX;
     }
+    lod_end_stage(request, request->rows ? LOD_STAGE_REFINEMENT : LOD_STAGE_SELECTION);
 }
 
-/* Searches again, alone and with more room. So whether a query was crowded changes no result. */
-static int search_crowded(lod_workspace *roomy, const lod_request *request, int64_t number,
-                          const batch_arrays *arrays) {
-    if (!roomy->arena.allocation && lod_open_workspace(roomy, request, 1, NULL, 1))
+int lod_search(lod_context *context, const lod_batch *batch) {
+    const lod_request *request = &context->request;
+    if (request->clock)
+        request->clock->last = request->clock->now();
+    if (batch->count && !context->workspace &&
+        !(context->workspace = lod_open_workspace(request, batch->count, NULL)))
         return -1;
-    lod_scan_batch(roomy, arrays->queries, number, 1, arrays->probes, -FLT_MAX);
-    lod_score_whole_codes(roomy, 1, 1);
-    report(roomy, 0, arrays);
+    lod_workspace *work = context->workspace;
+    if (work)
+        work->collector.asked = work->collector.passed = 0; /* the filter may be another */
+    for (int64_t first = 0; first < batch->count; first += work->batch) {
+        int count = (int)LOD_MIN(batch->count - first, work->batch);
+        lod_scan_batch(work, batch, first, count, -FLT_MAX);
+        count_scans(work, count);
+        /* A query's ids are on their way while the one before it is reported. */
+        for (int i = 0; i <= count; i++) {
+            if (i + 1 < count)
+                lod_prefetch_candidates(&work->states[i + 1]);
+            if (i < count)
+                finish_selection(work, &work->states[i]);
+            if (i)
+                report(work, &work->states[i - 1], batch);
+        }
+    }
     return 0;
 }
 
-int lod_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
-               const float *originals, float *scores, int64_t *ids, uint64_t *places) {
-    batch_arrays arrays = {queries, originals, probes, scores, ids, places};
-    lod_workspace work, roomy;
-    roomy.arena.allocation = NULL;
-    int status = lod_open_workspace(&work, request, count, NULL, 0);
-    for (int64_t first = 0; !status && first < count; first += work.batch) {
-        int batch = (int)LOD_MIN(count - first, work.batch);
-        lod_scan_batch(&work, queries, first, batch, probes, -FLT_MAX);
-        count_scans(&work, batch);
-        if (request->model->has_second_stage)
-            lod_score_whole_codes(&work, batch, 0);
-        for (int i = 0; !status && i < batch; i++)
-            if (!request->model->has_second_stage || !work.searchers[i].is_crowded)
-                report(&work, i, &arrays);
-            else
-                status = search_crowded(&roomy, request, first + i, &arrays);
-    }
-    free(work.arena.allocation);
-    free(roomy.arena.allocation);
-    return status;
+void lod_close_context(lod_context *context) {
+    lod_close_workspace(context->workspace);
+    context->workspace = NULL;
 }
 
-int lod_range_search(const lod_request *request, const float *queries, int64_t count, const int64_t *probes,
-                     float radius, lod_matches *matches) {
-    if (request->model->is_l2 && radius <= 0)
+int lod_range_search(const lod_request *request, const lod_batch *batch, float radius, lod_matches *matches) {
+    if (!batch->count || (request->model->is_l2 && radius <= 0))
         return 0;
-    lod_workspace work;
-    if (lod_open_workspace(&work, request, count, matches, 0))
+    lod_workspace *work = lod_open_workspace(request, batch->count, matches);
+    if (!work)
         return -1;
-    for (int64_t first = 0; first < count; first += work.batch) {
-        int batch = (int)LOD_MIN(count - first, work.batch);
-        lod_scan_batch(&work, queries, first, batch, probes, request->model->is_l2 ? -radius : radius);
-        count_scans(&work, batch);
+    for (int64_t first = 0; first < batch->count; first += work->batch) {
+        int count = (int)LOD_MIN(batch->count - first, work->batch);
+        lod_scan_batch(work, batch, first, count, request->model->is_l2 ? -radius : radius);
+        count_scans(work, count);
+        for (int i = 0; i < count; i++)
+            lod_settle(&work->collector, &work->states[i]);
     }
     for (int64_t i = 0; i < matches->count; i++)
-        matches->items[i].score = reported(request->model, matches->items[i].score);
-    free(work.arena.allocation);
-    return work.scanner.is_out_of_memory ? -1 : 0;
+        matches->items[i].score = reported(request, matches->items[i].score);
+    int status = work->collector.is_out_of_memory ? -1 : 0;
+    lod_close_workspace(work);
+    return status;
 }
 
 void lod_matches_free(lod_matches *matches) {

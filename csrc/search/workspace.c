@@ -4,83 +4,85 @@
 #define BATCH_BYTES (16 << 20)
 #define BATCH_QUERIES 2048
 #define USUAL_CANDIDATES 128
-#define VAGUE_HEADS 0.2f /* with more of the variance in the tails, a usual query has many candidates */
-#define FEWEST_LEADERS 6 /* the very best head is too often a lucky one to set the threshold */
+#define FEWEST_RESCORED                                                                                      \
+    6 /* the very best vector owes most to its tail, so its own score is too high a threshold */
 
-static void take_searchers(lod_workspace *work, const lod_model *model) {
-    lod_arena *arena = &work->arena;
-    size_t batch = (size_t)work->batch, d = (size_t)model->partition.d, width = lod_width(&model->decoder);
-    size_t capacity = (size_t)lod_topk_capacity(work->limit), height = lod_height(&model->decoder);
-    int leading_k = LOD_MAX(work->depth, FEWEST_LEADERS);
-    size_t leaders = model->has_second_stage ? (size_t)lod_topk_capacity(leading_k) : 0;
-    float *leading = lod_take(arena, batch * leaders, sizeof(float));
-    float *rotated = lod_take(arena, (leaders ? batch : LOD_GROUP) * height, sizeof(float));
-    work->searchers = lod_take(arena, batch, sizeof(lod_searcher));
-    float *values = lod_take(arena, batch * d, sizeof(float));
-    size_t kept = model->byte_axes.values ? batch : LOD_GROUP; /* only those axes need it after routing */
-    int16_t *shortened = lod_take(arena, kept * width, sizeof(int16_t));
-    uint8_t *entries = lod_take(arena, batch, lod_table_bytes(model));
-    int *zeros = lod_take(arena, batch * lod_segments(model), sizeof(int));
-    float *scores = lod_take(arena, batch * capacity, sizeof(float));
-    uint64_t *places = lod_take(arena, batch * capacity, sizeof(uint64_t));
-    for (size_t i = 0; arena->allocation && i < batch; i++)
-        work->searchers[i] = (lod_searcher){
-            .query = {.values = values + i * d, .shortened = shortened + i % kept * width},
-            .tables = {.entries = entries + i * lod_table_bytes(model),
-                       .zeros = zeros + i * lod_segments(model)},
-            .top = {.scores = scores + i * capacity,
-                    .places = places + i * capacity,
-                    .capacity = (int)capacity},
-            .leaders = {.scores = leading + i * leaders,
-                        .k = leaders ? leading_k : 0,
-                        .capacity = (int)leaders},
-            .rotated = rotated + (leaders ? i : i % LOD_GROUP) * height,
-        };
-}
-
-/* Room for the candidates of a usual query, or for those of one whose heads are crowded. Even that has a
- * limit, so that heads which cannot be told apart do not make a second stage without end. */
-static int scan_limit(const lod_request *request, int depth, int is_crowded) {
-    if (!request->model->has_second_stage)
-        return depth;
-    double widening = LOD_MAX(request->deviations / 3, 1), usual = 8.0 * depth + 688;
-    double first_try = request->model->tail_share > VAGUE_HEADS ? 4 * usual : usual;
-    double limit = is_crowded ? 24 * usual * widening * widening * widening : first_try;
-    return (int)LOD_MAX(LOD_MIN(limit, LOD_MIN((double)request->store->total, 1 << 28)), depth);
-}
-
-int lod_open_workspace(lod_workspace *work, const lod_request *request, int64_t count, lod_matches *matches,
-                       int is_crowded) {
-    const lod_model *model = request->model;
-    *work =
-        (lod_workspace){.scanner = {.request = request, .matches = matches}, .nprobe = (int)request->nprobe};
-    work->scanner.ranker = (lod_ranker){.kernel = request->kernel, .store = request->store};
-    int64_t entries = model->spills ? 2 * request->depth : request->depth;
-    work->depth = (int)LOD_MAX(LOD_MIN(entries, request->store->total), 1);
-    work->limit = matches ? 1 : scan_limit(request, work->depth, is_crowded);
-    size_t nprobe = (size_t)work->nprobe, capacity = (size_t)lod_topk_capacity(work->limit);
-    size_t query_bytes = 4 * (size_t)(model->partition.d + model->decoder.rows) + lod_table_bytes(model) +
-                         12 * capacity + nprobe * (sizeof(lod_probe) + sizeof(lod_visit));
-    int64_t most = (int64_t)LOD_MIN(BATCH_BYTES / query_bytes + 1, BATCH_QUERIES);
-    int64_t batches = LOD_MAX((count + most - 1) / most, 1);
-    work->batch = (int)((count + batches - 1) / batches);
-    work->candidate_room = model->has_second_stage ? LOD_MAX(work->batch * USUAL_CANDIDATES, work->limit) : 0;
-    for (int round = 0; round < 2; round++) {
-        lod_arena *arena = &work->arena;
-        if (round && lod_arena_open(arena))
-            return -1;
-        lod_scanner_take(&work->scanner, arena, (int)capacity);
-        lod_router_take(&work->router, arena, &model->partition);
-        take_searchers(work, model);
-        work->reranked = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
-        work->probes = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_probe));
-        work->visits = lod_take(arena, (size_t)work->batch * nprobe, sizeof(lod_visit));
-        work->candidates = lod_take(arena, (size_t)work->candidate_room, sizeof(lod_candidate));
-        work->rank_of_list =
-            lod_take(arena, model->has_second_stage ? (size_t)model->partition.nlist : 0, sizeof(int));
-        work->probe_counts = lod_take(arena, (size_t)work->batch, sizeof(int));
-        work->round_ends = lod_take(arena, (size_t)work->batch, sizeof(int));
-        work->list_ends = lod_take(arena, (size_t)model->partition.nlist + 1, sizeof(int));
+/* Each kind of array lies together, since a batch's scan reads few kinds, but those of all its queries. */
+static void take_states(lod_query_state *states, size_t count, lod_arena *arena, const lod_workspace *work,
+                        int k) {
+    const lod_request *request = work->request;
+    lod_query_state measured;
+    for (size_t i = 0; i < count; i++)
+        lod_lut_take(&(states ? &states[i] : &measured)->lut, arena, request->model);
+    lod_probe *probes = lod_take(arena, count * (size_t)request->nprobe, sizeof(lod_probe));
+    for (size_t i = 0; i < count; i++) {
+        lod_query_state *state = states ? &states[i] : &measured;
+        state->probes = states ? probes + i * (size_t)request->nprobe : NULL;
+        state->top = (lod_topk){.lists = request->store->lists, .probes = state->probes};
+        lod_topk_take(&state->top, arena, k);
+        lod_candidates_take(&state->pending, arena, lod_pending_capacity(&work->collector, k));
     }
-    return 0;
+}
+
+static int largest_batch(const lod_workspace *work, int k) {
+    const lod_model *model = work->request->model;
+    lod_arena measured = {0};
+    take_states(NULL, 1, &measured, work, k);
+    size_t bytes = measured.used + 6 * (size_t)model->partition.d + 4 * (size_t)model->decoder.rows +
+                   (size_t)work->request->nprobe * sizeof(lod_visit);
+    return (int)LOD_MIN(BATCH_BYTES / bytes + 1, BATCH_QUERIES);
+}
+
+static void take_all(lod_workspace *work, int k) {
+    const lod_request *request = work->request;
+    const lod_model *model = request->model;
+    lod_arena *arena = &work->arena;
+    size_t batch = (size_t)work->batch, is_grouped = batch >= LOD_GROUP;
+    lod_router_take(&work->router, arena, request->kernel, &model->partition, model->is_l2,
+                    (int)request->nprobe);
+    lod_rescorer_take(&work->rescorer, arena, request);
+    lod_scanner_take(&work->scanner, arena, &work->rescorer, is_grouped ? LOD_GROUP : 1);
+    lod_collector_take(&work->collector, arena, &work->scanner, &work->rescorer, k);
+    lod_cell_chooser_take(&work->cell_chooser, arena, &work->scanner, &work->collector);
+    work->values = lod_take(arena, batch * (size_t)model->partition.d, sizeof(float));
+    work->rotated = lod_take(arena, batch * lod_height(&model->decoder), sizeof(float));
+    work->quantized =
+        lod_take(arena, model->byte_axes.values ? batch * lod_width(&model->decoder) : 0, sizeof(int16_t));
+    work->refined_query = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
+    work->visits = lod_take(arena, is_grouped * batch * (size_t)request->nprobe, sizeof(lod_visit));
+    work->list_ends = lod_take(arena, is_grouped * ((size_t)model->partition.nlist + 1), sizeof(int));
+    work->job_room = is_grouped && request->rescores
+                         ? LOD_MAX(work->batch * USUAL_CANDIDATES, lod_pending_capacity(&work->collector, k))
+                         : 0;
+    work->jobs = lod_take(arena, (size_t)work->job_room, sizeof(lod_rescoring_job));
+    work->rescored = lod_take(arena, (size_t)work->job_room, sizeof(float));
+    work->states = lod_take(arena, batch, sizeof(lod_query_state));
+    take_states(work->states, batch, arena, work, k);
+}
+
+lod_workspace *lod_open_workspace(const lod_request *request, int64_t count, lod_matches *matches) {
+    lod_workspace *work = calloc(1, sizeof *work);
+    if (!work)
+        return NULL;
+    work->request = work->collector.request = request;
+    work->collector.matches = matches;
+    work->scanner.is_range_search = matches != NULL;
+    int64_t entries = request->model->spills ? 2 * request->candidates : request->candidates;
+    entries = request->rescores && !request->rows ? LOD_MAX(entries, FEWEST_RESCORED) : entries;
+    int k = (int)LOD_MAX(LOD_MIN(entries, request->store->total), 1);
+    int64_t most = largest_batch(work, k), batches = LOD_MAX((count + most - 1) / most, 1);
+    work->batch = (int)((count + batches - 1) / batches);
+    take_all(work, k);
+    if (lod_arena_open(&work->arena)) {
+        free(work);
+        return NULL;
+    }
+    take_all(work, k);
+    return work;
+}
+
+void lod_close_workspace(lod_workspace *work) {
+    if (work)
+        free(work->arena.allocation);
+    free(work);
 }

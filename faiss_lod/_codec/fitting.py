@@ -116,6 +116,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
         has_second_stage=has_second_stage,
         depth=fitted.depth,
         spills=options.spill,
+        has_cells=options.cells,
     )
     terms = coding.measure(model.struct, sample.x, lists)
     if options.spill:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._native.matrix import ShortMatrix
+from .._support.threads import interruptibly
 from . import split
 from .codec import Space
 from .options import Options
@@ -20,6 +21,7 @@ WELL_SAMPLED = 10  # vectors for each dimension
 STRETCHED_DIRECTIONS = 512  # in wide vectors
 ROUNDING_TO_8_BITS = 7e-5  # the share of a product's variance that it adds
 TOLERATED_ROUNDING = 0.02  # beside the codes' own error
+TOLERATED_LEAK = 0.1  # beside a direction's own variance
 SMALL_MATRIX = 1 << 14  # values; it stays in the cache whatever its type
 
 
@@ -57,6 +59,7 @@ class Lesson:
     stretch: Stretch | None
     most_directions: int  # that the budget can code
     seed: int
+    is_refined: bool = False
 
     @classmethod
     def of(cls, sample: Sample, lod: Split | None, options: Options, queries: np.ndarray | None, bits: int) -> Lesson:
@@ -85,6 +88,7 @@ class Lesson:
             stretch,
             bits,
             sample.seed,
+            sample.is_refined,
         )
 
     @property
@@ -123,19 +127,22 @@ class Lesson:
         rows = slice(-min(most, 2 * self._held_out or most), None)
         return self.x[rows], self.weights[rows]
 
+    def _rotation(self, rows: np.ndarray, distortion: float) -> ShortMatrix:
+        """In 8 bits, which halves what a query reads, where that adds little to the code's error."""
+        if rows.size <= SMALL_MATRIX or TOLERATED_ROUNDING * distortion <= ROUNDING_TO_8_BITS:
+            return ShortMatrix.pack(rows)
+        narrow, spectrum = ShortMatrix.pack(rows, narrow=True), self.spectrum
+        if self.is_refined or len(spectrum.variances) < self.d or len(self.x) <= 2 * self.d:
+            return narrow
+        # Rounding must also stay small beside the flattest directions, since queries can be huge there.
+        leaks = np.square(interruptibly(np.matmul, narrow.dense - rows, spectrum.directions)).mean(0) * spectrum.total
+        return narrow if (leaks <= TOLERATED_LEAK * spectrum.variances).all() else ShortMatrix.pack(rows)
+
     def space(self, basis: np.ndarray, distortion: float) -> Space:
         """The space of these orthonormal columns, for a code that loses this share of the variance."""
         spectrum, is_whole = self.spectrum, basis.shape[1] == self.d
-        # Rounding errs evenly in all dimensions, and so must stay small beside the flattest one too.
-        flattest = spectrum.variances[-1] if len(spectrum.variances) == self.d else spectrum.total
-        allowed = min(TOLERATED_ROUNDING * distortion, 0.1 * flattest * self.d / (spectrum.total + 1e-30))
-        is_sampled_well = len(self.x) > 2 * self.d
-        narrow = (
-            basis.size > SMALL_MATRIX
-            and (allowed if is_sampled_well else TOLERATED_ROUNDING * distortion) > ROUNDING_TO_8_BITS
-        )
         if self.stretch is None:
-            return Space(ShortMatrix.pack(basis.T, narrow=narrow), None, float(is_whole))
+            return Space(self._rotation(basis.T, distortion), None, float(is_whole))
         kept = float(self.mean(np.square(self.x[:4096] @ basis).sum(1)))
         decoder, encoder = (ShortMatrix.pack(self.stretch.apply(basis.T, power)) for power in (-1, 1))
         return Space(decoder, encoder, 1.0 if is_whole or not kept else min(max(spectrum.total / kept, 1), 1e6) ** 0.5)

@@ -12,7 +12,7 @@ from .._native import coding
 from .._native.binding import pointer, struct
 from .._native.lists import LEVELS, CodeShape, Lists, Records
 from .._native.matrix import ByteRows, ShortMatrix
-from .._native.search import DEFAULT_DEPTH, MOST_DEPTH, Searcher
+from .._native.search import DEFAULT_DEPTH, MOST_DEPTH, SearchContext
 from .._routing.partition import FARTHEST, Partition
 from .._storage.container import Reader, Writer
 from .._storage.parts import Contents, Saved, byte_arrays
@@ -48,10 +48,11 @@ class Model:
     has_second_stage: bool
     depth: float  # what training found to be enough
     spills: bool = False
+    has_cells: bool = False
 
     @cached_property
     def shape(self) -> CodeShape:
-        return self.codec.shape(self.side_bits)
+        return self.codec.shape(self.side_bits)._replace(has_cells=self.has_cells)
 
     @property
     def code_size(self) -> int:
@@ -73,8 +74,8 @@ class Model:
             **self.codec.space.fields(),
             **(self._distance_fields() if self.is_l2 and self.has_second_stage else {}),
             **({"byte_axes": self.axes.fields()} if isinstance(self.axes, ByteRows) else {"axes": pointer(self.axes)}),
-            **{name: pointer(getattr(self, name)) for name in ("directions", "levels")},
-            **dict(zip(("side_lows", "side_steps", "side_tilts"), map(pointer, self.sides), strict=True)),
+            "directions": pointer(self.directions),
+            "quantizers": coding.pack_quantizers(self.levels, self.sides),
             **{name: getattr(self, name) for name in ("shape", "side_bits", "is_l2", *_FLAGS)},
         }
 
@@ -89,8 +90,13 @@ class Model:
     def struct(self) -> Any:
         return struct("lod_model", self._fields)
 
-    def searcher(self, lists: Lists) -> Searcher:
-        return Searcher(self.struct, lists, self, self.depth)
+    def search_context(self, lists: Lists, k: int, *, is_refined: bool = False, **settings: Any) -> SearchContext:
+        """`settings` are members of lod_request. `is_refined` says that finer rows will score the results again."""
+        # The scan sees all of a product code, and with 8 bits of its norm term it chooses candidates as well.
+        is_scanned_whole = isinstance(self.codec, ProductCodec) and self.side_bits == 8
+        rescores = self.has_second_stage and not (is_refined and is_scanned_whole)
+        defaults = {"rescores": rescores, "margin": self.depth, "cell_fraction": 1.0}
+        return SearchContext(self.struct, lists, self, k, **defaults | settings)
 
     @cached_property
     def reach(self) -> float:
@@ -125,7 +131,7 @@ class Model:
             return self.axes.dense
         return centre_directions(self.partition).astype(np.float32) if self.axes is None else self.axes
 
-    def decode(self, records: Records) -> np.ndarray:
+    def decode(self, records: Records, *, is_internal: bool = False) -> np.ndarray:
         """c + λ̂ p + ẑ w, as (n, d) float32."""
         out = np.empty((len(records.ids), len(self.partition.origin)), np.float32)
         for rows in spans(len(out), 32 * out.shape[1]):
@@ -134,11 +140,12 @@ class Model:
             x = self.partition.centres[part.lists] + scales[:, None] * self.codec.space.decoder.combine_rows(values)
             if self.has_split:
                 x += sides[:, None] * self._axes[part.lists]
-            out[rows] = self.partition.external(x)
+            out[rows] = x if is_internal else self.partition.external(x)
         return out
 
     def _contents(self) -> Contents:
         values = {"side_bits": self.side_bits} | {name: bool(getattr(self, name)) for name in _FLAGS}
+        values |= {"has_cells": True} if self.has_cells else {}
         arrays = {name: getattr(self, name) for name in ("axes", "directions", "levels", "sides")}
         arrays |= byte_arrays("axes", self.axes if isinstance(self.axes, ByteRows) else None)
         for part in (self.partition, self.codec, self.codec.space):
@@ -167,6 +174,7 @@ class Model:
             sides=saved.array("sides", np.float32, 3, nlist),
             side_bits=checks.one_of("side_bits", entry["side_bits"], (0, 4, 8)),
             is_l2=is_l2,
+            has_cells=checks.one_of("has_cells", entry.get("has_cells", False), (True, False)),
             depth=checks.real("depth", entry.get("depth", DEFAULT_DEPTH), 0, MOST_DEPTH),
             **{name: checks.one_of(name, entry[name], (True, False)) for name in _FLAGS},
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._routing.partition import ROUTINGS
+from .._routing.partition import ROUTERS, ROUTINGS
 from .._support import checks
 from .._support.errors import BadArgument
 
@@ -18,7 +18,7 @@ DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 DIRECTIONS = ("centre", "query", "principal")
 CODECS = ("trellis", "product")
 CUSTOM = "custom"  # what a file remembers of a callable
-_SWITCHES = ("lod", "msq", "rotate", "paper", "spill")
+_SWITCHES = ("lod", "msq", "rotate", "paper", "spill", "cells")
 DEFAULT_CLIP = 0.005
 SCALAR_BYTES = 3  # beyond a byte a dimension, for the side value and the fine scale
 
@@ -41,6 +41,8 @@ class Options:
     codec: str | None = None
     head: int | None = None
     spill: bool = False
+    cells: bool = False
+    router: str | None = None
 
     def checked(self, is_l2: bool) -> Options:
         def optional(name: str, check: Callable[..., Any], *limits: Any) -> Any:
@@ -57,6 +59,7 @@ class Options:
             oblique=optional("oblique", checks.one_of, (True, False)),
             routing=optional("routing", checks.one_of, ROUTINGS),
             stretch=optional("stretch", checks.real, 0, 0.5),
+            router=optional("router", checks.one_of, ROUTERS),
             codec=optional("codec", checks.one_of, CODECS),
             head=optional("head", checks.integer, 1),
             **{name: checks.one_of(name, getattr(self, name), (True, False)) for name in _SWITCHES},
@@ -66,7 +69,7 @@ class Options:
         if not options.lod:
             options._refuse("lod=False", "direction", "oblique", "uq_bits", "clip")
         if options.paper:
-            options._refuse("paper=True", "spill")
+            options._refuse("paper=True", "spill", "cells", *["router"] * (options.router != "flat"))
         if not options.msq:
             options._refuse("msq=False", "sq_bits")
         if not options.rotate and options.stretch:

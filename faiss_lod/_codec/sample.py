@@ -34,6 +34,7 @@ class Sample:
     lists: np.ndarray
     is_l2: bool
     seed: int
+    is_refined: bool = False  # the codes only choose candidates, and training is free to make them faster for that
 
     @property
     def nlist(self) -> int:

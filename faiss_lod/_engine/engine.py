@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +11,13 @@ import faiss
 import numpy as np
 
 from .._codec import standalone
+from .._codec.cells import update_cells
 from .._codec.model import Model
 from .._codec.options import Budget, Options
 from .._native import counters
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
-from .._native.search import MOST_DEPTH, STOP_INPUTS, STOP_ROUNDS, RerankRows, Searcher, Stop
+from .._native.search import DEFAULT_CELL_FRACTION, MOST_DEPTH, STOP_INPUTS, STOP_ROUNDS, SearchContext, Stop
 from .._native.selectors import Filter
 from .._routing import router as routing
 from .._routing.clustering import check_clustering, clustering_settings
@@ -34,15 +34,26 @@ from .._training.trainer import for_reranking
 from . import ranges, trainings
 from .accuracy import Accuracy, misses, squares
 from .drift import Drift
-from .layer import Entry, Layer, LoadInner, Matches, Results, Step, check_id_offset, is_bulk, missing_id, require_single
+from .layer import (
+    Entry,
+    Layer,
+    LoadInner,
+    Matches,
+    SearchSetting,
+    Step,
+    check_id_offset,
+    is_bulk,
+    missing_id,
+    require_single,
+)
 from .learning import Learner
 from .plan import Plan
+from .searches import NativeSearch, Search
 from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
 from .trainings import Training
 
-_NO_PLACE = np.iinfo(np.uint64).max
-_TRAINED = ("model", "lists", "searcher", "router", "choices", "drift", "_trained_on")
+_TRAINED = ("model", "lists", "router", "choices", "drift", "_trained_on")
 
 
 def _rises(model: Model, router: Router, accuracy: Accuracy, x: np.ndarray) -> np.ndarray:
@@ -55,17 +66,17 @@ class Engine(Layer):
 
     kind = "IndexIVFLODMSQ"
 
-    # These three come with the training.
+    # These two come with the training.
     model: Model | None = None
     lists: Lists
-    searcher: Searcher
 
     drift: Drift | None = None  # absent after a tiny training, or one by an older release
 
-    nprobe = 1
-    max_codes = 0
-    _depth: float | None = None  # None leaves it to the model
-    _stop: Stop | None = None
+    nprobe = SearchSetting(1)
+    max_codes = SearchSetting(0)
+    _depth = SearchSetting[float | None](None)  # None leaves it to the model
+    _stop = SearchSetting[Stop | None](None)
+    _cell_fraction = SearchSetting(DEFAULT_CELL_FRACTION)
     verbose = False
     is_reranked = False  # a wrapper has better scores than any second stage
     clustering_index: Any = None
@@ -79,7 +90,7 @@ class Engine(Layer):
         self, quantizer: Any, d: int, nlist: int, M: int, nbits: int, metric: int, options: Options, seed: int = 1234
     ) -> None:
         kernel()
-        self.d = checks.integer("d", d, 1, checks.MAX_D)
+        super().__init__(checks.integer("d", d, 1, checks.MAX_D), ReadWriteLock())
         self.nlist = checks.integer("nlist", nlist, 1, checks.MAX_NLIST)
         self.M, self.nbits = checks.integer("M", M, 1, 1 << 20), checks.integer("nbits", nbits, 1, 24)
         self._metric = checks.metric(metric)
@@ -89,7 +100,7 @@ class Engine(Layer):
             raise BadArgument("spill=True needs a second list, but nlist=1; raise nlist or leave spill out")
         self.copies = 2 if self.options.spill else 1  # the records that stand for one vector
         self.budget = Budget.of(self.d, self.M, self.nbits, self.options)
-        self.lock, self.router = ReadWriteLock(), Router(quantizer)
+        self.router = Router(quantizer)
         self.cp = faiss.ClusteringParameters()
         self.cp.niter = 10  # as in FAISS's own IVF indexes
         self.cp.seed = checks.integer("seed", seed, 0, 2**31 - 1)
@@ -119,18 +130,16 @@ class Engine(Layer):
     @property
     def settings(self) -> dict[str, Any]:
         fitted = self.model.settings() if self.model else {"codebooks": None}
-        own = {"seed": self.cp.seed, "depth": self.depth, "stop": self.stop}
+        own = {"seed": self.cp.seed, "depth": self.depth, "stop": self.stop, "cell_fraction": self.cell_fraction}
         return {"M": self.M, "nbits": self.nbits} | fitted | own | self.choices.as_dict()
 
     @property
     def depth(self) -> float | None:
-        return self.searcher.depth if self.model else self._depth
+        return self.model.depth if self.model and self._depth is None else self._depth
 
     @depth.setter
     def depth(self, value: float | None) -> None:
         self._depth = None if value is None else checks.real("depth", value, 0, MOST_DEPTH)
-        if self.model:
-            self.searcher.depth = self.model.depth if self._depth is None else self._depth
 
     @property
     def stop(self) -> Stop | None:
@@ -143,13 +152,21 @@ class Engine(Layer):
                 raise BadArgument(f"stop={value!r} is not a fitted stop; call faiss_lod.tune, or set it to None")
             value = tuple(checks.real("a weight of stop", weight, -1e9, 1e9) for weight in value)
         self._stop = value
-        if self.model:
-            self.searcher.set_stop(value)
 
     @property
-    def search_effort(self) -> tuple[float | None, Stop | None]:
-        """The depth and the stop, as they were set."""
-        return self._depth, self._stop
+    def cell_fraction(self) -> float | None:
+        return self._cell_fraction if self.options.cells else None
+
+    @cell_fraction.setter
+    def cell_fraction(self, value: float | None) -> None:
+        if value is not None and not self.options.cells:
+            raise BadArgument(f"cell_fraction={value!r} needs cells; build the index with cells=True, or _cells")
+        self._cell_fraction = DEFAULT_CELL_FRACTION if value is None else checks.real("cell_fraction", value, 0, 1)
+
+    @property
+    def search_effort(self) -> tuple[float | None, Stop | None, float | None]:
+        """The depth, the stop and the cell fraction, as they were set."""
+        return self._depth, self._stop, self.cell_fraction
 
     def change_metric(self, metric: int) -> None:
         if metric != self._metric:
@@ -178,14 +195,8 @@ class Engine(Layer):
     def install(self, model: Model, lists: Lists | None = None) -> None:
         """Takes a model, with lists of its codes or else new ones, in one step."""
         lists = lists or Lists(self.nlist, model.shape)
-        searcher = self._searcher(model, lists)
-        vars(self).update(model=model, lists=lists, searcher=searcher, is_numbered=True, is_on_disk=False)
-
-    def _searcher(self, model: Model, lists: Lists) -> Searcher:
-        searcher = model.searcher(lists)
-        searcher.depth, searcher.counts = model.depth if self._depth is None else self._depth, counters.COUNTS
-        searcher.set_stop(self._stop)
-        return searcher
+        vars(self).update(model=model, lists=lists, is_numbered=True, is_on_disk=False)
+        self.lock.clear_caches()
 
     # Training
 
@@ -239,6 +250,7 @@ class Engine(Layer):
             clustering_index=self.clustering_index,
             quantizer_trains_alone=self.quantizer_trains_alone,
             verbose=self.verbose,
+            is_refined=self.is_reranked and self.options.with_implied_codec().codec is None,
         )
 
     # Adding
@@ -258,6 +270,8 @@ class Engine(Layer):
             is_plain, chosen = not self.is_numbered, number  # else add notes where the ids come from
         if not is_plain or not lists.add_one(model.struct, x, chosen, model.reach):
             return super().add_one(x, number)
+        if model.has_cells:
+            update_cells(model, lists)
         if drift and drift.seen < drift.next_due:
             drift.seen += 1
         else:
@@ -278,13 +292,19 @@ class Engine(Layer):
 
     def _store(self, batches: Iterable[Records], count: int, is_numbered: bool) -> None:
         """All or nothing."""
-        shape = self.trained_model("add").shape
+        model = self.trained_model("add")
         if is_numbered:
             self._warn_of_collisions(count)
-        staged = stage(batches, self.nlist, shape)
+        staged = stage(batches, self.nlist, model.shape)
         if staged is not None:
             self._grow(is_numbered, self.lists.absorb if isinstance(staged, Lists) else self.lists.apply, staged)
+            self._update_cells()
             self.lists.prefer_huge_pages()
+
+    def _update_cells(self) -> None:
+        """After any change to the lists."""
+        if self.model and self.model.has_cells:
+            update_cells(self.model, self.lists)
 
     def _grow(self, is_numbered: bool, step: Callable[..., None], *arguments: Any) -> None:
         """Notes where the ids came from first, so that no Ctrl-C can fall between the step and the note."""
@@ -342,29 +362,24 @@ class Engine(Layer):
 
     # Searching
 
-    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
-        if self.model is None or self.router.probes or not self.nprobe:
-            return super().search_one(x, k, rows, depth)
-        return self.searcher.search_one(x, k, self.nprobe, self.max_codes, rows, depth)
+    def search_context(self, k: int, nprobe: int, **settings: Any) -> SearchContext:
+        """With the index's own rescoring margin and cell fraction, unless `settings` has others."""
+        own = {"margin": self.depth, "cell_fraction": self._cell_fraction, "counts": counters.COUNTS}
+        return self.trained_model("search").search_context(self.lists, k, nprobe=nprobe, **own | settings)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+    def prepare(self, plan: Plan, k: int) -> Search:
         nprobe, max_codes = self.limits(plan)
-        keep, reranking = plan.filter(), plan.reranking
-        if plan.probes is not None or (R is None and not self.router.probes and plan.quantizer_params is None):
-            self.searcher.search(x, D, I, nprobe, max_codes, keep, reranking, plan.probes)
-            return
-        places = None if R is None else np.empty(I.shape, np.uint64)
-        for rows in checks.spans(len(x), 12 * nprobe):
-            self.searcher.search(
-                *(x[rows], D[rows], I[rows], nprobe, max_codes, keep),
-                reranking=reranking and replace(reranking, queries=reranking.queries[rows]),
-                probes=self.quantizer_probes(x[rows], nprobe, plan.quantizer_params),
-                places=None if places is None else places[rows],
-                may_stop=True,
-            )
-        if R is not None and places is not None:
-            R[:] = np.nan
-            R[places != _NO_PLACE] = self.decode_places(places[places != _NO_PLACE])
+        model, lists, route = self.trained_model("search"), self.lists, None
+        context = self.search_context(k, nprobe, max_codes=max_codes, is_refined=plan.is_refined)
+        context.set_filter(plan.filter())
+        if plan.probes is None:
+            context.set_stop(self._stop)
+            if self.router.probes or plan.quantizer_params is not None:
+                asked = {"nprobe": nprobe, "params": plan.quantizer_params, "metric": self._metric}
+                route = partial(self.router.probe, model.partition, **asked)
+        return NativeSearch(
+            context, plan, route, lambda places: model.decode(lists.read(places)), lambda places: lists.read(places).ids
+        )
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         matches = self._records_in_range(x, radius, plan)
@@ -373,9 +388,15 @@ class Engine(Layer):
     def _records_in_range(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         nprobe, max_codes = self.limits(plan)
         keep, probes = plan.filter(), plan.probes
+
+        def context_for(nprobe: int, max_codes: int) -> SearchContext:
+            context = self.search_context(1, nprobe, max_codes=max_codes)
+            context.set_filter(keep)
+            return context
+
         if not plan.widening and not plan.most_empty_lists:
             probes = self.quantizer_probes(x, nprobe, plan.quantizer_params) if probes is None else probes
-            return self.searcher.range_search(x, radius, nprobe, max_codes, keep, probes)
+            return context_for(nprobe, max_codes).range_search(x, radius, probes)
         probes = self.probes(x, nprobe, plan.quantizer_params) if probes is None else probes
         if max_codes:
             sizes = self.list_sizes() if keep is None else self.lists.count_where(keep)
@@ -386,7 +407,7 @@ class Engine(Layer):
             gaps = ranges.margins(self.trained_model("search"), self.accuracy, x, radius, probes.clip(0), plan)
 
         def scan(queries: np.ndarray, within: float, lists: np.ndarray) -> Matches:
-            return self.searcher.range_search(queries, within, lists.shape[1], 0, keep, lists, is_part=True)
+            return context_for(lists.shape[1], 0).range_search(queries, within, lists, is_part=True)
 
         counters.report(len(x), 0, 0)
         return ranges.search(scan, x, radius, probes, gaps if self.is_l2 else -gaps, plan.most_empty_lists)
@@ -469,8 +490,9 @@ class Engine(Layer):
                 self.take_lists(lists, is_numbered=self.is_numbered)
 
     def take_lists(self, lists: Lists, *, is_numbered: bool = False, is_on_disk: bool = False) -> None:
-        searcher = self._searcher(self.trained_model("replace_invlists"), lists)
-        vars(self).update(lists=lists, searcher=searcher, is_numbered=is_numbered, is_on_disk=is_on_disk)
+        self.require_trained("replace_invlists")
+        vars(self).update(lists=lists, is_numbered=is_numbered, is_on_disk=is_on_disk)
+        self._update_cells()
 
     def add_records(self, batches: Iterable[Records]) -> int:
         """Those of an index with the same training. Returns their number."""
@@ -484,6 +506,7 @@ class Engine(Layer):
         require_single(ids, holders // self.copies)
         if len(ids):
             self.lists.apply(Records.joined(list(self._records(x, ids))), removing=places)
+            self._update_cells()
 
     def remove(self, doomed: np.ndarray | Filter) -> int:
         if not self.model:
@@ -496,6 +519,7 @@ class Engine(Layer):
         else:
             places = self.lists.where(lambda stored: np.isin(stored, doomed))
         self.lists.apply(removing=places)
+        self._update_cells()
         return len(places) // self.copies
 
     def remove_and_renumber(self, ids: np.ndarray) -> None:
@@ -503,6 +527,7 @@ class Engine(Layer):
             self._leave_disk()
             self.lists.apply(removing=self.lists.where(lambda stored: np.isin(stored, ids)))
             self.lists.close_gaps(ids)
+            self._update_cells()
 
     def remove_and_refill(self, ids: np.ndarray, movers: np.ndarray) -> None:
         self._leave_disk()
@@ -512,6 +537,7 @@ class Engine(Layer):
         moved = self.lists.read(places[self.copies * len(ids) :])
         moved.ids[:] = ids[: len(movers)].repeat(self.copies)
         self.lists.apply(moved, removing=places)
+        self._update_cells()
 
     def reset(self) -> None:
         if self.model:
@@ -545,6 +571,7 @@ class Engine(Layer):
             if self.drift and their_drift:
                 self.drift.include(their_drift)
             other.reset()
+        self._update_cells()
 
     # Files
 
@@ -556,6 +583,7 @@ class Engine(Layer):
             **self.hints,
             "depth": self._depth,
             "stop": self._stop,
+            "cell_fraction": self.cell_fraction,
             "quantizer_trains_alone": self.quantizer_trains_alone,
             "options": self.options.as_dict(),
             "choices": self.choices.as_dict(),
@@ -581,7 +609,7 @@ class Engine(Layer):
     def restore(self, reader: Reader, entry: Entry) -> None:
         """The rest of `load`: all that the constructor does not take."""
         self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
-        self.depth, self.stop = entry.get("depth"), entry.get("stop")
+        self.depth, self.stop, self.cell_fraction = map(entry.get, ("depth", "stop", "cell_fraction"))
         self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
         self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
         if "by_residual" in entry:
@@ -591,7 +619,8 @@ class Engine(Layer):
         if "model" in entry:
             model = Model.load(reader, entry["model"], self.d, self.nlist, self.is_l2)
             reader.require(model.code_size == self.code_size, "its model does not fit its bit budget")
-            reader.require(model.copies == self.copies, "its model does not fit its options")
+            fits_options = (model.copies, model.has_cells) == (self.copies, self.options.cells)
+            reader.require(fits_options, "its model does not fit its options")
             quantizer, held = self.router.quantizer, entry["quantizer"]
             if "flat" in held:
                 routing.fill(quantizer, model.partition)

@@ -8,33 +8,55 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import faiss
 import numpy as np
 
-from .._native.search import Reranking, RerankRows
 from .._native.selectors import Filter
 from .._storage.container import Reader, Writer
-from .._support.checks import MAX_INT64, Rows, float32
+from .._support.checks import MAX_INT64, Rows
 from .._support.errors import BadArgument, BadState, BadType
-from .._support.lock import ReadWriteLock, writing_both
+from .._support.lock import Cache, ReadWriteLock, writing_both
 from .._support.threads import uninterrupted
 from .plan import Plan
+from .searches import NativeSearch, Results, Search
 
 Entry = dict[str, Any]  # a layer's part of a file's manifest
 Matches = tuple[np.ndarray, np.ndarray, np.ndarray]  # query numbers, scores and ids, in no order
-Results = tuple[np.ndarray, np.ndarray]  # scores and ids, (n, k)
 Step = Callable[[], object]
 LoadInner = Callable[[Entry], "Layer"]
+T = TypeVar("T")
 L = TypeVar("L", bound="Layer")
+
+_MOST_SETTINGS = 8  # for which an index keeps searches prepared
+
+
+class SearchSetting(Generic[T]):
+    """An attribute of a layer that prepared searches depend on. Setting it takes no lock, and outdates them."""
+
+    def __init__(self, default: T) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, layer: Layer, owner: type) -> T:
+        return vars(layer).get(self._name, self._default)
+
+    def __set__(self, layer: Layer, value: T) -> None:
+        if value != self.__get__(layer, type(layer)):
+            vars(layer)[self._name] = value
+            layer.lock.clear_caches()
 
 
 class Layer(ABC):
     kind: ClassVar[str]  # its name in files
-    lock: ReadWriteLock
-    d: int
     is_mapped_by_faiss = False
+
+    def __init__(self, d: int, lock: ReadWriteLock) -> None:
+        self.d, self.lock = d, lock
+        self._idle_searches: Cache = lock.new_cache()  # lists of them, by their settings
 
     @property
     def name(self) -> str:
@@ -126,17 +148,47 @@ class Layer(ABC):
         """After x has been stored: warns if what the index holds is unlike its training sample."""
 
     @abstractmethod
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
-        """Fills the scores D and the ids I, (n, k), and if given the vectors R, (n, k, d). It uses up `plan`."""
+    def prepare(self, plan: Plan, k: int) -> Search:
+        """The search that `plan` asks for, with this layer's part added to the inner one's. It uses up `plan`."""
 
-    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
-        """One query, with any strides, by the index's own settings. A layer may know a shorter way. A wrapper that
-        re-ranks may pass its rows, and how many candidates they are to score."""
-        plan, x = Plan(), float32(x)
-        plan.reranking = Reranking(rows, x, depth) if rows else None
-        D, I = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
-        self.search(x, plan, D, I)
-        return D, I
+    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+        """Fills the scores D and the ids I, (n, k), and if given the vectors R, (n, k, d)."""
+        if len(x) == 1 and R is None:
+            D[:], I[:] = self.search_one(x, I.shape[1], plan)
+        else:
+            self.prepare(plan, I.shape[1]).run(x, D, I, R)
+
+    def search_one(self, x: np.ndarray, k: int, plan: Plan | None = None) -> Results:
+        """One query, with any strides. The prepared search is kept for the next, and every line here shows in the
+        latency."""
+        key = k if plan is None else plan.cache_key(k)
+        try:
+            idle = self._idle_searches.entries[key]
+            search: NativeSearch = idle.pop()
+        except LookupError:
+            return self._search_one_afresh(x, k, plan, key)
+        for header, known in search.headers:
+            if header[:] != known:
+                return self._search_one_afresh(x, k, plan, key)
+        if plan is None:
+            results = search.run_one(x)
+        else:
+            search.select(plan.selector)
+            results = search.run_one(x)
+            search.select(None)  # a selector can be large
+        idle.append(search)
+        return results
+
+    def _search_one_afresh(self, x: np.ndarray, k: int, plan: Plan | None, key: object) -> Results:
+        entries = self._idle_searches.entries
+        search = self.prepare(plan or Plan(), k)
+        results = search.run_one(x)
+        if key is not None and isinstance(search, NativeSearch) and search.is_reusable:
+            search.select(None)
+            if len(entries) >= _MOST_SETTINGS:
+                entries.clear()
+            entries.setdefault(key, []).append(search)
+        return results
 
     @abstractmethod
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches: ...

@@ -38,6 +38,7 @@ class Learner:
     clustering_index: Any
     quantizer_trains_alone: int
     verbose: bool
+    is_refined: bool
 
     def learn(self, x: Rows, queries: Rows | None, recipe: tuple[Any, ...]) -> tuple[Training, Router]:
         if self.clustering_index is not None:
@@ -82,7 +83,7 @@ class Learner:
             check_unscaled(self.cp, x)
             partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
             lists, assigns = partition.nearest(x), False
-        sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32)
+        sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32, self.is_refined)
         router = Router.over(quantizer, self.metric, assigns=assigns, is_foreign=is_filled)
         if not router.probes and not routing.is_flat(quantizer):
             warnings.warn(

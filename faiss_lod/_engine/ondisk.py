@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from .._codec.cells import update_cells
 from .._native.lists import Lists
 from .._storage import files
 from .._storage.container import Reader, Writer
@@ -38,7 +39,7 @@ class ListsOnDisk:
             self._reader = Reader(source)
 
     def _write(self, engines: list[Engine], path: str, shift_ids: bool) -> None:
-        merger, writer = Merger(self._nlist, self.model.shape), Writer()
+        merger, writer = Merger(self._nlist, self.model.shape, partial(update_cells, self.model)), Writer()
         for engine in (engine for engine in engines if engine.ntotal):
             merger.include(Share.of(engine.lists), partial(_checked_offset, self.ntotal if shift_ids else 0))
             self.ntotal += engine.ntotal

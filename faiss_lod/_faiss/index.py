@@ -12,8 +12,9 @@ import numpy as np
 from .._codec.options import DirectionRule, Options
 from .._codec.standalone import list_number_size
 from .._engine.engine import Engine
-from .._engine.layer import Matches, Results
+from .._engine.layer import Matches
 from .._engine.plan import Plan
+from .._engine.searches import Results
 from .._routing.clustering import clustering_settings
 from .._support import checks
 from .._support.checks import FLOAT32, INT64
@@ -58,6 +59,8 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         codec: "trellis" or "product". With `uq_bits`, `rotate=False` or `paper`, the default is "product".
         head: How many bytes of a trellis code the scan reads. The rest is read only for the best vectors.
         spill: Stores each vector in a second list too, so that fewer lists need probing. It needs re-ranking.
+        cells: Clusters each list into blocks of 32 vectors, of which a search scans the best `cell_fraction`.
+        router: "flat" ranks every centroid, and "two-level" only those under the best of some parent centroids.
         uq_bits: Bits of the side value that the scan reads, 4 or 8.
         sq_bits: Each list has 2**sq_bits scale levels, 1 to 4. They cost no bits for each vector.
         clip: The share of side values at each end that the uniform quantizer's range leaves out.
@@ -99,6 +102,8 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         codec: str | None = None,
         head: int | None = None,
         spill: bool = False,
+        cells: bool = False,
+        router: str | None = None,
         uq_bits: int | None = None,
         sq_bits: int = 4,
         clip: float | None = None,
@@ -113,7 +118,8 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         seed: int = 1234,
     ) -> None:
         options = Options(
-            uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head, spill
+            *(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head),
+            *(spill, cells, router),
         )
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed
@@ -141,6 +147,10 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     stop = forwarded(
         *("_layer", "stop"),
         doc="What `tune` fitted to skip probed lists that are unlikely to hold an answer, or None to scan them all.",
+    )
+    cell_fraction = forwarded(
+        *("_layer", "cell_fraction"),
+        doc="The share of the probed lists' cells that a search scans, 0 to 1; None without cells.",
     )
     cp = forwarded("_layer", "cp", _copy_of_cp)
     verbose = forwarded("_layer", "verbose")

@@ -9,7 +9,8 @@ import faiss
 import numpy as np
 
 from .._engine import saving
-from .._engine.layer import Layer, Matches, Results, merge
+from .._engine.layer import Layer, Matches, merge
+from .._engine.searches import Results
 from .._native.selectors import Filter
 from .._support import checks
 from .._support.checks import FLOAT32, INT64, MAX_INT64, MAX_K, Rows
@@ -155,23 +156,14 @@ class Surface(StandIn):
             and type(k) is int
             and 0 < k <= MAX_K
         ):
-            if params is None:
-                return layer.lock.reading(layer.search_one, x, k)
-            D, I = np.empty((1, k), FLOAT32), np.empty((1, k), INT64)
-            layer.lock.reading(layer.search, checks.float32(x), read_plan(params, k), D, I)
-            return D, I
+            return layer.lock.reading(layer.search_one, x, k, None if params is None else read_plan(params, k))
         if type(x) is not np.ndarray and tensors.is_tensor(x):
             return tensors.call(self.search, x, k, params=params, D=D, I=I, numeric_type=numeric_type)
         _require_float32(numeric_type)
         x = checks.matrix("x", x, self.d)
         shape = len(x), checks.integer("k", k, 1, MAX_K)
         D, I = checks.output("D", D, shape, FLOAT32), checks.output("I", I, shape, INT64)
-        if shape[0] != 1:
-            layer.lock.reading(self._search_in_chunks, x, params, D, I, None)
-        elif params is None:
-            D[:], I[:] = layer.lock.reading(layer.search_one, checks.float32(x), shape[1])
-        else:
-            layer.lock.reading(layer.search, checks.float32(x), read_plan(params, shape[1]), D, I)
+        layer.lock.reading(self._search_in_chunks, x, params, D, I, None)
         return D, I
 
     def _search_in_chunks(self, x: np.ndarray, params: Any, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:

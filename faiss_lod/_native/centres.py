@@ -1,4 +1,4 @@
-"""Vectors against centres: the two halves of a k-means step, and the choice of a second list."""
+"""Vectors against centres: routing, the two halves of a k-means step, and the choice of a second list."""
 
 from __future__ import annotations
 
@@ -9,6 +9,17 @@ import numpy as np
 from .._support.threads import spread
 from .binding import kernel_table, lib, pointer, slowdown, succeed
 from .lists import list_order
+
+
+def route(partition: Any, x: np.ndarray, nprobe: int, is_l2: bool) -> np.ndarray:
+    lists, kernel = np.empty((len(x), nprobe), np.int64), kernel_table()
+
+    def work(rows: slice) -> None:
+        out = lists[rows]
+        succeed(lib.lod_route(kernel, partition, is_l2, pointer(x[rows]), len(out), nprobe, pointer(out)))
+
+    spread(work, len(x), (2e-7 + partition.nlist * partition.d * 2e-11 + nprobe * 1e-7) * slowdown())
+    return lists
 
 
 def sum_by_list(x: np.ndarray, lists: np.ndarray, nlist: int) -> np.ndarray:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._support.threads import spread
-from .binding import kernel_table, lib, pointer, slowdown, succeed
-from .lists import Records, list_order
+from .binding import aligned_empty, ffi, kernel_table, lib, pointer, slowdown, succeed
+from .lists import BLOCK, Records, list_order
 
 _FIRST = pointer(np.zeros(1, np.int64))
 
@@ -28,6 +28,26 @@ def encode(model: Any, x: np.ndarray, records: Records) -> None:
         succeed(lib.lod_encode(kernel, model, rows, _FIRST, 1, out))
     else:
         _by_list(model, records.lists, lambda order, count: lib.lod_encode(kernel, model, rows, order, count, out))
+
+
+def pack_quantizers(levels: np.ndarray, sides: np.ndarray) -> Any:
+    """Each list's scale levels, (nlist, 16), and side grid, (3, nlist), as lod_quantizers."""
+    packed = ffi.from_buffer("lod_quantizers[]", aligned_empty(len(levels) * ffi.sizeof("lod_quantizers"), np.uint8))
+    lib.lod_pack_quantizers(pointer(levels), pointer(np.ascontiguousarray(sides)), len(levels), packed)
+    return packed
+
+
+def cluster_cells(x: np.ndarray, loose: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the rows of x in which each 32 after the first `loose` are a cluster, and those clusters' means."""
+    order, means = np.empty(len(x), np.uint32), np.empty((-(-(len(x) - loose) // BLOCK), x.shape[1]), np.float32)
+    succeed(lib.lod_cluster_cells(kernel_table(), pointer(x), *x.shape, loose, pointer(order), pointer(means)))
+    return order, means
+
+
+def encode_summaries(model: Any, x: np.ndarray, records: Records) -> None:
+    """As `encode`, for the means of one list's cells."""
+    order = np.arange(len(x), dtype=np.int64)
+    succeed(lib.lod_encode_summaries(kernel_table(), model, pointer(x), pointer(order), len(x), records.struct()))
 
 
 def measure(model: Any, x: np.ndarray, lists: np.ndarray) -> np.ndarray:

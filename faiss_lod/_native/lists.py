@@ -12,6 +12,7 @@ from .._support.lock import ReadWriteLock
 from .binding import ffi, kernel_table, lib, pointer, prefer_huge_pages, succeed
 
 RUNS: int = lib.LOD_RUNS
+BLOCK: int = lib.LOD_BLOCK
 HUGE_FROM = 6 << 20  # bytes of codes; below it, small pages miss the TLB seldom
 LEVELS: int = lib.LOD_LEVELS
 OUTLIER = np.uint32(1 << 31)
@@ -20,10 +21,11 @@ _NO_RECORDS, _ONLY_ONE = ffi.new("lod_records *"), ffi.new("int64_t[1]")
 
 
 class CodeShape(NamedTuple):
-    """The bytes of a code that the scan reads, and those that it does not."""
+    """The bytes of a code that the scan reads, and those that it does not, and whether its lists have cells."""
 
     head: int
     tail: int = 0
+    has_cells: bool = False
 
     @property
     def size(self) -> int:
@@ -62,10 +64,9 @@ def list_order(keys: np.ndarray, limit: int) -> np.ndarray:
 def image_sizes(shapes: np.ndarray, shape: CodeShape) -> np.ndarray:
     """The bytes that each list takes in a file, as csrc/lists/image.c lays it out."""
     outliers, sizes, is_wide = (shapes[:, column].astype(np.int64) for column in (0, RUNS - 1, RUNS))
-    blocks = -(-sizes // lib.LOD_BLOCK)
-    return (
-        -(-(blocks * lib.LOD_BLOCK * shape.head + sizes * (4 * (1 + is_wide) + shape.tail) + 4 * outliers) // 64) * 64
-    )
+    blocks, block_size = -(-sizes // BLOCK), BLOCK * (shape.head + shape.has_cells)
+    summaries = -(-blocks // BLOCK) * (block_size + 4 * BLOCK) * shape.has_cells
+    return -(-(blocks * block_size + summaries + sizes * (4 * (1 + is_wide) + shape.tail) + 4 * outliers) // 64) * 64
 
 
 def list_groups(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -82,7 +83,7 @@ class Lists:
     """A place is list << 32 | position. Any change to the lists outdates every place."""
 
     def __init__(self, nlist: int, shape: CodeShape) -> None:
-        store = lib.lod_store_new(nlist, *shape)
+        store = lib.lod_store_new(nlist, shape)
         succeed(store == ffi.NULL)
         self.store = ffi.gc(store, lib.lod_store_free)
         self.nlist, self.shape, self.code_size = nlist, shape, shape.size
@@ -139,6 +140,22 @@ class Lists:
     def absorb(self, other: Lists, id_offset: int = 0) -> None:
         """Moves all of `other` here."""
         succeed(lib.lod_merge(self.store, other.store, id_offset))
+
+    def unclustered(self) -> np.ndarray:
+        """The lists that have too many blocks outside cells."""
+        if not self.store.needs_clustering:
+            return np.empty(0, np.int32)
+        numbers = np.empty(self.nlist, np.int32)
+        count = lib.lod_find_unclustered(self.store, pointer(numbers))
+        self.store.needs_clustering = count > 0
+        return numbers[:count]
+
+    def outlier_count(self, number: int) -> int:
+        return self.store.lists[number].ends[0]
+
+    def set_cells(self, number: int, positions: np.ndarray, summaries: Records) -> None:
+        """Puts the vectors after a list's outliers in the order of `positions`, and gives their blocks summaries."""
+        succeed(lib.lod_set_cells(self.store, number, pointer(positions), summaries.struct()))
 
     def trim(self) -> None:
         lib.lod_trim(self.store)

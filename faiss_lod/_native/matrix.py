@@ -10,6 +10,7 @@ import numpy as np
 
 from .binding import aligned_empty, kernel_table, lib, pointer, struct, succeed
 
+PANEL: int = lib.LOD_PANEL  # rows that the kernels multiply at once
 _EXACT_BITS = 23  # with 15 of the matrix and 14 of a sum, a product stays whole in float64
 _STEP_BITS = 16  # so that a byte times its step is whole in float32
 _SMALLEST_STEP = 1e-25

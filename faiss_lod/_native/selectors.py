@@ -78,7 +78,7 @@ def _limits(address: int, table: int) -> Any:
 def _plain_filter(address: int, table: int) -> Any:
     """It holds nothing but these two addresses, so it serves whichever selector has them now."""
     method, context = ffi.cast(_METHOD, _word(table)), ffi.cast(_ADDRESS, address)
-    return ffi.new("lod_filter *", {"admits": method, "context": context, "range": _limits(address, table)})
+    return ffi.new("lod_filter *", {"is_member": method, "context": context, "range": _limits(address, table)})
 
 
 @ffi.def_extern()

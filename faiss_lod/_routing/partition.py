@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from .._native.binding import pointer, struct
-from .._native.centres import choose_spills
+from .._native.centres import choose_spills, route
 from .._native.matrix import ByteRows, ShortMatrix
-from .._native.search import route
 from .._storage.parts import Contents, Saved, byte_arrays
 from .._support import checks
+from .._support.groups import list_means
+from .tree import Tree
 
 _CACHED_VALUES = 1 << 14  # more centres than this are packed in 8 bits, since fetching them is what takes time
 _SPILL_CANDIDATES = 12
 FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit
 ROUTINGS = ("centre", "direction", "spread", "adaptive")
+ROUTERS = ("flat", "two-level")
 _PER_LIST = ("gains", "spreads", "handicaps", "radii")
 
 
@@ -37,6 +39,7 @@ class Partition:
     likeness: float = -1.0  # the cosine with some centre that a query needs for the spreads to count
     radii: np.ndarray | None = None  # (nlist,) float32; a query within one also probes the list that would store it
     byte_centres: ByteRows | None = None  # the centres again, if they were rounded to that
+    tree: Tree | None = None  # of the two-level router; None for the flat one
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)
@@ -64,14 +67,47 @@ class Partition:
         vectors = self.external(self.centres)
         return vectors if self.gains is None else vectors * self.gains[:, None]
 
+    @property
+    def _is_narrow(self) -> bool:
+        return self.centres.size > _CACHED_VALUES or self.byte_centres is not None
+
+    @cached_property
+    def _squared_norms(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.centres, self.centres, dtype=np.float64)
+
+    def _table(self, rows: np.ndarray | slice = slice(None)) -> dict[str, Any]:
+        """The members of a lod_centroid_table of these lists."""
+        # Summed without BLAS, whose rounding differs from one machine to the next.
+        shifts = (self.centres * (self.origin.astype(np.float64) * self.unit)).sum(1)
+        arrays = {
+            "half_norms": (self._squared_norms / 2).astype(np.float32),
+            "home_offsets": (self._squared_norms / 2 + shifts).astype(np.float32),
+            "inverse_norms": self.inverse_norms,
+            "gains": self.gains,
+            "spreads": self.spreads,
+            "penalties": self.handicaps,
+        }
+        packed = ShortMatrix.pack(self.centres[rows], narrow=self._is_narrow).fields()
+        return {"packed": packed} | {name: pointer(array[rows]) for name, array in arrays.items() if array is not None}
+
+    def _tree_fields(self, tree: Tree) -> dict[str, Any]:
+        starts, sizes, lists = tree.layout()
+        parents = Partition(self.origin, self.unit, tree.centroids, gains=self._parent_gains(tree))
+        arrays = {"starts": pointer(starts), "sizes": pointer(sizes), "lists": pointer(lists)}
+        return arrays | {"parents": parents._table(), "children": self._table(lists), "probe_factor": tree.probe_factor}
+
+    def _parent_gains(self, tree: Tree) -> np.ndarray:
+        """Under inner product a parent is ranked by its direction, times the typical norm of its children."""
+        zero = -self.origin.astype(np.float64) * self.unit
+        squares = np.square(self.uncentred()).sum(1) * (1 if self.gains is None else np.square(self.gains))
+        typical = np.sqrt(list_means(squares, tree.parents, len(tree.centroids)))
+        lengths = np.sqrt(np.square(tree.centroids - zero).sum(1))
+        return np.clip(typical / np.maximum(lengths, 1e-30), 1, 1e3).astype(np.float32)
+
     @cached_property
     def fields(self) -> dict[str, Any]:
         """The C struct's members. They keep the arrays that they point to alive."""
-        squares = np.einsum("ij,ij->i", self.centres, self.centres, dtype=np.float64)
-        # Summed without BLAS, whose rounding differs from one machine to the next.
-        shifts = (self.centres * (self.origin.astype(np.float64) * self.unit)).sum(1)
-        narrow = self.centres.size > _CACHED_VALUES or self.byte_centres is not None
-        packed = ShortMatrix.pack(self.centres, narrow=narrow).fields()
+        table = self._table()
         return {
             "d": len(self.origin),
             "nlist": len(self.centres),
@@ -80,15 +116,13 @@ class Partition:
             "centres": pointer(self.centres),
             "short_centres": pointer(self._short_centres),
             **({"byte_centres": self.byte_centres.fields()} if self.byte_centres else {}),
-            "half_norms": pointer((squares / 2).astype(np.float32)),
-            **{name: pointer(getattr(self, name)) for name in _PER_LIST},
+            "table": table,
+            **({"tree": self._tree_fields(self.tree)} if self.tree else {}),
+            "radii": pointer(self.radii),
             "likeness": self.likeness,
-            "inverse_norms": pointer(self.inverse_norms),
-            "home_offsets": pointer((squares / 2 + shifts).astype(np.float32)),
-            "largest_step": max(packed["scales"]) if narrow and not self.byte_centres else 0,
-            "largest_norm": np.sqrt(squares.max()),
+            "largest_step": max(table["packed"]["scales"]) if self._is_narrow and not self.byte_centres else 0,
+            "largest_norm": np.sqrt(self._squared_norms.max()),
             "largest_gain": 1 if self.gains is None else self.gains.max(),
-            "packed": packed,
         }
 
     @cached_property
@@ -109,12 +143,15 @@ class Partition:
         return np.stack([homes, choose_spills(self.struct, x, homes, near)], 1)
 
     def contents(self) -> Contents:
-        arrays = {
+        arrays: dict[str, np.ndarray | None] = {
             "origin": self.origin,
             "centres": self.centres if self._short_centres is None else self._short_centres,
         }
         arrays |= byte_arrays("centres", self.byte_centres)
         values = {"unit": self.unit, "likeness": self.likeness}
+        if self.tree:
+            tree = self.tree.contents()
+            values, arrays = values | tree.values, arrays | tree.arrays
         return Contents(values, arrays | {name: getattr(self, name) for name in _PER_LIST})
 
     @classmethod
@@ -134,5 +171,6 @@ class Partition:
             centres,
             likeness=likeness,
             byte_centres=byte_centres,
+            tree=Tree.load(saved, d, nlist),
             **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST},
         )

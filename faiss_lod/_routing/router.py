@@ -189,6 +189,12 @@ class Router:
         those only if we fill it."""
         return ROUTINGS if not self.probes else ("centre",) if self.is_foreign else ("centre", "direction")
 
+    @property
+    def can_be_bypassed(self) -> bool:
+        """Whether the lists are ours to choose: we filled the quantizer, and it is flat or a graph over flat rows."""
+        is_graph = isinstance(faiss.downcast_index(self.quantizer), faiss.IndexHNSWFlat)
+        return not self.assigns and not self.is_foreign and (is_graph or not self.probes)
+
     def _ask(self, partition: Partition, x: np.ndarray, count: int, params: Any = None) -> np.ndarray:
         nlist = len(partition.centres)
         if self.quantizer.ntotal != nlist:
@@ -217,12 +223,13 @@ class Router:
                 "quantizer_params cannot apply, since a quantizer of the other metric does not probe; "
                 "use a quantizer of the index's metric"
             )
-        asks = params is not None or (self.probes and not self._is_outrun(len(partition.centres), nprobe))
+        asks = params is not None or (self.probes and not self._is_outrun(partition, nprobe))
         return self._ask(partition, x, nprobe, params) if asks else None
 
-    def _is_outrun(self, nlist: int, nprobe: int) -> bool:
-        """Whether the kernels find the best lists exactly in less time than a large graph takes to guess them."""
-        if self.is_foreign or nlist < LARGE_GRAPH:
+    def _is_outrun(self, partition: Partition, nprobe: int) -> bool:
+        """Whether the kernels find the best lists in less time than a large graph takes to guess them."""
+        nlist = len(partition.centres)
+        if not self.can_be_bypassed or (nlist < LARGE_GRAPH and not partition.tree):
             return False
-        graph = faiss.downcast_index(self.quantizer)
-        return isinstance(graph, faiss.IndexHNSWFlat) and nlist < CENTRES_A_STEP * max(nprobe, graph.hnsw.efSearch)
+        steps = max(nprobe, faiss.downcast_index(self.quantizer).hnsw.efSearch)
+        return partition.tree is not None or nlist < CENTRES_A_STEP * steps

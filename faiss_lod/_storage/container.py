@@ -18,7 +18,7 @@ from .._support.checks import CHUNK_BYTES
 from .._support.errors import BadFile
 
 MAGIC = b"LODMSQ\r\n"
-VERSION = 2
+VERSION = 3
 ALIGNMENT = 64
 DTYPES = ("|u1", "|i1", "<i2", "<f2", "<u4", "<f4", "<i8")
 

@@ -25,6 +25,7 @@ def read_lists(reader: Reader, entry: dict[str, Any], nlist: int, shape: CodeSha
     shapes = reader.array(entry["shapes"], np.uint32, (nlist, RUNS + 1))
     ends = shapes[:, :RUNS].astype(np.int64)
     is_sound = (np.diff(ends) >= 0).all() and ends.max() <= LONGEST_LIST and shapes[:, RUNS].max() <= 1
+    is_sound = is_sound and not (shape.has_cells and np.diff(ends[:, :-1]).any())
     reader.require(is_sound, "its lists' run lengths are impossible")
     sizes = image_sizes(shapes, shape)
     section = reader.bulk(entry["image"], np.uint8, (sum(sizes.tolist()),))

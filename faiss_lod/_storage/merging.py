@@ -60,7 +60,9 @@ class Share:
 
 
 class Merger:
-    def __init__(self, nlist: int, shape: CodeShape) -> None:
+    def __init__(self, nlist: int, shape: CodeShape, update_cells: Callable[[Lists, int], None]) -> None:
+        """`update_cells` gets some merged lists, and the number of the first."""
+        self._update_cells = update_cells
         self._shape, self._shapes = shape, np.zeros((nlist, RUNS + 1), np.int64)
         self._shares: list[Share] = []
 
@@ -82,6 +84,7 @@ class Merger:
             merged = Lists(end - first, self._shape)
             for share, reader in zip(self._shares, readers, strict=True):
                 merged.absorb(next(reader), share.offset)
+            self._update_cells(merged, first)
             yield from merged.image()
 
     def write(self, writer: Writer) -> dict[str, Any]:

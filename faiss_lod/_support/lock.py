@@ -14,11 +14,23 @@ from .errors import BadState
 T = TypeVar("T")
 
 
+class Cache:
+    """What readers have derived from the state under a lock.
+
+    Emptying it replaces the dict. So a reader that takes `entries` before it looks at the state can never leave
+    an outdated value for later ones.
+    """
+
+    def __init__(self) -> None:
+        self.entries: dict[Any, Any] = {}
+
+
 class ReadWriteLock:
     """A fair, re-entrant lock. Work is passed in as a call, so that no Ctrl-C can fall between taking
     the lock and the promise to release it."""
 
     def __init__(self) -> None:
+        self._caches: list[weakref.ref[Cache]] = []
         self.renew()
         with _registry_lock:
             _locks.add(self)
@@ -30,6 +42,18 @@ class ReadWriteLock:
         self._readers: set[int] = set()
         self._writer: int | None = None
         self._reader_left = threading.Event()
+
+    def new_cache(self) -> Cache:
+        """A cache that every write empties."""
+        cache = Cache()
+        self._caches = [*(known for known in self._caches if known() is not None), weakref.ref(cache)]
+        return cache
+
+    def clear_caches(self) -> None:
+        """For a change that takes no lock. Call it after the change."""
+        for known in self._caches:
+            if (cache := known()) is not None:
+                cache.entries = {}
 
     def is_held_here(self) -> bool:
         return get_ident() == self._writer or get_ident() in self._readers
@@ -63,6 +87,7 @@ class ReadWriteLock:
             while self._readers:
                 self._reader_left.wait(0.05)
                 self._reader_left.clear()
+            self.clear_caches()
             return work(*args)
         finally:
             if self._writer == me:

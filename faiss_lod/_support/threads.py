@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import faiss
@@ -41,7 +42,8 @@ def spread(work: Callable[[slice], None], count: int, seconds_each: float, *, al
     # Spare pieces let a fast core take over from a slow one.
     spare = min(count // (threads * AMPLE_PIECE), 4) if threads > 1 else 1
     pieces = min(threads * max(math.ceil(seconds / threads / LONGEST_PIECE), spare, 1), count)
-    waiting = [slice(count * i // pieces, count * (i + 1) // pieces) for i in reversed(range(pieces))]
+    # A thread that starts late outlives this call. It finds the list empty, and so keeps nothing of `work` alive.
+    waiting = [partial(work, slice(count * i // pieces, count * (i + 1) // pieces)) for i in reversed(range(pieces))]
 
     def drain() -> None:
         while True:
@@ -49,7 +51,7 @@ def spread(work: Callable[[slice], None], count: int, seconds_each: float, *, al
                 piece = waiting.pop()
             except IndexError:
                 return
-            work(piece)
+            piece()
 
     def assist(turn: threading.Lock) -> None:
         with turn:

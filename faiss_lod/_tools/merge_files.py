@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._codec.cells import update_cells
+from .._codec.model import Model
 from .._engine import drift, saving
 from .._engine.layer import Entry
 from .._engine.wrappers.base import layers as wrapped_layers
@@ -106,14 +108,15 @@ def _copied(writer: Writer, layer: _Layer, value: Any) -> Any:
     return value
 
 
-def _merge_lists(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool) -> Entry:
+def _merge_lists(writer: Writer, layers: list[_Layer], model: Model, by_position: bool) -> Entry:
     """The ids follow Engine.merge."""
-    merger, is_numbered = Merger(layers[0].entry["nlist"], shape), layers[0].entry["is_numbered"]
+    merger = Merger(layers[0].entry["nlist"], model.shape, partial(update_cells, model))
+    is_numbered = layers[0].entry["is_numbered"]
     total = following = 0
     for layer in (layer for layer in layers if layer.count):
         is_numbered &= layer.entry["is_numbered"]
         offset = total if by_position else max(total, following) if is_numbered else 0
-        highest = merger.include(layer.share(shape), partial(layer.shift, offset))
+        highest = merger.include(layer.share(model.shape), partial(layer.shift, offset))
         total, following = total + layer.count, max(following, highest + 1)
     entry = {"is_numbered": is_numbered, "lists": merger.write(writer)}
     if "drift" in layers[0].entry:
@@ -160,16 +163,16 @@ def _warn_of_repeated_ids(layers: list[_Layer]) -> None:
         )
 
 
-def _merge(writer: Writer, layers: list[_Layer], shape: CodeShape, by_position: bool = False) -> Entry:
+def _merge(writer: Writer, layers: list[_Layer], model: Model, by_position: bool = False) -> Entry:
     """The merged entry. Inside a wrapper that keeps labels, ids are positions."""
     entry, inner = layers[0].entry, [layer.inner for layer in layers if layer.inner]
     if not by_position and (not inner or entry["kind"] in _LABELLED):
         _warn_of_repeated_ids(layers)
     if not inner:
-        merged = _merge_lists(writer, layers, shape, by_position)
+        merged = _merge_lists(writer, layers, model, by_position)
     else:
         is_labelled = entry["kind"] in _LABELLED
-        merged = {"index": _merge(writer, inner, shape, by_position or is_labelled)}
+        merged = {"index": _merge(writer, inner, model, by_position or is_labelled)}
         merged |= _merge_labels(writer, layers, by_position) if is_labelled else {}
         merged |= _merge_rows(writer, layers) if "rows" in entry else {}
     return _copied(writer, layers[0], {key: value for key, value in entry.items() if key not in merged}) | merged
@@ -191,7 +194,7 @@ def _checked_paths(paths: Any, output: Any) -> list[files.Path]:
     return paths
 
 
-def _checked_layers(inputs: list[_Input]) -> tuple[list[_Layer], CodeShape]:
+def _checked_layers(inputs: list[_Input]) -> tuple[list[_Layer], Model]:
     """No file stays mapped after this, since Windows could not then replace it with the output."""
     first: Any = None
     layers = []
@@ -207,7 +210,7 @@ def _checked_layers(inputs: list[_Input]) -> tuple[list[_Layer], CodeShape]:
                 first.require_mergeable(index)
         except BadArgument as error:
             raise BadArgument(f"{source.name} does not merge into {inputs[0].name}: {error}") from None
-    return layers, wrapped_layers(first)[-1].lists.shape
+    return layers, wrapped_layers(first)[-1].model
 
 
 def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
@@ -217,8 +220,8 @@ def merge_files(paths: Iterable[files.Path], output: files.Path) -> None:
     `add` continue the numbering, in the order of `paths`; from the first with given ids on, all ids are kept.
     Settings such as `nprobe` are the first file's. `output` is replaced in one step, and may be one of `paths`.
     """
-    layers, shape = _checked_layers([_Input(path) for path in _checked_paths(paths, output)])
+    layers, model = _checked_layers([_Input(path) for path in _checked_paths(paths, output)])
     writer = Writer()
-    entry = _merge(writer, layers, shape)
+    entry = _merge(writer, layers, model)
     with files.replacing(output) as file:
         writer.write(entry, file.write)

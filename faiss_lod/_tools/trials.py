@@ -20,18 +20,21 @@ class Settings(NamedTuple):
     k_factor: float | None
     depth: float | None = None  # None is each engine's own
     stop: Stop | None = None
+    cell_fraction: float = 1.0
 
 
 class Trials:
-    """It leaves the engines' depth and stop at those of the last trial."""
+    """It leaves the engines' depth, stop and cell fraction at those of the last trial."""
 
     def __init__(self, index: Any, engines: list[Engine], queries: np.ndarray, truth: np.ndarray) -> None:
         self.index, self.engines, self.queries, self.truth = index, engines, queries, truth
+        self.has_cells = any(engine.options.cells for engine in engines)
         self._recalls: dict[Settings, float] = {}
 
     def prepare(self, settings: Settings) -> None:
         for engine in self.engines:
             engine.depth, engine.stop = settings.depth, settings.stop
+            engine.cell_fraction = settings.cell_fraction if engine.options.cells else None
 
     def search(self, settings: Settings) -> np.ndarray:
         self.prepare(settings)

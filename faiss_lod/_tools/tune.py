@@ -26,10 +26,12 @@ from .trials import Settings, Trials
 
 DEEPEST_K_FACTOR = 256
 DEPTH_SHARES = (0.85, 0.7, 0.5, 0)  # of the depth that training chose
+CELL_FRACTIONS = (0.7, 0.5, 0.4, 0.32, 0.25, 0.2, 0.15, 0.11, 0.08, 0.05)
 SOMEWHAT_DEEPER = 1.25
 DEEPER = 2  # times it, for a target that is out of reach otherwise
 FEWEST_TO_FIT, MOST_TO_FIT = 200, 2000  # queries
 STOP_ROOM = 1.4  # times the lists that do without a stop
+MOST_CELL_ROOM = 4  # times the lists that do when every cell is scanned
 STOP_STEPS = 9
 CLEARLY_FASTER = 0.95
 CHECKED_ROWS = 64
@@ -50,6 +52,7 @@ class Tuning:
     limit: str | None
     depth: float | None = None
     stop: Stop | None = field(default=None, repr=False)
+    cell_fraction: float | None = None
 
     @property
     def reached(self) -> bool:
@@ -152,13 +155,30 @@ def _with_stop(trials: Trials, worth: np.ndarray, settings: Settings, target: fl
     return found
 
 
+def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: int) -> Settings:
+    """A smaller share of the cells takes more lists, and so more summaries."""
+    candidates, most = [settings], min(MOST_CELL_ROOM * settings.nprobe, most)
+    for fraction in CELL_FRACTIONS:
+        if (fewer := trials.fewest_probes(candidates[-1]._replace(cell_fraction=fraction), target, most)) is None:
+            break
+        candidates.append(fewer)
+    return trials.fastest(candidates)
+
+
+def _trace(engine: Engine, queries: np.ndarray, k: int, nprobe: int) -> tuple[np.ndarray, np.ndarray]:
+    context = engine.trained_model("tune").search_context(engine.lists, k, nprobe=nprobe, margin=engine.depth)
+    return context.trace(queries, engine.quantizer_probes(queries, nprobe))
+
+
 def _fastest(
     trials: Trials, layer: Layer, k_factors: list[float | None], depth: float | None, target: float, most: int
 ) -> Settings | None:
-    """Settles the k_factor, then tries other depths of the second stage, each with and without a stop."""
+    """Settles the k_factor and the cell fraction, then tries other depths, each with and without a stop."""
     if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
         return None
     best = trials.fastest(candidates)
+    if trials.has_cells:
+        best = _with_fewer_cells(trials, best, target, most)
     if len(trials.queries) < FEWEST_TO_FIT:  # their luck would be taken for a gain
         return best
     candidates = [best]
@@ -169,14 +189,15 @@ def _fastest(
             break
         candidates.append(shallower)
     if usual and not depth:  # near the most that the codes can give, a deeper one saves many lists
-        deeper = Settings(1, best.k_factor, round(SOMEWHAT_DEEPER * usual, 2))
+        deeper = best._replace(nprobe=1, depth=round(SOMEWHAT_DEEPER * usual, 2))
         candidates += filter(None, [trials.fewest_probes(deeper, target, best.nprobe)])
     engine, widest = engine_of(layer), min(round(STOP_ROOM * best.nprobe), most)
-    if engine is not None and best.nprobe > FIRST_STOP:
+    if engine is not None and best.nprobe > FIRST_STOP and not trials.has_cells:  # cells already skip what it would
         trials.prepare(best)
         queries = _through(checks.Rows(trials.queries[:MOST_TO_FIT], "queries"), _transforms(layer))[:]
-        inputs = queries, trials.truth.shape[1], widest, engine.quantizer_probes(queries, widest)
-        if (worth := fit_worth(*engine.lock.reading(engine.searcher.trace, *inputs))) is not None:
+        if (
+            worth := fit_worth(*engine.lock.reading(_trace, engine, queries, trials.truth.shape[1], widest))
+        ) is not None:
             roomy = [plain._replace(nprobe=min(round(STOP_ROOM * plain.nprobe), most)) for plain in candidates]
             candidates += filter(None, [_with_stop(trials, worth, settings, target) for settings in roomy])
     seconds = trials.seconds(candidates)
@@ -213,7 +234,8 @@ def tune(
     """Sets `nprobe`, and `k_factor` where the index re-ranks, to the fastest values at which `queries`
     find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
 
-    With 200 queries or more it also tries other values of `depth`, and fits a `stop`.
+    It sets `cell_fraction` where the index has cells. With 200 queries or more it also tries other values of
+    `depth`, and fits a `stop`.
 
     Args:
         xb: The vectors in the index, in the order in which they were added, for an exact search.
@@ -274,10 +296,11 @@ def tune(
         recall = trials.recall(settings)
     except BaseException:
         for engine, effort in zip(engines, before, strict=True):
-            engine.depth, engine.stop = effort
+            engine.depth, engine.stop, engine.cell_fraction = effort
         raise
     trials.prepare(settings)
     index.nprobe = settings.nprobe
     for refiner in refiners:
         refiner.k_factor = settings.k_factor or 1
-    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, settings.stop)
+    fraction = settings.cell_fraction if trials.has_cells else None
+    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, settings.stop, fraction)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ TELLING_AXES = 2  # times that, where an average error says little
 # Where few directions can be coded, queries may care more for the strongest than their variance says.
 FEW_BYTES, FAVOUR = 32, 1.5
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
+FEWEST_BYTES_FOR_FINE_NORM = 8
+NARROW_SUBSPACE = 2  # directions
 ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
 
@@ -69,6 +72,8 @@ class Drafting:
             return self.choices.uq_bits
         if len(widths) == 1 or self.choices.paper:
             return min(widths)
+        if self.sample.is_refined and self.sample.is_l2 and self.budget.code_size >= FEWEST_BYTES_FOR_FINE_NORM:
+            return 8  # with which the candidates need no rescoring
         return 8 if self._wanted_side_bits > (4 if self._side_ranks else 8) else 4
 
     def _product(self, code: product.ProductCode, side_bits: int) -> Draft:
@@ -109,6 +114,21 @@ class Drafting:
         codec, head_distortion = code.layered(lesson, size, head, side_bits, fine_scale_bits, fine_side_bits)
         choices = dataclasses.replace(self.choices, codec="trellis", head=head, uq_bits=side_bits or None)
         return Draft(choices, Fitted(codec, side_bits, code.distortion, head_distortion, depth))
+
+    def cheaper_rotations(self) -> Iterator[tuple[Draft, Callable[[], Draft]]]:
+        """Rough product codes with the usual matrix, with half its rows and with none, and what finishes each."""
+        lesson, side_bits = self.lesson, self._product_side_bits()
+        count = min(self.budget.codebooks(side_bits), lesson.d)
+
+        def finish(rough: product.ProductCode, width: int) -> Draft:
+            return self._product(product.finished(lesson, rough, width), side_bits)
+
+        usual = product.STRONG_DIRECTIONS
+        widths: list[int | None] = [usual, NARROW_SUBSPACE] if NARROW_SUBSPACE * count < lesson.d else [usual]
+        # Stored vectors are too easy as queries to show what an unrotated code loses.
+        for width in widths if self.queries is None else [*widths, None]:
+            rough = product.rough_rotated(lesson, count, width) if width else product.rough_unrotated(lesson, count)
+            yield self._product(rough, side_bits), partial(finish, rough, width or usual)
 
     def drafts(self) -> list[Draft]:
         """At least one, and the likeliest first."""

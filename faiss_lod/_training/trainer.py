@@ -24,6 +24,7 @@ from .._support.checks import Rows
 from .._support.errors import BadArgument, callers_level
 from .codecs import Drafting
 from .lists import routed, with_short_centres
+from .tree import check_router, with_router
 from .validation import FEWEST_QUERIES, Validator, is_clear_gain
 
 SAMPLE_VECTORS = 100_000
@@ -33,6 +34,10 @@ HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
 HOMES_ALLOWANCE = 1.2  # the recall that it is worth for a stored vector to find itself
 MOST_RERANKED_BITS = 3  # for each dimension
+LARGE_MATRIX = 1 << 18  # values; a smaller one is a small part of a query
+# What a candidate costs, in bytes of a matrix: for each dimension of its row, which lies anywhere in memory, and to
+# select it.
+ROW_COST, CANDIDATE_COST = 6, 2000
 FEW_DIMENSIONS, SHORT_CODE = 64, 16
 
 
@@ -115,7 +120,8 @@ class _Trials:
             farthest = max(reaches, key=lambda name: reaches[name].mean())
             rule = farthest if is_clear_gain(reaches[farthest], reaches[rule]) else rule
         self.sample = self.sample.rerouted(self._without_costly_homes(routed(self.sample, rule, is_guarded)))
-        return dataclasses.replace(choices, routing=rule)
+        self.sample = self.sample.rerouted(with_router(self.sample, self.options, router, self.queries))
+        return dataclasses.replace(choices, routing=rule, router="two-level" if self.sample.partition.tree else "flat")
 
     def _without_costly_homes(self, partition: Partition) -> Partition:
         """The list that would store a query takes a probe. A recommender's users have no answers there."""
@@ -125,19 +131,40 @@ class _Trials:
         without, with_homes = map(self.validator.in_first_list, (homeless, partition))
         return homeless if is_clear_gain(without, HOMES_ALLOWANCE * with_homes) else partition
 
-    def _candidates(self, choices: Options, fitted: Fitted | None = None, has_side: bool = True) -> list[Candidate]:
+    def _split(self, choices: Options) -> Split | None:
         rule = choices.as_dict()["direction"]
         if rule not in self._splits:
             self._splits[rule] = fitting.fit_split(self.sample, choices, self.queries)
-        lod = self._splits[rule]
+        return self._splits[rule]
+
+    def _candidates(self, choices: Options, fitted: Fitted | None = None, has_side: bool = True) -> list[Candidate]:
+        lod = self._split(choices)
         if fitted:
             return [Candidate(choices, lod, fitted)]
         drafts = Drafting(self.sample, lod, choices, self.budget, self.queries, has_side).drafts()
         return [Candidate(draft.choices, lod, draft.fitted) for draft in drafts]
 
-    def _hits(self, candidate: Candidate) -> np.ndarray:
+    def _trial_model(self, candidate: Candidate) -> Model:
         sample = self.validator.sample.rerouted(self.sample.partition)
-        return self.validator.hits(fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices))
+        return fitting.fit_model(sample, candidate.lod, candidate.fitted, candidate.choices)
+
+    def _hits(self, candidate: Candidate) -> np.ndarray:
+        return self.validator.hits(self._trial_model(candidate))
+
+    def _rotation_is_dear(self, choices: Options) -> bool:
+        is_open = self.sample.is_refined and choices.codec == "product" and not choices.stretch
+        return is_open and self.can_validate and self.sample.x.shape[1] ** 2 > LARGE_MATRIX
+
+    def _cheapest_to_refine(self, choices: Options) -> Candidate:
+        """A smaller matrix makes a worse code, which then needs more candidates. This weighs the two, in bytes read."""
+        lod, d, costs = self._split(choices), self.sample.x.shape[1], {}
+        for draft, finish in Drafting(self.sample, lod, choices, self.budget, self.queries).cheaper_rotations():
+            model = self._trial_model(Candidate(draft.choices, lod, draft.fitted))
+            matrix = model.codec.space.decoder.values
+            candidates = self.validator.candidates_needed(model)
+            costs[finish] = (0 if matrix is None else matrix.nbytes) + candidates * (ROW_COST * d + CANDIDATE_COST)
+        draft = min(costs, key=costs.__getitem__)()
+        return Candidate(draft.choices, lod, draft.fitted)
 
     def _side_is_dear(self, choices: Options) -> bool:
         """In a short L2 code of few dimensions, where tables are quick to build."""
@@ -146,7 +173,9 @@ class _Trials:
         return is_open and d <= FEW_DIMENSIONS and budget.code_size <= SHORT_CODE
 
     def best(self, choices: Options) -> Candidate:
-        best, *rivals = self._candidates(choices)
+        best, *rivals = (
+            [self._cheapest_to_refine(choices)] if self._rotation_is_dear(choices) else self._candidates(choices)
+        )
         if self._side_is_dear(choices):
             rivals += self._candidates(choices, has_side=False)
         if not self.can_validate:
@@ -194,9 +223,12 @@ def train_model(
             f"routing={options.routing!r} cannot apply, since this quantizer does the probing; leave it out, or "
             "pass an empty flat quantizer"
         )
+    check_router(options, router)
     choices = _defaults(sample, options, router.rules)
-    # A short code of a wide vector errs far more than bytes do, and its search goes mostly into centres and axes.
-    in_bytes = not sample.is_l2 and are_few(8 * budget.code_size, sample.x.shape[1])
+    # A short code errs far more than bytes do. Under refinement, or in wide vectors, much of its search goes into
+    # centroids and axes.
+    is_wide = not sample.is_l2 and are_few(8 * budget.code_size, sample.x.shape[1])
+    in_bytes = is_wide or (sample.is_refined and options.codec == "product")
     trials = _Trials(sample if options.paper else with_short_centres(sample, in_bytes), options, budget, queries)
     learns = choices.direction in ("query", "principal") or choices.stretch
     if queries is not None and trials.held_out is None and not learns:

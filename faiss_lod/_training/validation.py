@@ -18,6 +18,7 @@ FEW_VECTORS, MOST_VECTORS = 20_000, 60_000
 SCANNED_SHARES = (0.02, 0.05, 0.12)
 MOST_PROBES = 2048
 STAND_INS = 600
+MOST_CANDIDATES, REFINED_RECALL = 1000, 0.98
 
 
 def is_clear_gain(new: np.ndarray, old: np.ndarray) -> bool:
@@ -64,11 +65,20 @@ class Validator:
 
     def hits(self, model: Model) -> np.ndarray:
         """For each query, the true answers that a search finds."""
+        return shared_counts(self._search(model, self.truth.shape[1]), self.truth)
+
+    def candidates_needed(self, model: Model) -> float:
+        """How many of the codes' best hold nearly all the true neighbors that the scanned lists do."""
+        ranks = np.nonzero(self._search(model, MOST_CANDIDATES)[:, :, None] == self.truth[:, None])[1]
+        return float(np.quantile(ranks, REFINED_RECALL)) if len(ranks) else MOST_CANDIDATES
+
+    def _search(self, model: Model, k: int) -> np.ndarray:
         lists = Lists(len(model.levels), model.shape)
         for rows in spans(len(self.x), 4 * max(self.x.shape[1], 32)):
             ids = np.arange(rows.start, rows.stop, dtype=np.int64)
             lists.apply(model.encode(self.x[rows], self.lists[rows], ids))
-        scores, found = np.empty(self.truth.shape, np.float32), np.empty(self.truth.shape, np.int64)
+        scores, found = (np.empty((len(self.queries), k), dtype) for dtype in (np.float32, np.int64))
         budget = max(int(SCANNED_SHARES[-1] * len(self.x)), 1)
-        model.searcher(lists).search(self.queries, scores, found, self.nprobe, budget)
-        return shared_counts(found, self.truth)
+        context = model.search_context(lists, k, nprobe=self.nprobe, max_codes=budget)
+        context.search(self.queries, scores, found)
+        return found

@@ -59,7 +59,8 @@ class ClusterIndex:
     nprobe = _setting("nprobe", "How many lists a search scans.")
     max_codes = _setting("max_codes", "A search stops after the list in which all shards together reach this.")
     k_factor = _setting("k_factor", "Re-ranking looks at the best k * k_factor of all the shards together.")
-    depth = _setting("depth", "As in one index, but each shard measures it from its own k-th best.")
+    depth = _setting("depth", "As in one index.")
+    cell_fraction = _setting("cell_fraction", "The share of its own cells in the probed lists that each shard scans.")
     efSearch = _setting("efSearch", "That of an HNSW quantizer. None leaves it at the quantizer's own.")
 
     def __init__(self, workers: Workers, folder: Path, manifest: Manifest) -> None:

@@ -122,7 +122,8 @@ class _ClientArray(_Array):
         for first, stop in pairwise([*range(0, self.count, step), self.count]):
             if job := jobs(first, stop):
                 rows = np.asarray(self._array[first:stop])
-                rows = checks.float32(rows) if rows.itemsize > 4 else np.ascontiguousarray(rows)
+                # A copy, since Dask may read it after the pages have been dropped.
+                rows = checks.float32(rows) if rows.itemsize > 4 else np.array(rows, order="C")
                 ids = self._id_slice(first, stop) if with_ids and self.has_ids else None
                 yield [_send_rows(workers, job, first, rows, ids)]
                 _drop_pages(self._array)

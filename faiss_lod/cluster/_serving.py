@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import mmap
 import os
 import threading
@@ -14,8 +13,8 @@ import numpy as np
 from distributed import get_worker
 
 from .._engine import saving
+from .._engine.searches import relabel
 from .._engine.wrappers.base import layers
-from .._engine.wrappers.labelled import relabel
 from .._engine.wrappers.pretransform import as_scanned
 from .._engine.wrappers.refine import Refine
 from .._faiss.surface import layer_of
@@ -82,9 +81,12 @@ class _OpenShard:
     ) -> Candidates:
         shape = len(x), min(width, self.shard.ntotal)
         scores, keys = np.empty(shape, np.float32), np.empty(shape, np.int64)
-        keep, searcher = self._filter(selection), copy.copy(self.core.searcher)  # other tasks may have other depths
-        searcher.depth = settings.depth
-        searcher.search(x, scores, keys, settings.nprobe, keep=keep, probes=probes, clamp=False)
+        effort = {"margin": settings.depth, "cell_fraction": settings.cell_fraction or 0.0}
+        context = self.core.search_context(
+            shape[1], settings.nprobe, is_refined=self._store is not None, is_unclamped=True, **effort
+        )
+        context.set_filter(self._filter(selection))
+        context.search(x, scores, keys, probes=probes)
         labels = None
         if self._labels is not None:
             relabel(labels := keys.copy(), self._labels)

@@ -28,6 +28,7 @@ class Settings:
     nprobe: int = 1
     max_codes: int = 0
     k_factor: float = 1.0
+    cell_fraction: float | None = None  # None without cells
     efSearch: int | None = None  # None leaves it to the quantizer
 
     def quantizer_params(self) -> Any:
@@ -36,7 +37,8 @@ class Settings:
 
 def starting_settings(folder: Path, trained: Shard) -> Settings:
     """Those that were saved, or else the training's. It runs on a worker."""
-    return Settings(**{"depth": innermost(trained_index(folder, trained)).depth} | read_settings(folder, trained))
+    index = innermost(trained_index(folder, trained))
+    return Settings(**{"depth": index.depth, "cell_fraction": index.cell_fraction} | read_settings(folder, trained))
 
 
 class Rules:
@@ -47,6 +49,7 @@ class Rules:
         self.nlist: int = engine.nlist
         self.copies: int = engine.copies
         self._reranks = any(isinstance(wrapper, Refine) for wrapper in wrappers)
+        self._has_cells: bool = engine.options.cells
         self._has_graph = isinstance(engine.router.quantizer, faiss.IndexHNSW)
 
     def changed(self, settings: Settings, name: str, value: Any) -> Settings:
@@ -58,6 +61,10 @@ class Rules:
             value = checks.real(name, value, 1, 1e30)
         elif name == "depth":
             value = checks.real(name, value, 0, MOST_DEPTH)
+        elif name == "cell_fraction":
+            if not self._has_cells:
+                raise BadArgument(f"cell_fraction={value} needs cells; build with a factory string that has '_cells'")
+            value = checks.real(name, value, 0, 1)
         elif name == "efSearch":
             if value is not None and not self._has_graph:
                 raise BadArgument(f"efSearch={value} needs a graph of centres; build with one, as in 'IVF1024_HNSW32'")

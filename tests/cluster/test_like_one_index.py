@@ -46,6 +46,19 @@ def test_selectors_and_max_codes_choose_as_in_one_index(build, one_index, assert
         assert (index.search(x[:200], 500)[1] != unlimited).any()
 
 
+def test_shards_with_cells_scan_a_fraction_of_their_own(build, one_index, assert_same, x):
+    with build(x, "IVF2,LODMSQ16x4_cells,RFlat", L2) as index:
+        one = one_index(x)
+        index.cell_fraction = faiss.extract_index_ivf(one).cell_fraction = 1
+        assert_same(index, one, k=30)
+        best, shares = index.search(x[:200], 30)[1], []
+        for index.cell_fraction in (0.4, 0):
+            shares.append((index.search(x[:200], 30)[1][:, :, None] == best[:, None]).any(1).mean())
+        assert shares[0] > 0.95 and 0.5 < shares[1] < shares[0]
+        with pytest.raises(ValueError, match="cell_fraction=2"):
+            index.cell_fraction = 2
+
+
 def test_selectors_that_show_their_contents_cost_no_look_at_the_ids():
     from faiss_lod.cluster._selectors import describe
 

@@ -43,3 +43,17 @@ def test_a_filtered_search_gives_the_first_k_that_the_selector_passes(clustered,
     for k in (1, 10, 100):
         expected = np.pad(allowed, ((0, 0), (0, k)), constant_values=-1)[:, :k]
         np.testing.assert_equal(index.search(queries, k, params=params)[1], expected)
+
+
+@pytest.mark.parametrize(("d", "M", "tightness"), [(100, 50, 2), (320, 40, 1.2), (320, 80, 0.8)])
+def test_the_usual_depth_tells_the_members_of_a_tight_group_apart(either_metric, d, M, tightness):
+    """Their tails lie along the query, so their heads underrate them all."""
+    rng = np.random.default_rng(0)
+    x = tightness * rng.standard_normal((150, d), np.float32)[rng.integers(150, size=4200)]
+    x += rng.standard_normal(x.shape, np.float32)
+    index = faiss.index_factory(d, f"IVF2,LODMSQ{M}_trellis", either_metric)
+    index.train(x[200:])
+    index.add(x[200:])
+    index.nprobe = 2
+    usual, index.depth = index.search(x[:200], 10)[1], 100
+    assert (usual[:, :, None] == index.search(x[:200], 10)[1][:, None]).any(1).mean() > 0.99

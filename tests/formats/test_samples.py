@@ -51,7 +51,7 @@ def test_a_pickle_of_the_first_release_loads_and_new_ones_name_the_same_function
 
 def read_container(data):
     magic, version, manifest_crc, manifest_size, file_size, header_crc = struct.unpack_from("<8sIIQQ28xI", data)
-    assert version in (1, 2) and (magic, file_size, header_crc) == (b"LODMSQ\r\n", len(data), zlib.crc32(data[:60]))
+    assert version in (1, 2, 3) and (magic, file_size, header_crc) == (b"LODMSQ\r\n", len(data), zlib.crc32(data[:60]))
     offset, sections, checksums = 64 + manifest_size, {}, b""
     assert zlib.crc32(data[64:offset]) == manifest_crc
     manifest = json.loads(data[64:offset])
@@ -105,22 +105,25 @@ def read_vectors(entry, sections):
     if "decoder" in model:
         decoder = model["decoder"][rows // 16, columns // 2, rows % 16, columns % 2] * model["decoder_scales"][rows]
     image, offset = sections[entry["lists"]["image"]], 0
+    height = head + (has_cells := model.get("has_cells", False))
     for number, (*ends, is_wide) in enumerate(sections[entry["lists"]["shapes"]].tolist()):
         size, blocks = ends[16], math.ceil(ends[16] / 32)
-        codes = np.frombuffer(image, "u1", blocks * head * 32, offset).reshape(blocks, head, 32)
-        ids = np.frombuffer(image, "<i8" if is_wide else "<u4", size, offset + codes.nbytes)
-        tags = np.frombuffer(image, "<u4", ends[0], offset + codes.nbytes + ids.nbytes)
-        tails = np.frombuffer(image, "u1", size * tail, offset + codes.nbytes + ids.nbytes + tags.nbytes)
-        offset += math.ceil((codes.nbytes + ids.nbytes + tags.nbytes + tails.nbytes) / 64) * 64
+        codes = np.frombuffer(image, "u1", blocks * height * 32, offset).reshape(blocks, height, 32)
+        offset += codes.nbytes + has_cells * math.ceil(blocks / 32) * (height + 4) * 32
+        ids = np.frombuffer(image, "<i8" if is_wide else "<u4", size, offset)
+        tags = np.frombuffer(image, "<u4", ends[0], offset + ids.nbytes)
+        tails = np.frombuffer(image, "u1", size * tail, offset + ids.nbytes + tags.nbytes)
+        offset = math.ceil((offset + ids.nbytes + tags.nbytes + tails.nbytes) / 64) * 64
         for position in range(size):
             i = position % 32
-            code = codes[position // 32, :, i % 8 * 4 + i // 8].astype(int)
+            code = codes[position // 32, :head, i % 8 * 4 + i // 8].astype(int)
             if position < ends[0]:
                 tag = int(tags[position])
                 scale, side = struct.unpack("<2f", struct.pack("<2I", tag & 0x7FFF0000, (tag & 0xFFFF) << 16))
                 step, scale_range = abs(side) / 128, max(model.get("fine_scale_range", 0), 1 / 128)
             else:
-                scale = model["levels"][number, np.searchsorted(ends, position, "right") - 1]
+                level = codes[position // 32, head, i] if has_cells else np.searchsorted(ends, position, "right") - 1
+                scale = model["levels"][number, level]
                 low, step, tilt = model["sides"][:, number]
                 side = low + step * (code[-1] >> (8 - side_bits)) + tilt * scale
                 scale_range = model.get("fine_scale_range", 0)
@@ -165,9 +168,10 @@ def keys_of(node):
 def test_the_specification_names_every_key_that_is_written_today():
     page = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
     shards, replicas = faiss.IndexShards(11, False, False), faiss.IndexReplicas(11)
-    for name in ("v2/wrapped", "v2/inner_product", "v1/inner_product"):
+    for name in ("v2/wrapped", "v2/inner_product", "v1/inner_product", "v3/cells"):
         shards.add_shard(faiss_lod.read_index(FOLDER / f"{name}.index"))
     replicas.addIndex(faiss_lod.read_index(FOLDER / "v2/l2.index"))
+    replicas.addIndex(faiss_lod.read_index(FOLDER / "v3/two_level.index"))
     written = {key for group in (shards, replicas) for key in keys_of(read_container(to_bytes(group))[0])}
     assert {"IndexRefine", "decoder_scales"} <= written
     assert not {key for key in written if f"`{key}`" not in page}

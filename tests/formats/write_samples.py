@@ -18,6 +18,8 @@ SAMPLES = {
     "product": ("IVF3,LODMSQ11x4_product", faiss.METRIC_INNER_PRODUCT),
     "unrotated": ("IVF3,LODMSQ10x4_norot", faiss.METRIC_L2),
     "spilled": ("IVF3,LODMSQ6x4_spill,Refine(SQfp16)", faiss.METRIC_INNER_PRODUCT),
+    "cells": ("IVF2,LODMSQ10_head3_cells", faiss.METRIC_INNER_PRODUCT),
+    "two_level": ("IVF80,LODMSQ10x4_product_twolevel", faiss.METRIC_L2),
     "wrapped": ("IDMap2,PCA9,IVF3_HNSW4,LODMSQ8x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 

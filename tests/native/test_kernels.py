@@ -45,6 +45,9 @@ CASES = {
     "fine tables": Case(IP, 24, 21, tables=(FINE,)),
     "long lists": Case(IP, 9, 6, count=6001),
     "long codes": Case(IP, 271, 270, (("rotate", False),), (COARSE,), count=333),
+    "cells": Case(IP, 17, 14, (("cells", True),), count=2500),
+    "trellis, L2, cells": Case(L2, 17, 20, (TRELLIS, ("cells", True)), (("local_tables", False),), count=2500),
+    "L2, local tables, cells": Case(L2, 9, 10, (("cells", True),), (("local_tables", True),), count=2500),
     "L2, shared tables": Case(L2, 21, 16, tables=(COARSE, ("local_tables", False))),
     "L2, local tables": Case(L2, 21, 11, tables=(("local_tables", True),)),
     "L2, long codes": Case(L2, 263, 262, (("rotate", False),), (FINE,), count=333),
@@ -63,6 +66,7 @@ def trained(case, x):
     index.train(x)
     index._layer.install(dataclasses.replace(index._layer.model, **dict(case.tables)), index._layer.lists)
     index.nprobe, index.depth = NLIST, 8
+    index.cell_fraction = 1 if "cells" in options else None
     if case.store is None:
         return index
     store = faiss.index_factory(case.d, case.store, case.metric)

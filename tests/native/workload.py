@@ -22,6 +22,9 @@ def outcomes(index, xb, xq):
         "deep": index.search(xq, 300),
         "selected": index.search(xq, 10, params=faiss.SearchParametersIVF(nprobe=2, sel=faiss.IDSelectorRange(40, 90))),
     }
+    if (inner := faiss.extract_index_ivf(index)).cell_fraction:
+        inner.cell_fraction = 0.2
+        searches["some cells"] = index.search(xq, 10)
     for name, (scores, ids) in searches.items():
         yield f"{name} scores", scores
         yield f"{name} ids", ids

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(
     platform.libc_ver()[0] != "glibc" or not shutil.which("cc"),
     reason="needs a C compiler and glibc's LD_PRELOAD, which Windows and macOS lack",
 )
-FACTORIES = ["IVF4,LODMSQ8x4", "IDMap2,IVF4,LODMSQ8x4_spill,RFlat"]
+FACTORIES = ["IVF4,LODMSQ8x4", "IDMap2,IVF4,LODMSQ8x4_spill,RFlat", "IVF2,LODMSQ8x4_cells"]
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,8 @@ def fail_each_allocation(factory):
     donor = faiss.clone_index(original)
     original.add_with_ids(x, ids)
     original.nprobe = 4
+    if "cells" in factory:
+        original.cell_fraction = 1  # without the memory to cluster a list, all its blocks are scanned
     donor.add_with_ids(x, ids + 2**41)
     calls = {
         "add": lambda index, _: index.add_with_ids(x, ids + 2**40),

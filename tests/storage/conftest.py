@@ -16,6 +16,8 @@ KINDS = {
     "l2": ("IVF3,LODMSQ6x4_product", faiss.METRIC_L2),
     "trellis": ("IVF3,LODMSQ7_head2", faiss.METRIC_INNER_PRODUCT),
     "trellis, l2": ("IVF3,LODMSQ5_head2", faiss.METRIC_L2),
+    "cells": ("IVF1,LODMSQ5_head2_cells", faiss.METRIC_INNER_PRODUCT),
+    "two levels": ("IVF70,LODMSQ4x4_product_twolevel", faiss.METRIC_L2),
     "shards": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
     "texts": ("IVF3,LODMSQ4x4", faiss.METRIC_L2),
     "wrapped": ("IDMap2,L2norm,IVF3,LODMSQ5x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),

@@ -130,9 +130,9 @@ class _Roles(NamedTuple):
     apart: int  # flat ones that spare codebooks code singly
 
     @classmethod
-    def of(cls, variances: np.ndarray, count: int) -> _Roles:
+    def of(cls, variances: np.ndarray, count: int, width: int) -> _Roles:
         error = max(water_level(variances, 4 * count), np.median(variances[:count]) / 4.0**4)
-        turned = int(np.clip((variances > FLAT * error).sum(), 1, STRONG_DIRECTIONS * count))
+        turned = int(np.clip((variances > FLAT * error).sum(), 1, width * count))
         if turned < 2 * count:  # each then has about a codebook to itself, which adapts to it only if it is not turned
             turned = max(int((variances[:turned] > WORD_LOSS * error).sum()), 1)
         mixed = int(np.clip((variances > WORD_LOSS * error).sum(), 1, min(2 * count, turned)))
@@ -148,9 +148,9 @@ def _with_flat_directions(lesson: Lesson, code: ProductCode, roles: _Roles) -> P
     return ProductCode(np.hstack([code.basis, flat]), codebooks, np.nan)
 
 
-def rough_rotated(lesson: Lesson, count: int) -> ProductCode:
-    """A few rounds from the better of two starts."""
-    roles = _Roles.of(lesson.spectrum.variances, count)
+def rough_rotated(lesson: Lesson, count: int, width: int = STRONG_DIRECTIONS) -> ProductCode:
+    """A few rounds from the better of two starts. A codebook spans at most `width` directions."""
+    roles = _Roles.of(lesson.spectrum.variances, count, width)
     variances, directions = lesson.spectrum.variances[: roles.turned], lesson.spectrum.directions[:, : roles.turned]
     books = count - roles.apart
     starts = dealt_start(variances, directions, books), mixed_start(directions, books, roles.mixed, lesson.rng())
@@ -164,11 +164,11 @@ def rough_unrotated(lesson: Lesson, count: int) -> ProductCode:
     return settled(lesson, first, 2 * LLOYD_STEPS, TRIAL_VECTORS // 2)
 
 
-def finished(lesson: Lesson, rough: ProductCode) -> ProductCode:
+def finished(lesson: Lesson, rough: ProductCode, width: int = STRONG_DIRECTIONS) -> ProductCode:
     if rough.basis is None:
         if (rows := max(SETTLED_VALUES // lesson.d, TRIAL_VECTORS // 2)) >= len(lesson.x):
             return settled(lesson, rough, ROUNDS)
         return settled(lesson, settled(lesson, rough, ROUNDS - LLOYD_STEPS, rows // 3), LLOYD_STEPS)
-    roles = _Roles.of(lesson.spectrum.variances, rough.codebooks.count)
+    roles = _Roles.of(lesson.spectrum.variances, rough.codebooks.count, width)
     code = _turned(lesson, rough.basis[:, : roles.turned], rough.codebooks.count - roles.apart, ROUNDS)
     return settled(lesson, _with_flat_directions(lesson, code, roles), LLOYD_STEPS)

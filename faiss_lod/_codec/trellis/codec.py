@@ -24,6 +24,24 @@ _DIRECTION_ARRAYS = {
 }
 
 
+MOST_HEAD_GAIN = 2**0.5  # by which a head's values are stretched, toward the variance of the full code's
+BEST_DEVIATIONS = 4  # about how far the best of many scores lie above their mean
+NEIGHBOUR_SLOPE, MOST_NEIGHBOUR_GAIN = 3, 16
+
+
+def _shortfalls(head: float, tail: float) -> dict[str, float]:
+    """By how much heads underrate the best vectors. `head` and `tail` are the variances of their values and error."""
+    # A head's values are stretched to the full code's variance, unless it is so weak that the gain was capped.
+    held = head * max(1 - tail / (2 * head + 1e-30), 1 / MOST_HEAD_GAIN) ** 2
+    full = max(held + tail - (head**0.5 - held**0.5) ** 2, head)
+    # A multiple of what a vector along the query lacks, since only the score beyond chance is raised.
+    gain = NEIGHBOUR_SLOPE * (full / ((head * held) ** 0.5 + 1e-30) - 1)
+    return {
+        "least_margin": BEST_DEVIATIONS * (full**0.5 - head**0.5) / (tail**0.5 + 1e-30),
+        "neighbour_gain": min(max(gain, 0), MOST_NEIGHBOUR_GAIN),
+    }
+
+
 def head_order(head_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The plane and the direction of each bit of a head."""
     planes, directions = np.nonzero(head_bits > np.arange(MOST_BITS)[:, None])
@@ -56,6 +74,7 @@ class TrellisCodec:
             "trellis": self.trellis.fields,
             "tail_variances": pointer(self.tail_variances),
             "tail_share": tail / (tail + head + 1e-30),
+            **_shortfalls(float(head), float(tail)),
             **{name: getattr(self, name) for name in ("fine_scale_bits", "fine_side_bits", "fine_scale_range")},
         }
 

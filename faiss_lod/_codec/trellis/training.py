@@ -14,7 +14,7 @@ from ..lesson import Lesson
 from ..spectrum import random_rotation
 from ..split import row_dots, unit_rows
 from .bits import lost_share, share_bits, share_head
-from .codec import TrellisCodec, head_order
+from .codec import MOST_HEAD_GAIN, TrellisCodec, head_order
 
 # The best levels of a normal variable for 1 to 8 bits: the outermost, in standard deviations, and the bend.
 SPANS = np.array([0, 1.84, 2.42, 2.79, 3.15, 3.51, 3.88, 4.24, 4.6])
@@ -166,7 +166,7 @@ class TrellisCode(NamedTuple):
         """A factor on a head's values, and the variance that they then leave. An answer lies along its query,
         and so does its tail, so by least squares alone the best vectors would be underrated most."""
         held = np.maximum(self.weights @ np.square(self.values) - left, 0)
-        gain = min(self.energy / (held.sum() + 1e-30), 2.0) ** 0.5
+        gain = min((self.energy / (held.sum() + 1e-30)) ** 0.5, MOST_HEAD_GAIN)
         return gain, left + (gain - 1) ** 2 * held
 
     def layered(

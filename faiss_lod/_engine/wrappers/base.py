@@ -15,7 +15,8 @@ W = TypeVar("W", bound="Wrapper")
 
 class Wrapper(Layer):
     def __init__(self, inner: Layer) -> None:
-        self.inner, self.lock, self.d = inner, inner.lock, inner.d
+        super().__init__(inner.d, inner.lock)
+        self.inner = inner
 
     @property
     def metric_type(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from ..._native.binding import prefer_huge_pages, watch_words
 from ..._storage.container import Reader
 from ..._support.checks import spans
+from ..searches import Header
 
 _LARGE_GROWTH = 4 << 20  # bytes
 
@@ -59,6 +60,10 @@ class Column:
             ends = {int(data), int(data) + flat.nbytes} if size else {-1}
             self._seen = header if ends <= set(memoryview(header).cast("P")) else None, rows
         return rows
+
+    def header(self) -> Header:
+        """After `rows`: what shows whether that view still holds."""
+        return self._header, self._seen[0] if self.mapped is None else self._header[:]
 
     def stamp(self) -> tuple[bytes, int]:
         """Of an Int64Vector. It changes whenever someone may have changed the rows."""

@@ -5,10 +5,13 @@ Members are asked in turn, since each spreads a batch over all threads.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NoReturn
 
 import faiss
+import numpy as np
 
 from ..._storage.container import Reader, Writer
 from ..._support import checks
@@ -17,6 +20,8 @@ from ..._support.errors import BadArgument, BadState, Unsupported
 from ..._support.lock import ReadWriteLock
 from ..._support.threads import uninterrupted
 from ..layer import Entry, Layer, LoadInner, Step
+from ..plan import Plan
+from ..searches import Search
 from ..stock import load_stock
 from .members import Member, OwnMember, StockMember
 
@@ -38,7 +43,7 @@ def shares(count: int, parts: int) -> list[slice]:
 
 class Group(Layer):
     def __init__(self, d: int = 0) -> None:
-        self.lock, self.d = ReadWriteLock(), checks.integer("d", d, 0, 2**31 - 1)
+        super().__init__(checks.integer("d", d, 0, 2**31 - 1), ReadWriteLock())
         self.members: list[Member] = []
 
     @property
@@ -79,6 +84,15 @@ class Group(Layer):
         if len(staying) == len(self.members):
             raise BadArgument(f"index is no member of this {self.kind}; pass one that at(i) returns")
         self.members = staying
+
+    def prepare(self, plan: Plan, k: int) -> Search:
+        self.require_trained("search")
+        return Search(k, partial(self._search_members, plan))
+
+    @abstractmethod
+    def _search_members(
+        self, plan: Plan, x: np.ndarray, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
+    ) -> None: ...
 
     def checkpoint(self) -> Step:
         steps = [member.checkpoint() for member in self.members]

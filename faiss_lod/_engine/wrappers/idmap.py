@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._native.search import RerankRows
 from ..._storage.container import Reader
 from ..._support.checks import Rows
 from ..._support.errors import BadState
-from ..layer import Entry, Layer, LoadInner, Results, Step
+from ..layer import Entry, Layer, LoadInner, Step
 from .column import Column
 from .labelled import Labelled, label_column
 
@@ -37,9 +36,6 @@ class IdMap(Labelled):
             return super().add_one(x, number)
         self._add_one_after(x, lambda: labels.push_back(number))
         self.next_label += 1
-
-    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
-        return self._relabel_one(self.inner.search_one(x, k))
 
     def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         self._grow(len(codes), ids, lambda: self.inner.add_codes(codes, None))

@@ -18,8 +18,9 @@ from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadState
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Matches, Results, Step, check_id_offset, is_bulk, missing_id, require_single
+from ..layer import Entry, Matches, Step, check_id_offset, is_bulk, missing_id, require_single
 from ..plan import Plan
+from ..searches import Search
 from .base import Wrapper, engine_of
 from .column import Column, Int64Vector
 
@@ -28,11 +29,6 @@ L = TypeVar("L", bound="Labelled")
 
 def label_column() -> Column:
     return Column(Int64Vector(), np.int64)
-
-
-def relabel(I: np.ndarray, labels: np.ndarray | None) -> None:
-    if labels is not None and len(labels):
-        np.copyto(I, labels.take(I, mode="clip"), where=I >= 0)
 
 
 class Labelled(Wrapper):
@@ -124,24 +120,15 @@ class Labelled(Wrapper):
     def _add_by_position(self, x: Rows) -> None:
         self.inner.add(x, None)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+    def prepare(self, plan: Plan, k: int) -> Search:
         labels = self._enter(plan)
-        self._search_by_position(x, plan, D, I, R)
-        relabel(I, labels)
+        search = self._prepare_by_position(plan, k)
+        if labels is None or self.label_column is None:
+            return search
+        return search.relabeled(labels, self.label_column.header())
 
-    def _relabel_one(self, results: Results) -> Results:
-        if self.label_column is None:
-            return results
-        (D, I), labels = results, self.label_column.rows()
-        if len(labels) == self.inner.ntotal and I.item(-1) >= 0:  # no place is empty
-            return D, labels.take(I, mode="clip")
-        relabel(I, self.labels())
-        return results
-
-    def _search_by_position(
-        self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
-    ) -> None:
-        self.inner.search(x, plan, D, I, R)
+    def _prepare_by_position(self, plan: Plan, k: int) -> Search:
+        return self.inner.prepare(plan, k)
 
     def _enter(self, plan: Plan) -> np.ndarray | None:
         labels = self.labels()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._support.checks import Rows
 from ..._support.errors import BadArgument
 from ..layer import Entry, Layer, LoadInner, Matches, Step
 from ..plan import Plan
+from ..searches import Search
 from . import transforms
 from .base import Wrapper, layers
 
@@ -59,12 +61,10 @@ class PreTransform(Wrapper):
     def add_codes(self, codes: np.ndarray, ids: np.ndarray | None) -> None:
         self.inner.add_codes(codes, ids)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
+    def prepare(self, plan: Plan, k: int) -> Search:
         self.require_trained("search")
-        inside = None if R is None else np.empty((*I.shape, self.inner.d), np.float32)
-        self.inner.search(self.forward(x), plan, D, I, inside)
-        if R is not None and inside is not None:
-            R[:] = self._backward(inside.reshape(-1, self.inner.d)).reshape(R.shape)
+        steps = (partial(step, self.transforms) for step in (transforms.forward, transforms.backward))
+        return self.inner.prepare(plan, k).transformed(*steps)
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         return self.inner.range_search(self.forward(x), radius, plan)

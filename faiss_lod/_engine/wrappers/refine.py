@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import faiss
 import numpy as np
 
-from ..._native.search import Reranking, RerankRows
 from ..._storage.container import Reader, Writer
 from ..._support import checks
 from ..._support.checks import Rows
 from ..._support.errors import BadArgument
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Layer, LoadInner, Matches, Results, Step
+from ..layer import Entry, Layer, LoadInner, Matches, SearchSetting, Step
 from ..plan import Plan
+from ..searches import NativeSearch, Search
 from ..stock import load_stock, save_stock
 from . import transforms
 from .base import engine_of, layers
 from .column import Column
 from .idmap import IdMap
 from .labelled import Labelled
-from .pretransform import PreTransform
 from .rowstore import RowStore
 
 _DEEPEST = 1 << 26
@@ -32,7 +32,7 @@ _CANDIDATES = 1 << 20  # of a range search, at a time
 
 class Refine(Labelled):
     kind = "IndexRefine"
-    _k_factor = 1.0
+    _k_factor = SearchSetting(1.0)
 
     def __init__(self, inner: Layer, rows: Any, *, is_flat: bool = False) -> None:
         """`rows` is a stock index of flat codes. `is_flat` only decides the name."""
@@ -50,7 +50,6 @@ class Refine(Labelled):
             raise BadArgument("base_index has ids other than 0 to ntotal - 1, so they name no rows; fill it with add")
         if engine:
             engine.is_reranked = True
-        self._is_fused = engine is not None and all(isinstance(layer, PreTransform) for layer in between)
 
     @property
     def name(self) -> str:
@@ -126,43 +125,30 @@ class Refine(Labelled):
         factor, plan.k_factor = self._k_factor if plan.k_factor is None else plan.k_factor, None
         return factor if 1 <= factor <= 1e30 else checks.real("k_factor", factor, 1, 1e30)
 
-    def _depth(self, plan: Plan, k: int) -> int:
+    def _candidate_count(self, plan: Plan, k: int) -> int:
         return max(min(int(k * self._take_factor(plan) + 1e-4), self.inner.ntotal, _DEEPEST), k)
 
-    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
-        count = self.inner.ntotal
-        if not count or not self._is_fused or (rows := self.store.native(count)) is None:
-            return super().search_one(x, k)
-        depth = int(k * self._k_factor + 1e-4)
-        if not k <= depth <= count or depth > _DEEPEST:
-            depth = self._depth(Plan(), k)
-        results = self.inner.search_one(x, k, rows, depth)
-        return results if self.label_column is None else self._relabel_one(results)
-
-    def _search_by_position(
-        self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
-    ) -> None:
+    def _prepare_by_position(self, plan: Plan, k: int) -> Search:
         if not self.store.is_trained:
             self.require_trained("search")
-        depth = self._depth(plan, I.shape[1])
-        if self._is_fused and (rows := self.store.native()) is not None:
-            plan.reranking = Reranking(rows, x, depth)
-            self.inner.search(x, plan, D, I, None)
-        else:
-            labels = plan.labels
-            for part in checks.spans(len(x), 32 * depth):
-                plan.labels = labels
-                self._rerank_in_python(x[part], plan, depth, D[part], I[part])
+        plan.is_refined = True
+        coarse = self.inner.prepare(plan, self._candidate_count(plan, k))
+        if isinstance(coarse, NativeSearch) and coarse.can_refine and (rows := self.store.native()) is not None:
+            return coarse.refined(rows, self.store.column.header(), k, self.store.decode)
+        return Search(k, partial(self._refine_in_python, coarse))
+
+    def _refine_in_python(
+        self, coarse: Search, x: np.ndarray, D: np.ndarray, I: np.ndarray, R: np.ndarray | None
+    ) -> None:
+        for rows in checks.spans(len(x), 32 * coarse.k):
+            scores, found = (np.empty((len(x[rows]), coarse.k), dtype) for dtype in (np.float32, np.int64))
+            coarse.run(x[rows], scores, found)
+            scores[found >= 0] = self.store.score(x[rows], np.nonzero(found >= 0)[0], found[found >= 0])
+            best = np.lexsort((found, scores if self.is_l2 else -scores, found < 0))[:, : I.shape[1]]
+            D[rows], I[rows] = np.take_along_axis(scores, best, 1), np.take_along_axis(found, best, 1)
         if R is not None:
             R[:] = np.nan
             R[I >= 0] = self.store.decode(I[I >= 0])
-
-    def _rerank_in_python(self, x: np.ndarray, plan: Plan, depth: int, D: np.ndarray, I: np.ndarray) -> None:
-        scores, found = np.empty((len(x), depth), np.float32), np.empty((len(x), depth), np.int64)
-        self.inner.search(x, plan, scores, found, None)
-        scores[found >= 0] = self.store.score(x, np.nonzero(found >= 0)[0], found[found >= 0])
-        best = np.lexsort((found, scores if self.is_l2 else -scores, found < 0))[:, : I.shape[1]]
-        D[:], I[:] = np.take_along_axis(scores, best, 1), np.take_along_axis(found, best, 1)
 
     def _range_search_by_position(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         """The codes choose candidates within their error of the radius, and the rows decide."""

@@ -31,8 +31,7 @@ class Replicas(Group):
     def add(self, x: Rows, ids: np.ndarray | None) -> None:
         self._all_at_once([member.prepare_add(x, ids) for member in self.members])
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
-        self.require_trained("search")
+    def _search_members(self, plan: Plan, x: np.ndarray, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
         for member, rows in zip(self.members, shares(len(x), len(self.members)), strict=True):
             if rows.stop > rows.start:
                 member.search(x[rows], plan, D[rows], I[rows], R if R is None else R[rows])

@@ -8,7 +8,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from ..._native.search import RerankRows
+from ..._native.rows import RerankRows
 from ..._routing.clustering import LARGEST_SQUARE
 from ..._routing.router import faiss_interrupts, is_flat
 from ..._support.checks import Rows, spans
@@ -64,10 +64,10 @@ class RowStore:
         forms = {kinds.QT_fp16: "float16", kinds.QT_8bit: "uint8", kinds.QT_8bit_uniform: "uint8"}
         return forms.get(self.index.sq.qtype) if isinstance(self.index, faiss.IndexScalarQuantizer) else None
 
-    def native(self, expected: int | None = None) -> RerankRows | None:
+    def native(self) -> RerankRows | None:
         """The rows as the kernels read them, if they can. Adding moves them, so look each time."""
         rows, known = self.column.rows(), self._native
-        if self.form is None or (expected is not None and len(rows) != expected):
+        if self.form is None:
             return None
         if known is None or known[0] is not rows:
             grid = self._grid() if self.form == "uint8" else None

@@ -88,8 +88,7 @@ class Shards(Group):
                 own.shift += first
             yield member, own, first if self.successive_ids else 0
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
-        self.require_trained("search")
+    def _search_members(self, plan: Plan, x: np.ndarray, D: np.ndarray, I: np.ndarray, R: np.ndarray | None) -> None:
         parts = []
         for member, own, offset in self._plans(plan):
             scores, ids, vectors = np.empty_like(D), np.empty_like(I), R if R is None else np.empty_like(R)

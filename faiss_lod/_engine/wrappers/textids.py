@@ -7,15 +7,15 @@ from itertools import repeat
 
 import numpy as np
 
-from ..._native.search import RerankRows
 from ..._native.selectors import Filter
 from ..._storage.container import Reader, Writer
 from ..._support.checks import Rows
 from ..._support.errors import BadArgument, BadState
 from ..._support.texts import TextColumn, TextFinder
 from ..._support.threads import uninterrupted
-from ..layer import Entry, Layer, LoadInner, Matches, Results
+from ..layer import Entry, Layer, LoadInner, Matches
 from ..plan import Plan
+from ..searches import Search
 from .base import Wrapper, layers
 from .idmap import IdMap
 
@@ -93,11 +93,8 @@ class TextIds(Wrapper):
     def fit(self, x: Rows, queries: Rows | None) -> None:
         self.inner.fit(x, queries)
 
-    def search(self, x: np.ndarray, plan: Plan, D: np.ndarray, I: np.ndarray, R: np.ndarray | None = None) -> None:
-        self.inner.search(x, plan, D, I, R)
-
-    def search_one(self, x: np.ndarray, k: int, rows: RerankRows | None = None, depth: int = 0) -> Results:
-        return self.inner.search_one(x, k, rows, depth)
+    def prepare(self, plan: Plan, k: int) -> Search:
+        return self.inner.prepare(plan, k)
 
     def range_search(self, x: np.ndarray, radius: float, plan: Plan) -> Matches:
         return self.inner.range_search(x, radius, plan)

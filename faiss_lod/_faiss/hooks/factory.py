@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import faiss
 import numpy as np
 
-from ..._codec.options import CODECS, DIRECTIONS, ROUTINGS, Options
+from ..._codec.options import CODECS, DIRECTIONS, ROUTERS, ROUTINGS, Options
 from ..._engine.engine import Engine
 from ..._engine.wrappers.transforms import fewest_vectors, in_front, transforms_of
 from ..._support import checks
@@ -37,6 +37,8 @@ _NUMBER_OPTION = re.compile(r"(uq|sq|seed|head)([0-9]{1,18})|(clip|stretch)([0-9
 _SWITCHES: dict[str, tuple[str, Any]] = {
     "paper": ("paper", True),
     "spill": ("spill", True),
+    "cells": ("cells", True),
+    **{name.replace("-", ""): ("router", name) for name in ROUTERS},
     "nolod": ("lod", False),
     "nomsq": ("msq", False),
     "norot": ("rotate", False),

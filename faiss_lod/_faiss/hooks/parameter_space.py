@@ -20,7 +20,7 @@ from ..pointers import borrowed
 from ..surface import Surface, layer_of
 from .stock import extension
 
-_NAMES = "nprobe, max_codes, depth, k_factor_rf, quantizer_efSearch or verbose"
+_NAMES = "nprobe, max_codes, depth, cell_fraction, k_factor_rf, quantizer_efSearch or verbose"
 
 
 def _whole(name: str, value: float) -> int:
@@ -32,8 +32,8 @@ def _set_on_engine(space: Any, engine: Engine, name: str, value: float) -> None:
         engine.verbose = bool(value)
     elif name == "nprobe":
         engine.nprobe = _whole(name, value)
-    elif name == "depth":
-        engine.depth = value
+    elif name in ("depth", "cell_fraction"):
+        setattr(engine, name, value)
     elif name == "max_codes":
         engine.max_codes = 0 if math.isinf(value) else _whole(name, value)
     elif name == "ht":  # as in FAISS, a threshold that every code meets turns the filter off

@@ -11,24 +11,52 @@ static uint16_t *random_halves(size_t count) {
     return halves;
 }
 
+static lod_centroid_table random_table(const float *centroids, int rows, int d, int is_narrow) {
+    float *half_norms = take(rows, sizeof *half_norms);
+    for (int i = 0; i < rows * d; i++)
+        half_norms[i / d] += centroids[i] * centroids[i] / 2;
+    return (lod_centroid_table){.packed = packed(centroids, rows, d, is_narrow),
+                                .half_norms = half_norms,
+                                .inverse_norms = random_floats(rows, 0.1f, 1),
+                                .home_offsets = half_norms};
+}
+
+/* List i is a child of parent i % parents. */
+static lod_tree random_tree(const lod_partition *partition) {
+    int d = partition->d, parents = between(1, partition->nlist);
+    int stride = LOD_ROUND_UP((partition->nlist + parents - 1) / parents, LOD_PANEL);
+    int32_t *starts = take(parents, sizeof *starts), *sizes = take(parents, sizeof *sizes);
+    int32_t *lists = take(parents * stride, sizeof *lists);
+    float *children = take(parents * stride * d, sizeof *children);
+    for (int list = 0; list < partition->nlist; list++) {
+        int parent = list % parents, row = (starts[parent] = parent * stride) + sizes[parent]++;
+        lists[row] = list;
+        memcpy(children + row * d, partition->centres + list * d, d * sizeof *children);
+    }
+    int is_narrow = partition->table.packed.is_narrow;
+    lod_tree tree = {.starts = starts, .sizes = sizes, .lists = lists};
+    tree.parents = random_table(partition->centres, parents, d, is_narrow);
+    tree.children = random_table(children, parents * stride, d, is_narrow);
+    tree.probe_factor = uniform(0.1f, 2);
+    return tree;
+}
+
 static lod_partition random_partition(int d, int nlist) {
     lod_partition partition = {.d = d, .nlist = nlist, .unit = 0.5, .largest_gain = 2};
-    float *half_norms = take(nlist, sizeof *half_norms), *centres = random_floats(nlist * d, -1, 1);
-    for (int i = 0; i < nlist * d; i++)
-        half_norms[i / d] += centres[i] * centres[i] / 2;
     partition.origin = random_floats(d, -1, 1);
-    partition.centres = centres;
-    partition.half_norms = half_norms;
-    partition.gains = between(0, 1) ? random_floats(nlist, 1, 2) : NULL;
-    partition.spreads = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
+    partition.centres = random_floats(nlist * d, -1, 1);
+    partition.table = random_table(partition.centres, nlist, d, between(0, 1));
     partition.largest_norm = sqrtf((float)d);
-    partition.handicaps = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
+    partition.largest_step = partition.table.packed.is_narrow / 127.0f;
     partition.radii = between(0, 1) ? random_floats(nlist, 0, (float)d) : NULL;
     partition.likeness = between(0, 1) ? uniform(0, 1) : -1;
-    partition.inverse_norms = random_floats(nlist, 0.1f, 1);
-    partition.home_offsets = half_norms;
-    partition.packed = packed(centres, nlist, d, between(0, 1));
-    partition.largest_step = partition.packed.is_narrow / 127.0f;
+    if (!between(0, 2)) {
+        partition.tree = random_tree(&partition);
+        return partition;
+    }
+    partition.table.gains = between(0, 1) ? random_floats(nlist, 1, 2) : NULL;
+    partition.table.spreads = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
+    partition.table.penalties = between(0, 1) ? random_floats(nlist, 0, 1) : NULL;
     return partition;
 }
 
@@ -49,7 +77,7 @@ static void use_trellis(lod_model *model, int head) {
 }
 
 static lod_model random_model(void) {
-    int is_long = !between(0, 9), nlist = between(1, is_long ? 3 : 20);
+    int is_long = !between(0, 9), nlist = between(1, is_long ? 3 : 40);
     int d = is_long ? between(2 * LOD_SEGMENT, 2 * LOD_SEGMENT + 12) : between(1, 45);
     lod_model model = {.partition = random_partition(d, nlist)};
     int rows = is_long || between(0, 1) ? d : between(1, d);
@@ -80,10 +108,13 @@ static lod_model random_model(void) {
     float *levels = random_floats(nlist * LOD_LEVELS, 0.7f, 1);
     for (int i = 0; i < nlist * LOD_LEVELS; i++)
         levels[i] *= i % LOD_LEVELS ? levels[i - 1] : 1;
-    model.levels = levels;
-    model.side_lows = random_floats(nlist, -1, 0);
-    model.side_steps = random_floats(nlist, 0.001f, 0.1f);
-    model.side_tilts = random_floats(nlist, -1, 1);
+    float *sides = random_floats(3 * nlist, -1, 1);
+    for (int list = 0; list < nlist; list++) /* some so coarse that their scores do not fit 16 bits */
+        sides[nlist + list] = between(0, 9) ? uniform(0.001f, 0.1f) : uniform(1, 100);
+    lod_quantizers *quantizers = take(nlist, sizeof *quantizers);
+    lod_pack_quantizers(levels, sides, nlist, quantizers);
+    model.quantizers = quantizers;
+    model.shape.has_cells = !between(0, 2);
     return model;
 }
 
@@ -99,6 +130,25 @@ static int32_t *grouped_lists(int count, int nlist) {
     for (int i = 0; i < count; i++) /* of very different sizes, and some empty */
         lists[i] = (int32_t)((int64_t)i * i * i * nlist / count / count / count) / 2 * 2;
     return lists;
+}
+
+/* Reverses each list that is due, and gives it random summaries. */
+static void give_cells(lod_store *store) {
+    int32_t *due = take(store->nlist, sizeof *due);
+    uint32_t *order = take(store->total, sizeof *order);
+    size_t most = lod_blocks_for(store->total);
+    lod_records summaries = {.tags = take(most, 4),
+                             .codes = random_bytes(most * lod_code_size(store->shape))};
+    for (size_t i = 0; i < most; i++)
+        summaries.tags[i] = lod_outlier_tag(uniform(0, 1), 0.5f);
+    for (int i = 0, count = lod_find_unclustered(store, due); i < count; i++) {
+        uint32_t outliers = store->lists[due[i]].ends[0], size = store->lists[due[i]].ends[LOD_RUNS - 1];
+        for (uint32_t at = 0; at < size - outliers; at++)
+            order[at] = size - 1 - at;
+        summaries.count = lod_blocks_for(size) - lod_blocks_for(outliers);
+        REQUIRE(!lod_set_cells(store, due[i], order, &summaries));
+    }
+    REQUIRE(!lod_find_unclustered(store, due));
 }
 
 /* Ids count up from `first_id`. Half of the stores hold many equal vectors, so that scores tie. */
@@ -117,8 +167,9 @@ static lod_store *random_store(const lod_model *model, int count, int64_t first_
             memcpy(records.codes + i * code_size, records.codes + (i - 1) * code_size, code_size);
         }
     }
-    lod_store *store = lod_store_new(model->partition.nlist, model->shape.head, model->shape.tail);
+    lod_store *store = lod_store_new(model->partition.nlist, model->shape);
     REQUIRE(!lod_apply(store, NULL, 0, &records, identity(count)));
+    give_cells(store);
     return store;
 }
 
@@ -129,14 +180,14 @@ static lod_store *reloaded(const lod_store *store, int copy) {
     lod_describe(store, shapes);
     for (const uint32_t *shape = shapes; shape < shapes + store->nlist * (LOD_RUNS + 1);
          shape += LOD_RUNS + 1) {
-        size_t count = shape[LOD_RUNS - 1],
-               codes = LOD_ROUND_UP(count, LOD_BLOCK) * store->shape.head + count * store->shape.tail;
+        size_t count = shape[LOD_RUNS - 1], codes = lod_codes_size(count, store->shape);
+        codes += lod_summaries_size(count, store->shape) + count * store->shape.tail;
         size += LOD_ROUND_UP(codes + count * (shape[LOD_RUNS] ? 8 : 4) + 4 * shape[0], 64);
     }
     uint8_t *image = take(size, 1);
     lod_export(store, 0, store->nlist, image);
     record(image, size);
-    lod_store *loaded = lod_store_new(store->nlist, store->shape.head, store->shape.tail);
+    lod_store *loaded = lod_store_new(store->nlist, store->shape);
     REQUIRE(!lod_attach(loaded, 0, store->nlist, shapes, image, copy));
     REQUIRE(loaded->total == store->total);
     return loaded;
@@ -158,7 +209,8 @@ static lod_rows random_rows(int count, int d) {
 static void require_best(const lod_request *request, const float *queries, int count, const float *scores) {
     float sign = request->model->is_l2 ? -1 : 1;
     lod_matches matches = {0};
-    REQUIRE(!lod_range_search(request, queries, count, NULL, -sign * FLT_MAX, &matches));
+    REQUIRE(!lod_range_search(request, &(lod_batch){.count = count, .queries = queries}, -sign * FLT_MAX,
+                              &matches));
     int *better = take(count, sizeof *better), *listed = take(count, sizeof *listed);
     for (const lod_match *match = matches.items; matches.count && match < matches.items + matches.count;
          match++)
@@ -170,22 +222,41 @@ static void require_best(const lod_request *request, const float *queries, int c
     lod_matches_free(&matches);
 }
 
+/* One context serves each query in turn, and gives what the batch got. */
+static void require_same_alone(lod_context *context, lod_batch batch) {
+    const lod_request *request = &context->request;
+    size_t k = request->k, d = request->model->partition.d;
+    lod_batch one = {.count = 1, .scores = take(k, sizeof(float)), .ids = take(k, sizeof(int64_t))};
+    for (int i = 0; i < batch.count; i++) {
+        one.queries = one.originals = batch.queries + i * d;
+        one.probes = batch.probes ? batch.probes + i * request->nprobe : NULL;
+        REQUIRE(!lod_search(context, &one));
+        REQUIRE(!memcmp(one.scores, batch.scores + i * k, k * sizeof(float)));
+        REQUIRE(!memcmp(one.ids, batch.ids + i * k, k * sizeof(int64_t)));
+    }
+    lod_close_context(context);
+}
+
 static void search(const lod_kernel *kernel) {
     lod_model model = random_model();
     model.spills = !between(0, 3);
-    int d = model.partition.d, total = between(0, 3) ? between(0, 400) : between(1500, 3500);
+    int d = model.partition.d, total = between(0, 3)   ? between(0, 400)
+                                       : between(0, 9) ? between(1500, 3500)
+                                                       : between(35000, 45000);
     int count = between(1, 11), k = between(0, 2) ? between(1, 20) : between(100, 300),
         divisor = between(1, 9);
     lod_store *built = random_store(&model, total, 0), *store = reloaded(built, between(0, 1));
     lod_rows rows = random_rows(total, d);
-    lod_filter filter = {.admits = is_multiple, .context = &divisor};
+    lod_filter filter = {.is_member = is_multiple, .context = &divisor};
     int64_t range[2] = {between(0, 300), between(0, 400)};
     filter.range = between(0, 1) ? range : NULL;
     divisor = filter.range ? 1 : divisor;
-    lod_request request = {.kernel = kernel, .model = &model, .store = store, .k = k, .depth = k};
+    lod_request request = {.kernel = kernel, .model = &model, .store = store, .k = k};
     request.nprobe = between(1, model.partition.nlist);
     request.max_codes = between(0, 3) ? 0 : between(1, 200);
-    request.deviations = between(0, 1) ? uniform(0, 4) : 1e6f;
+    request.rescores = model.has_second_stage;
+    request.margin = between(0, 1) ? uniform(0, 4) : 1e6f;
+    request.cell_fraction = between(0, 2) ? uniform(0, 1) : 1;
     request.stop = between(0, 3) ? NULL : random_floats(2 * LOD_STOP_INPUTS, -1, 1);
     request.filter = between(0, 2) ? NULL : &filter;
 
@@ -199,9 +270,12 @@ static void search(const lod_kernel *kernel) {
     record(probes, count * request.nprobe * sizeof *probes);
     for (int is_reranked = 0; is_reranked < 2; is_reranked++) {
         request.rows = is_reranked ? &rows : NULL;
-        request.depth = is_reranked ? 3 * k : k;
-        REQUIRE(!lod_search(&request, queries, count, between(0, 1) ? probes : NULL, queries, scores, ids,
-                            places));
+        request.candidates = is_reranked ? 3 * k : k;
+        lod_batch batch = {count, queries, queries, between(0, 1) ? probes : NULL, scores, ids, places};
+        lod_context context = {request, NULL};
+        REQUIRE(!lod_search(&context, &batch));
+        lod_close_context(&context);
+        require_same_alone(&context, batch);
         record_floats(scores, count * k);
         record(ids, count * k * sizeof *ids);
         record(places, count * k * sizeof *places);
@@ -215,7 +289,8 @@ static void search(const lod_kernel *kernel) {
                 REQUIRE(ids[before] != ids[i]);
         /* A random head says nothing of its whole code, so only the deepest search is sure to be right. */
         if (!is_reranked && !request.stop && !model.spills &&
-            (!model.has_second_stage || (request.deviations > 4 && !model.restorer.rows)))
+            (!model.shape.has_cells || request.cell_fraction == 1) &&
+            (!model.has_second_stage || (request.margin > 4 && !model.restorer.rows)))
             require_best(&request, queries, count, scores);
     }
     if (ids[0] >= 0) {
@@ -268,6 +343,25 @@ static void spill(const lod_kernel *kernel) {
     record(seconds, count * sizeof *seconds);
 }
 
+/* The order is a permutation, and the means are those of its blocks. */
+static void cluster_cells(const lod_kernel *kernel) {
+    int d = between(1, 20), loose = between(0, LOD_BLOCK - 1),
+        count = loose + between(1, between(0, 9) ? 300 : 2500);
+    int cells = (int)lod_blocks_for(count - loose), *seen = take(count, sizeof *seen);
+    float *x = random_floats(count * d, 0, (float)between(0, 1)), *means = take(cells * d, sizeof *means),
+          sum = 0;
+    uint32_t *order = take(count, sizeof *order);
+    REQUIRE(!lod_cluster_cells(kernel, x, count, d, loose, order, means));
+    for (int i = 0; i < count; i++)
+        REQUIRE(order[i] < (uint32_t)count && !seen[order[i]]++);
+    int last = loose + (cells - 1) * LOD_BLOCK;
+    for (int i = last; i < count; i++)
+        sum += x[order[i] * d];
+    REQUIRE(fabsf(means[(cells - 1) * d] - sum / (float)(count - last)) < 1e-5f);
+    record(order, count * sizeof *order);
+    record_floats(means, cells * d);
+}
+
 static int descending(const void *left, const void *right) {
     uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
     return (a < b) - (a > b);
@@ -276,7 +370,12 @@ static int descending(const void *left, const void *right) {
 /* Merges, removes every third id and closes the gaps; what stays must keep its code. */
 static void change_lists(const lod_kernel *kernel) {
     (void)kernel;
-    lod_model model = {.partition.nlist = between(1, 9), .shape = {between(1, 9), between(0, 9)}};
+    lod_model model = {
+        .partition.nlist = between(1, 9),
+    };
+    model.shape.head = between(1, 9);
+    model.shape.tail = between(0, 9);
+    model.shape.has_cells = between(0, 1);
     int first = between(0, 300), total = first + between(1, 300), removed = (total + 2) / 3;
     int64_t start = between(0, 1) ? 0 : UINT32_MAX - 100, *ids = identity(total), *gaps = identity(removed);
     lod_store *store = random_store(&model, first, start),
@@ -318,5 +417,9 @@ static void change_lists(const lod_kernel *kernel) {
     lod_store_free(other);
 }
 
-const trial index_trials[] = {
-    {"search", search}, {"encode", encode}, {"spill", spill}, {"change_lists", change_lists}, {0}};
+const trial index_trials[] = {{"search", search},
+                              {"encode", encode},
+                              {"spill", spill},
+                              {"cluster_cells", cluster_cells},
+                              {"change_lists", change_lists},
+                              {0}};

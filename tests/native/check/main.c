@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 static uint64_t state, outcome;
-static void *blocks[256];
+static void *blocks[512];
 static int block_count, failures;
 static const char *current_trial, *current_kernel;
 static int current_round;

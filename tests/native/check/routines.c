@@ -2,85 +2,97 @@
 #include "check.h"
 
 /* With `is_full`, every 8-bit sum is as large as it may be. */
-static uint8_t *random_tables(const lod_tile *tile, int is_full) {
-    uint8_t *tables = take(LOD_ROUND_UP(2 * tile->rows, 4), LOD_WORDS);
-    for (int m = 0; m < 2 * tile->rows; m++) {
-        int most = m < 8 * tile->quads ? 64 - (m % 8 < 4 && m % 2) : 128 - m % 2;
+static uint8_t *random_lut(const lod_scan *scan, int is_full) {
+    uint8_t *tables = take(LOD_ROUND_UP(2 * scan->rows, 4), LOD_WORDS);
+    for (int m = 0; m < 2 * scan->rows; m++) {
+        int most = m < 8 * scan->quads ? 64 - (m % 8 < 4 && m % 2) : 128 - m % 2;
         for (int word = 0; word < LOD_WORDS; word++)
             tables[m * LOD_WORDS + word] = (uint8_t)(is_full ? most : between(0, most));
     }
     return tables;
 }
 
-static lod_tile random_tile(void) {
-    lod_tile tile = {.blocks = between(1, 6), .side_bits = 4 * between(0, 2)};
-    tile.rows = between(0, 3) ? between(1, 14) : between(LOD_SEGMENT - 3, LOD_SEGMENT);
-    tile.quads = between(0, 1) ? tile.rows / 4 : 0;
-    tile.stride = (size_t)(tile.rows + between(0, 1)) * LOD_BLOCK;
-    tile.codes = random_bytes(tile.blocks * tile.stride);
-    tile.scales = random_floats(tile.blocks * LOD_BLOCK, 0, 2);
-    tile.sides = random_floats(tile.blocks * LOD_BLOCK, 0, 255);
-    return tile;
+/* Blocks of some lists, with their levels inside them or apart. */
+static lod_scan random_scan(int lists) {
+    lod_scan scan = {.count = between(1, 19), .segments = 1};
+    scan.ahead = between(0, 3);
+    scan.side_bits = 4 * between(0, 2);
+    scan.rows = between(0, 3) ? between(1, 14) : between(LOD_SEGMENT - 3, LOD_SEGMENT);
+    scan.quads = between(0, 1) ? scan.rows / 4 : 0;
+    scan.head_size = (size_t)(scan.rows + between(0, 1)) * LOD_BLOCK;
+    scan.levels = between(0, 1) ? random_bytes((scan.count + 1) * LOD_BLOCK) : NULL;
+    scan.block_size = scan.head_size + (scan.levels ? 0 : LOD_BLOCK);
+    lod_block *blocks = take(scan.count + scan.ahead + LOD_SPARE, sizeof *blocks);
+    for (int slot = 0; slot < scan.count + scan.ahead + LOD_SPARE; slot++) {
+        blocks[slot].codes = random_bytes(scan.block_size);
+        blocks[slot].terms = between(0, lists - 1);
+        blocks[slot].position = LOD_BLOCK * between(0, 2);
+    }
+    scan.blocks = blocks;
+    return scan;
+}
+
+static lod_scan_terms random_terms(const lod_quantizers *quantizers) {
+    lod_scan_terms terms = {.quantizers = quantizers, .bound_step = 0.5f, .bound_offset = 3};
+    terms.size = between(2 * LOD_BLOCK + 1, 4 * LOD_BLOCK);
+    terms.outliers = between(0, 1) * between(0, 2 * LOD_BLOCK);
+    uint32_t *tags = take(terms.outliers, sizeof *tags);
+    for (uint32_t i = 0; i < terms.outliers; i++)
+        tags[i] = lod_outlier_tag(uniform(0, 4), -1.5f);
+    terms.outlier_tags = tags;
+    terms.bias = (uint16_t)between(-100, 100) * 0x10001u;
+    terms.side_span = (uint16_t)between(-2000, 2000) * 0x10001u;
+    float *floats[] = {&terms.lut_step, &terms.scale_term,  &terms.side_step, &terms.constant,
+                       &terms.margin,   &terms.side_weight, &terms.base};
+    for (size_t i = 0; i < sizeof floats / sizeof *floats; i++)
+        *floats[i] = uniform(-2, 2);
+    return terms;
 }
 
 static void scan(const lod_kernel *kernel) {
-    lod_tile tile = random_tile();
-    int size = tile.blocks * LOD_BLOCK, count = between(1, LOD_GROUP);
-    lod_pass passes[LOD_GROUP] = {{0}};
+    int count = between(1, LOD_GROUP);
+    lod_scan scan = random_scan(count > 1 ? 1 : 2);
+    int size = scan.count * LOD_BLOCK, *slots = take(scan.count, sizeof *slots);
+    float *levels = random_floats(2 * LOD_LEVELS, 0, 1), *scores = take(size, sizeof *scores);
+    lod_quantizers quantizers[2];
+    levels[0] = levels[LOD_LEVELS] = 1;
+    lod_pack_quantizers(levels, random_floats(6, 0, 1), 2, quantizers);
+    lod_pass passes[LOD_GROUP];
+    lod_scan_terms terms[LOD_GROUP][2];
     for (int q = 0; q < count; q++) {
-        passes[q].tables = random_tables(&tile, !between(0, 3));
-        passes[q].zero = between(0, 2) ? between(0, 255 * tile.rows) : between(0, 1) * 255 * tile.rows;
-        passes[q].side_weight = uniform(-3, 3);
-        passes[q].bars = take(8, sizeof(uint32_t));
-        passes[q].weights = take(8, sizeof(uint32_t));
-        passes[q].sums = take(size, sizeof(int16_t));
-        passes[q].scores = take(size, sizeof(float));
-        passes[q].blocks = take(tile.blocks, sizeof(int));
-        float pull = between(0, 3) ? uniform(-300, 300) : uniform(-1e5f, 1e5f);
-        lod_hurdle none = {.need = -INFINITY, .pull = pull, .lift = 0.47f};
-        kernel->set_bars(&none, random_floats(9, 0.5f, 2), tile.blocks, &passes[q]);
+        for (int list = 0; list < 2; list++)
+            terms[q][list] = random_terms(&quantizers[list]);
+        passes[q].lut = random_lut(&scan, !between(0, 3));
+        passes[q].zero = between(0, 2) ? between(0, 255 * scan.rows) : between(0, 1) * 255 * scan.rows;
+        passes[q].terms = terms[q];
+        passes[q].sums = take(size + LOD_BLOCK, sizeof(int16_t));
+        passes[q].bounds = take(scan.count + LOD_SPARE, sizeof(float));
     }
-    kernel->scan(&tile, passes, count);
+    kernel->scan(&scan, passes, count);
+    for (int slot = 0; slot < scan.count; slot++)
+        slots[slot] = scan.count - 1 - slot;
     for (int q = 0; q < count; q++) {
-        REQUIRE(passes[q].hits == tile.blocks);
-        kernel->score_blocks(&tile, &passes[q]);
-        record_floats(passes[q].scores, size);
-        /* A bar near one block's best sum, so that some blocks pass and some do not. */
-        const int16_t *block = passes[q].sums + between(0, tile.blocks - 1) * LOD_BLOCK;
-        lod_hurdle near = {
-            .need = uniform(-9, 9), .offset = INT16_MIN, .pull = uniform(-99, 99), .lift = 0.47f};
-        for (int i = 0; i < LOD_BLOCK; i++)
-            near.offset = LOD_MAX(block[i], near.offset);
-        kernel->set_bars(&near, random_floats(9, 0.5f, 2), tile.blocks, &passes[q]);
-        record(passes[q].bars, tile.blocks * sizeof(uint32_t));
-    }
-    kernel->scan(&tile, passes, count);
-    for (int q = 0; q < count; q++) {
-        record(passes[q].blocks, passes[q].hits * sizeof(int));
-        record(passes[q].sums, passes[q].hits * LOD_BLOCK * sizeof(int16_t));
+        record(passes[q].sums, size * sizeof(int16_t));
+        record_floats(passes[q].bounds, scan.count);
+        kernel->score_blocks(&scan, &passes[q], slots, scan.count, scores);
+        record_floats(scores, size);
     }
 }
 
-static void read_sides(const lod_kernel *kernel) {
-    lod_tile tile = random_tile();
-    float *sides = take(tile.blocks * LOD_BLOCK, sizeof *sides);
-    kernel->read_sides(&tile, uniform(-9, 9), sides);
-    record_floats(sides, tile.blocks * LOD_BLOCK);
-}
-
-static void fill_runs(const lod_kernel *kernel) {
-    int ends[LOD_LEVELS], end = 0;
-    for (int run = 0; run < LOD_LEVELS; run++)
+static void fill_levels(const lod_kernel *kernel) {
+    uint32_t ends[LOD_RUNS], end = 0;
+    for (int run = 0; run < LOD_RUNS; run++)
         ends[run] = end += between(0, 1) ? between(0, 150) : 0;
-    float *values = random_floats(LOD_LEVELS, 0, 1), *out = take(end + 64, sizeof *out);
-    kernel->fill_runs(values, ends, LOD_LEVELS, out);
-    for (int run = 0, at = 0; run < LOD_LEVELS; run++)
-        for (; at < ends[run]; at++)
-            REQUIRE(out[at] == values[run]);
+    uint32_t first = between(0, end), count = between(0, end - first);
+    uint8_t *levels = take(count + 128, 1);
+    kernel->fill_levels(ends, first, count, levels);
+    for (uint32_t run = 1, at = first; run < LOD_RUNS; run++)
+        for (; at < LOD_MIN(ends[run], first + count); at++)
+            REQUIRE(levels[at - first] == run - 1);
 }
 
 static void project(const lod_kernel *kernel) {
-    int rows = between(1, 70), columns = between(1, 70), count = between(1, LOD_GROUP);
+    int rows = between(1, 130), columns = between(1, 70), count = between(1, LOD_GROUP);
     int width = LOD_ROUND_UP(columns, 2), height = LOD_ROUND_UP(rows, LOD_PANEL);
     float *dense = random_floats(rows * columns, -1, 1), *x = random_floats(count * columns, -1, 1);
     float *out = take(count * height, sizeof *out), *scales = take(count, sizeof *scales);
@@ -193,6 +205,14 @@ static void trellis_code(const lod_kernel *kernel) {
     REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices, levels));
     record(indices, count);
     record(levels, count * sizeof *levels);
+    size_t stride = lod_padded_code_size(head + tail);
+    uint8_t *codes = random_bytes(LOD_CODE_GROUP * stride);
+    int16_t *group = take(LOD_CODE_GROUP * width, sizeof *group), *alone = take(width, sizeof *alone);
+    kernel->expand_group(&trellis, codes, stride, group);
+    for (int i = 0; i < LOD_CODE_GROUP; i++) {
+        kernel->expand(&trellis, codes + i * stride, alone);
+        REQUIRE(!memcmp(alone, group + i * width, count * sizeof *alone));
+    }
     for (int j = 0; j < count; j++)
         y[j] = levels[j] * trellis.gains[j];
     REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices + width, levels + width));
@@ -204,7 +224,11 @@ static void selection(const lod_kernel *kernel) {
     int count = between(1, 200), *indices = take(count + LOD_SPARE, sizeof *indices);
     float *values = random_floats(LOD_ROUND_UP(count, LOD_BLOCK), 100, 200), ends[2];
     for (int i = 0; i < count; i++)
-        values[i] = (float)between(-20, 20);
+        values[i] = between(0, 9) ? (float)between(-20, 20) : between(0, 1) ? INFINITY : -INFINITY;
+    int lanes = LOD_BLOCK * between(1, 3);
+    float *maxima = take(lanes, sizeof *maxima);
+    kernel->fold_maxima(values, LOD_ROUND_UP(count, LOD_BLOCK), lanes, maxima);
+    record_floats(maxima, lanes);
     kernel->extremes(values, count, &ends[0], &ends[1]);
     record_floats(ends, 2);
     float threshold = (float)between(-22, 22);
@@ -226,8 +250,7 @@ static void sort_few(const lod_kernel *kernel) {
 
 const trial routine_trials[] = {
     {"scan", scan},
-    {"read_sides", read_sides},
-    {"fill_runs", fill_runs},
+    {"fill_levels", fill_levels},
     {"project", project},
     {"blend", blend},
     {"dot_bytes", dot_bytes},

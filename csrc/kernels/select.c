@@ -1,18 +1,15 @@
-/* Selection and sorting without data-dependent branches. */
-#include "search.h"
+#include "select.h"
 
-#define FEW_KEYS 80
-#define LANES_A_RESULT 6
+#define FEW_KEYS 128
+#define LANES_PER_RESULT 6
 
-float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, int slack) {
+float lod_find_threshold(const lod_kernel *kernel, const float *values, int count, int k, int slack) {
     float low, high;
     kernel->extremes(values, count, &low, &high);
-    if (count <= k + slack)
-        return low;
+    if (count <= k + slack || !(low < high))
+        return LOD_MIN(low, FLT_MAX);
     if (k == 1 || kernel->count_from(values, count, high) >= k)
         return high;
-    low = LOD_MAX(low, -FLT_MAX);
-    high = LOD_MIN(high, FLT_MAX);
     for (;;) {
         float middle = low / 2 + high / 2;
         if (!(middle > low && middle < high))
@@ -27,18 +24,16 @@ float lod_cut(const lod_kernel *kernel, const float *values, int count, int k, i
     }
 }
 
-float lod_rough_cut(const lod_kernel *kernel, const float *values, int count, int k, float *scratch) {
-    int lanes = LOD_ROUND_UP(LANES_A_RESULT * LOD_MIN(k, count / LANES_A_RESULT + 1), LOD_BLOCK);
+float lod_rough_threshold(const lod_kernel *kernel, const float *values, int count, int k, float *scratch) {
+    int lanes = LOD_ROUND_UP(LANES_PER_RESULT * LOD_MIN(k, count / LANES_PER_RESULT + 1), LOD_BLOCK);
     if (k == 1 || count / 3 < lanes)
-        return lod_cut(kernel, values, count, k, k / 16);
+        return lod_find_threshold(kernel, values, count, k, k / 16);
     /* Each lane's best stands for it, and few lanes hold two of the best k. */
-    memcpy(scratch, values, (size_t)lanes * sizeof *values);
-    for (int first = lanes; first < count; first += lanes) {
-        const float *row = values + first;
-        for (int lane = 0, end = LOD_MIN(lanes, count - first); lane < end; lane++)
-            scratch[lane] = LOD_MAX(row[lane], scratch[lane]);
-    }
-    return lod_cut(kernel, scratch, lanes, k, k / 32);
+    int whole = count / LOD_BLOCK * LOD_BLOCK;
+    kernel->fold_maxima(values, whole, lanes, scratch);
+    for (int i = whole; i < count; i++)
+        scratch[i - whole] = LOD_MAX(values[i], scratch[i - whole]);
+    return lod_find_threshold(kernel, scratch, lanes, k, k / 32);
 }
 
 static unsigned digit(int64_t key, int which) {

@@ -1,5 +1,4 @@
-/* Scores a query's candidates against their stored rows. */
-#include "search.h"
+#include "refine.h"
 
 #define BYTES_AHEAD 4096 /* rows lie anywhere in memory, so several are always on their way */
 
@@ -19,7 +18,7 @@ static void score_rows(const lod_kernel *kernel, const lod_rows *rows, int is_l2
     int ahead = (int)(BYTES_AHEAD / row_bytes) + 1;
     for (int i = -ahead; i < count; i++) {
         if (i + ahead < count)
-            lod_prefetch_bytes(rows->rows + (size_t)ids[i + ahead] * row_bytes, row_bytes + LOD_LINE - 4);
+            lod_prefetch_bytes(rows->rows + (size_t)ids[i + ahead] * row_bytes, row_bytes);
         if (i < 0)
             continue;
         float score = compare(query, rows->rows + (size_t)ids[i] * row_bytes, rows->steps, d) + constant;
@@ -28,14 +27,14 @@ static void score_rows(const lod_kernel *kernel, const lod_rows *rows, int is_l2
     }
 }
 
-void lod_rerank(const lod_request *request, const float *query, lod_topk *top, const lod_ranker *ranker,
+void lod_refine(const lod_request *request, const float *query, lod_topk *top, const lod_selector *selector,
                 float *scratch) {
-    int64_t *ids = ranker->keys;
+    int64_t *ids = selector->ids;
     int count = 0;
     for (int i = 0; i < top->count; i++) {
-        ids[count] = lod_id_at(request->store, top->places[i]);
-        top->places[count] = top->places[i];
-        count += ids[count] >= 0 && ids[count] < request->rows->count; /* a mapped file's ids are unchecked */
+        int64_t id = ids[count] = ids[i];
+        top->locations[count] = top->locations[i];
+        count += id >= 0 && id < request->rows->count; /* a mapped file's ids are unchecked */
     }
     score_rows(request->kernel, request->rows, request->model->is_l2, query, ids, count, scratch,
                top->scores);

@@ -1,7 +1,4 @@
-/* The fitted stop: a logistic model of "this list holds an answer", by which a search skips the lists that
- * are not worth their cost. It decides at fixed ranks and by the exact k-th best score so far, so that its
- * choice is the same in any batch. */
-#include "search.h"
+#include "termination.h"
 
 #define FIXED_COST 64 /* of a list, in vectors */
 #define WIDEST_GAP 50.0f
@@ -14,36 +11,20 @@ static float gap(float difference, float unit) {
     return LOD_MAX(LOD_MIN(ratio, WIDEST_GAP), -WIDEST_GAP);
 }
 
-/* Returns 0 if there are not yet k results. */
-static int kth_best(lod_searcher *searcher, const lod_ranker *ranker, float *score) {
-    lod_topk *top = &searcher->top;
-    if (searcher->leaders.k) {
-        lod_follow_leaders(top, &searcher->leaders, ranker, 1);
-        *score = top->threshold;
-        return *score > -FLT_MAX;
-    }
-    if (top->count < top->k)
-        return 0;
-    float highest;
-    lod_topk_settle(top, ranker);
-    ranker->kernel->extremes(top->scores, top->count, score, &highest);
-    return 1;
-}
-
-int lod_choose_lists(lod_scanner *scanner, lod_searcher *searcher, lod_probe *probes, int round, int first,
-                     int end) {
-    const lod_request *request = scanner->request;
+int lod_keep_promising_lists(const lod_request *request, lod_query_state *state, int round, int first,
+                             int end) {
     const lod_model *model = request->model;
-    const lod_query *query = &searcher->query;
-    float kth, norm = query->scale * LOD_SHORT_NORM / sqrtf((float)model->partition.d);
-    if (first >= end || !kth_best(searcher, &scanner->ranker, &kth))
+    const lod_query *query = &state->query;
+    lod_probe *probes = state->probes;
+    float kth = state->top.threshold, norm = lod_query_norm(query) / sqrtf((float)model->partition.d);
+    if (first >= end || state->top.count < state->top.k)
         return end;
     kth = (float)LOD_MAX(LOD_MIN((kth - query->offset) / query->gain, FLT_MAX / 4), -FLT_MAX / 4);
-    float lead = probes[0].merit - probes[LOD_FIRST_STOP - 1].merit;
+    float lead = probes[0].routing_score - probes[LOD_FIRST_STOP - 1].routing_score;
     int kept = first;
     for (int rank = first; rank < end; rank++) {
         lod_probe probe = probes[rank];
-        float level = model->levels[(size_t)probe.list * LOD_LEVELS + LOD_LEVELS / 2];
+        float level = model->quantizers[probe.list].levels[LOD_LEVELS / 2];
         float reach = level * (model->is_l2 ? sqrtf(-2 * probe.base / (float)model->partition.d) : norm);
         float mean = probe.base - (model->is_l2 ? level * level / 2 : 0);
         float inputs[LOD_STOP_INPUTS] = {
@@ -52,15 +33,15 @@ int lod_choose_lists(lod_scanner *scanner, lod_searcher *searcher, lod_probe *pr
             rough_log((float)rank),
             rough_log(LOD_MAX(level, 1e-6f)),
             gap(kth - mean, reach),
-            gap(kth - probe.merit, reach),
-            gap(probes[0].merit - probe.merit, reach),
+            gap(kth - probe.routing_score, reach),
+            gap(probes[0].routing_score - probe.routing_score, reach),
             gap(lead, reach),
         };
         float odds = 0;
         for (int i = 0; i < LOD_STOP_INPUTS; i++)
             odds += request->stop[round * LOD_STOP_INPUTS + i] * inputs[i];
         if (request->trace) {
-            lod_stop_trace *trace = request->trace + searcher->number * request->nprobe + rank;
+            lod_stop_trace *trace = request->trace + state->number * request->nprobe + rank;
             *trace = (lod_stop_trace){.list = probe.list, .round = round};
             memcpy(trace->inputs, inputs, sizeof inputs);
         }

@@ -1,0 +1,61 @@
+/* A vector's scale and side value, to their tag and codes and back. Each has a coarse value, which the scan
+ * sees, and may have a fine code that divides the range around it evenly. */
+#ifndef LOD_SCALARS_H
+#define LOD_SCALARS_H
+
+#include "layout.h"
+
+#define LOD_BFLOAT_RANGE 0x1p-7f /* of an outlier's own values, relative to them */
+
+typedef struct {
+    float scale, side;
+} lod_scalars;
+
+/* A side value is a - b * scale + c * scale^2. */
+typedef struct {
+    float a, b, c;
+} lod_side_terms;
+
+/* The list's level for a scale, or the scale itself where it would be an outlier. */
+float lod_level_for(const lod_model *model, int32_t list, float scale);
+/* Writes the scalars into a padded code, and returns its tag. `is_outlier` makes it one in any case. */
+uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, lod_side_terms terms,
+                            int is_outlier, uint8_t *code);
+
+/* A coarse value, and the width of the range that its fine code divides. */
+typedef struct {
+    float middle, width;
+} lod_range;
+
+static inline lod_range lod_scale_range(const lod_model *model, int32_t list, uint32_t tag) {
+    if (tag & LOD_OUTLIER)
+        return (lod_range){lod_outlier_scale(tag),
+                           lod_outlier_scale(tag) * LOD_MAX(model->fine_scale_range, LOD_BFLOAT_RANGE)};
+    float level = model->quantizers[list].levels[tag % LOD_LEVELS];
+    return (lod_range){level, level * model->fine_scale_range};
+}
+
+static inline lod_range lod_side_range(const lod_model *model, int32_t list, uint32_t tag, uint32_t code) {
+    if (tag & LOD_OUTLIER)
+        return (lod_range){lod_outlier_side(tag), fabsf(lod_outlier_side(tag)) * LOD_BFLOAT_RANGE};
+    const lod_quantizers *own = &model->quantizers[list];
+    float step = own->side_step, level = own->levels[tag % LOD_LEVELS];
+    return (lod_range){own->side_low + step * (float)code + own->side_tilt * level, step};
+}
+
+static inline float lod_refined(lod_range around, uint32_t code, int bits) {
+    return bits ? around.middle +
+                      around.width *
+                          (((float)code + 0.5f) * lod_from_bits((uint32_t)(127 - bits) << 23) - 0.5f)
+                : around.middle;
+}
+
+static inline lod_scalars lod_decode_scalars(const lod_model *model, int32_t list, uint32_t tag,
+                                             const uint8_t *code) {
+    lod_scalar_codes codes = lod_read_scalars(model, code);
+    return (lod_scalars){
+        lod_refined(lod_scale_range(model, list, tag), codes.fine_scale, model->fine_scale_bits),
+        lod_refined(lod_side_range(model, list, tag, codes.side), codes.fine_side, model->fine_side_bits)};
+}
+
+#endif

@@ -1,0 +1,40 @@
+/* A query in the model's internal units. */
+#ifndef LOD_QUERY_H
+#define LOD_QUERY_H
+
+#include "kernels/matrix.h"
+
+/* An internal score s stands for the result offset + s * gain. Larger is better: L2 distances are negated. */
+typedef struct {
+    const float *original;
+    float *values;
+    int16_t *quantized; /* `values` over `scale`, for products with integer matrices */
+    float scale;
+    int is_finite;
+    double offset, gain;
+} lod_query;
+
+/* `values` and `quantized` are the caller's. A query that is not finite becomes zero. */
+void lod_prepare_query(const lod_kernel *kernel, const lod_partition *partition, int is_l2, const float *x,
+                       lod_query *query);
+
+static inline float lod_query_norm(const lod_query *query) { return query->scale * LOD_SHORT_NORM; }
+
+/* The internal inner product with the origin. */
+static inline float lod_origin_score(const lod_query *query) { return (float)(query->offset / query->gain); }
+
+static inline float lod_result_score(const lod_query *query, double internal) {
+    return (float)lod_clamp(query->offset + internal * query->gain, -FLT_MAX, FLT_MAX);
+}
+
+/* No internal score below the value returned gives a result that reaches `threshold`. */
+float lod_internal_threshold(const lod_query *query, float threshold);
+
+/* To the bit what a projection gives with the same row. */
+static inline float lod_dot_row(const lod_kernel *kernel, const lod_query *query, lod_byte_rows rows,
+                                int32_t row, int d) {
+    int32_t sum = kernel->dot_bytes(query->quantized, rows.values + (size_t)row * (size_t)d, d);
+    return (float)sum * rows.steps[row] * query->scale;
+}
+
+#endif

@@ -1,0 +1,242 @@
+/* The integer centroids pick the candidates, and the float ones rank them, so the choice is that of an exact
+ * search. */
+#include "ranking.h"
+
+#include "encode/encode.h"
+#include "kernels/select.h"
+
+/* Each about eight standard deviations: of the product of the two norms, and of a centroid's step. */
+#define PROJECTION_ERROR 1e-4f
+#define STEP_ERROR 2.4f
+#define BYTES_AHEAD 4096
+
+void lod_ranker_take(lod_ranker *ranker, lod_arena *arena) {
+    size_t nlist = (size_t)ranker->partition->nlist;
+    ranker->scores = lod_take(arena, nlist + LOD_BLOCK, sizeof(float));
+    ranker->scratch =
+        lod_take(arena, LOD_MAX(nlist, (size_t)ranker->partition->d) + LOD_BLOCK, sizeof(float));
+    ranker->candidates = lod_take(arena, nlist + LOD_SPARE, sizeof(int));
+    ranker->probes = lod_take(arena, nlist, sizeof(lod_probe));
+    ranker->keys = lod_take(arena, nlist, sizeof(int64_t));
+    ranker->spare = lod_take(arena, nlist, sizeof(int64_t));
+}
+
+static size_t centroid_size(const lod_partition *partition) {
+    return (size_t)partition->d * (partition->short_centres ? sizeof(uint16_t) : sizeof(float));
+}
+
+static const uint8_t *centroid_of(const lod_partition *partition, int32_t list) {
+    const void *centroids =
+        partition->short_centres ? (const void *)partition->short_centres : partition->centres;
+    return (const uint8_t *)centroids + (size_t)list * centroid_size(partition);
+}
+
+static float compare_with_centroid(const lod_compare *by_format, const lod_partition *partition,
+                                   const float *x, int32_t list) {
+    return by_format[partition->short_centres ? LOD_FLOAT16 : LOD_FLOAT32](x, centroid_of(partition, list),
+                                                                           NULL, partition->d);
+}
+
+/* Centroids that are stored in bytes are multiplied exactly, and need no second look. */
+static float base_from_product(const lod_ranker *ranker, const lod_query *query, int32_t list,
+                               float product) {
+    float half_square = lod_query_norm(query) * lod_query_norm(query) / 2;
+    return ranker->is_l2 ? LOD_MIN(product - ranker->partition->table.half_norms[list] - half_square, 0)
+                         : product;
+}
+
+static float base_score(const lod_ranker *ranker, const lod_query *query, int32_t list) {
+    const lod_kernel *kernel = ranker->kernel;
+    const lod_partition *partition = ranker->partition;
+    if (partition->byte_centres.values)
+        return base_from_product(ranker, query, list,
+                                 lod_dot_row(kernel, query, partition->byte_centres, list, partition->d));
+    return ranker->is_l2 ? -0.5f * compare_with_centroid(kernel->distance, partition, query->values, list)
+                         : compare_with_centroid(kernel->dot, partition, query->values, list);
+}
+
+lod_probe lod_make_probe(const lod_ranker *ranker, const lod_query *query, int32_t list) {
+    const float *gains = ranker->partition->table.gains;
+    float base = base_score(ranker, query, list), at_origin = lod_origin_score(query);
+    return (lod_probe){list, base, gains ? (base + at_origin) * gains[list] - at_origin : base, 0};
+}
+
+/* How one query ranks one set of centroids. */
+typedef struct {
+    const lod_ranker *ranker;
+    const lod_query *query;
+    const lod_scored_centroids *centroids;
+    float norm, at_origin;
+    int uses_spreads;
+    float margin; /* by which an integer product may err */
+} ranking;
+
+static const float *from_row(const float *values, int row) { return values ? values + row : NULL; }
+
+static int32_t list_of(const ranking *rule, int index) {
+    return rule->centroids->lists ? rule->centroids->lists[index] : index;
+}
+
+/* Fills ranker->scores. The arrays in `terms` are by row. */
+static void blend(const ranking *rule, lod_blend terms) {
+    const lod_scored_centroids *centroids = rule->centroids;
+    for (int i = 0, done = 0; i < centroids->range_count; done += centroids->ranges[i++].count) {
+        lod_blend own = terms;
+        own.products = centroids->products + done;
+        own.gains = from_row(terms.gains, centroids->ranges[i].first);
+        for (int extra = 0; extra < 2; extra++)
+            own.extras[extra] = from_row(terms.extras[extra], centroids->ranges[i].first);
+        rule->ranker->kernel->blend(&own, centroids->ranges[i].count, rule->ranker->scores + done);
+    }
+}
+
+static int select_from(const ranking *rule, float threshold) {
+    const lod_ranker *ranker = rule->ranker;
+    return ranker->kernel->select_from(ranker->scores, rule->centroids->count, threshold, ranker->candidates);
+}
+
+static int is_like_data(const ranking *rule) {
+    float likeness = rule->ranker->partition->likeness, lowest, highest;
+    if (likeness <= -1)
+        return 1;
+    blend(rule,
+          (lod_blend){.gains = rule->centroids->table->inverse_norms, .scale = 1, .shift = rule->at_origin});
+    rule->ranker->kernel->extremes(rule->ranker->scores, rule->centroids->count, &lowest, &highest);
+    return highest >= likeness * rule->norm;
+}
+
+static ranking ranking_of(const lod_ranker *ranker, const lod_query *query,
+                          const lod_scored_centroids *centroids) {
+    const lod_partition *partition = ranker->partition;
+    ranking rule = {.ranker = ranker, .query = query, .centroids = centroids, .norm = lod_query_norm(query)};
+    rule.margin =
+        rule.norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
+    rule.at_origin = lod_origin_score(query);
+    rule.uses_spreads = !ranker->is_l2 && centroids->table->spreads && is_like_data(&rule);
+    return rule;
+}
+
+/* Fills ranker->scores from the integer products, and returns the margin by which they may err. */
+static float score_roughly(const ranking *rule) {
+    const lod_partition *partition = rule->ranker->partition;
+    const lod_centroid_table *table = rule->centroids->table;
+    if (rule->ranker->is_l2) {
+        blend(rule, (lod_blend){.extras = {table->half_norms}, .scale = 1, .weights = {-1}});
+        return rule->margin + 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
+    }
+    blend(rule, (lod_blend){.gains = table->gains,
+                            .extras = {rule->uses_spreads ? table->spreads : NULL, table->penalties},
+                            .scale = 1,
+                            .shift = table->gains ? rule->at_origin : 0,
+                            .weights = {rule->norm, -rule->norm}});
+    return table->gains ? (rule->margin + 4 * FLT_EPSILON * fabsf(rule->at_origin)) * partition->largest_gain
+                        : rule->margin;
+}
+
+int lod_select_rows(const lod_ranker *ranker, const lod_query *query, const lod_scored_centroids *centroids,
+                    int count) {
+    ranking rule = ranking_of(ranker, query, centroids);
+    score_roughly(&rule);
+    return select_from(&rule, lod_find_threshold(ranker->kernel, ranker->scores, centroids->count, count, 0));
+}
+
+/* Fills the probe of one scored centroid, and returns the score by which it is ranked. */
+static float score_exactly(const ranking *rule, int index, lod_probe *probe) {
+    const lod_ranker *ranker = rule->ranker;
+    const lod_centroid_table *table = &ranker->partition->table;
+    int32_t list = list_of(rule, index);
+    float base = ranker->partition->byte_centres.values
+                     ? base_from_product(ranker, rule->query, list, rule->centroids->products[index])
+                     : base_score(ranker, rule->query, list);
+    *probe = (lod_probe){list, base, base, 0};
+    if (ranker->is_l2)
+        return base;
+    float score = table->gains ? (base + rule->at_origin) * table->gains[list] : base;
+    score += rule->uses_spreads ? rule->norm * table->spreads[list] : 0;
+    probe->routing_score = table->gains ? score - rule->at_origin : score;
+    return table->penalties ? score - rule->norm * table->penalties[list] : score;
+}
+
+static void score_candidates(const ranking *rule, int count) {
+    const lod_ranker *ranker = rule->ranker;
+    size_t size = centroid_size(ranker->partition);
+    int reads_centroids = !ranker->partition->byte_centres.values;
+    for (int ahead = (int)(BYTES_AHEAD / size) + 1, i = -ahead; i < count; i++) {
+        if (i + ahead < count && reads_centroids)
+            lod_prefetch_bytes(centroid_of(ranker->partition, list_of(rule, ranker->candidates[i + ahead])),
+                               size);
+        if (i >= 0)
+            ranker->keys[i] =
+                lod_key(score_exactly(rule, ranker->candidates[i], &ranker->probes[i]), (uint32_t)i);
+    }
+}
+
+static int is_probed(int32_t list, const lod_probe *probes, int count) {
+    for (int rank = 0; rank < count; rank++)
+        if (probes[rank].list == list)
+            return 1;
+    return 0;
+}
+
+/* Leaves in ranker->candidates the centroids that may lie nearer to an inner-product query than those of all
+ * its probes. */
+static int find_homes(const ranking *rule, const lod_probe *probes, int count) {
+    const lod_partition *partition = rule->ranker->partition;
+    double stretch = rule->query->gain * partition->unit * partition->unit;
+    if (!(stretch > 1e-12 && stretch < 1e12))
+        return 0;
+    float scale = (float)stretch, best = -INFINITY;
+    for (int rank = 0; rank < count; rank++)
+        best = LOD_MAX(scale * probes[rank].base - partition->table.home_offsets[probes[rank].list], best);
+    blend(rule,
+          (lod_blend){.extras = {rule->centroids->table->home_offsets}, .scale = scale, .weights = {-1}});
+    return select_from(rule, best - rule->margin * scale - 8 * FLT_EPSILON * fabsf(best));
+}
+
+/* The list that would store the query takes the place of the last one, unless the query lies outside its
+ * radius. Only a vector that outscores the best list's mean can be its own nearest neighbor. */
+static void include_home(const ranking *rule, lod_probe *probes, int count) {
+    const lod_ranker *ranker = rule->ranker;
+    const lod_partition *partition = ranker->partition;
+    const lod_query *query = rule->query;
+    double norm = rule->norm * query->gain * partition->unit;
+    if (norm * norm < query->offset + probes[0].base * query->gain)
+        return;
+    int found = find_homes(rule, probes, count), probed = 0;
+    while (probed < found && is_probed(list_of(rule, ranker->candidates[probed]), probes, count))
+        probed++;
+    if (probed == found)
+        return;
+    float *inside = ranker->scratch, nearest = INFINITY;
+    for (int j = 0; j < partition->d; j++)
+        inside[j] = lod_internal(partition, query->original, j);
+    int32_t home = -1;
+    for (int i = 0; i < found; i++) {
+        int32_t list = list_of(rule, ranker->candidates[i]);
+        float squares = compare_with_centroid(ranker->kernel->distance, partition, inside, list);
+        home = squares < nearest ? list : home;
+        nearest = LOD_MIN(squares, nearest);
+    }
+    if (home < 0 || nearest > partition->radii[home] * partition->radii[home] ||
+        is_probed(home, probes, count))
+        return;
+    probes[count - 1].list = home;
+    probes[count - 1].base = base_score(ranker, query, home);
+}
+
+int lod_rank_lists(const lod_ranker *ranker, const lod_query *query, const lod_scored_centroids *centroids,
+                   int nprobe, lod_probe *probes) {
+    ranking rule = ranking_of(ranker, query, centroids);
+    float margin = score_roughly(&rule);
+    float threshold =
+        lod_rough_threshold(ranker->kernel, ranker->scores, centroids->count, nprobe, ranker->scratch);
+    int count = select_from(&rule, threshold - margin);
+    score_candidates(&rule, count);
+    const int64_t *ranked = lod_sort(ranker->kernel, ranker->keys, ranker->spare, count);
+    count = LOD_MIN(count, nprobe);
+    for (int i = 0; i < count; i++)
+        probes[i] = ranker->probes[lod_key_index(ranked[i])];
+    if (count && !ranker->is_l2 && ranker->partition->radii)
+        include_home(&rule, probes, count);
+    return count;
+}

@@ -1,0 +1,40 @@
+/* Chooses the lists that a query probes, or that a vector joins. There are three routers: the flat one ranks
+ * every centroid, the two-level one only the children of the best parents, and the third takes the lists that
+ * a quantizer of the caller's has chosen. */
+#ifndef LOD_ROUTER_H
+#define LOD_ROUTER_H
+
+#include "ranking.h"
+
+typedef struct lod_router lod_router;
+
+struct lod_router {
+    /* The probes of the group's query `member`, best first. Returns their number. */
+    int (*route)(lod_router *router, int member, lod_probe *probes);
+    const lod_matrix *first_level; /* what a whole group is multiplied by, if anything */
+    lod_ranker ranker;
+    int nprobe;
+    /* The group at hand. */
+    lod_query queries[LOD_GROUP];
+    float scales[LOD_GROUP];
+    const int64_t *given;
+    int16_t *quantized;
+    float *products;
+    /* The children of the parents that one query opens. */
+    lod_row_range *ranges;
+    float *child_products;
+    int32_t *child_lists;
+};
+
+void lod_router_take(lod_router *router, lod_arena *arena, const lod_kernel *kernel,
+                     const lod_partition *partition, int is_l2, int nprobe);
+/* Prepares up to LOD_GROUP rows of x as router->queries, whose `values` go to consecutive rows of `values`.
+ * `given` is NULL, or has `nprobe` lists for each, negative for none. */
+void lod_open_group(lod_router *router, const float *x, int count, float *values, const int64_t *given);
+
+/* A query that is not finite has no probes. */
+static inline int lod_route_member(lod_router *router, int member, lod_probe *probes) {
+    return router->queries[member].is_finite ? router->route(router, member, probes) : 0;
+}
+
+#endif

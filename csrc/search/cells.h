@@ -1,0 +1,28 @@
+/* Scans only the cells whose summaries score best, and the blocks that have no summary. */
+#ifndef LOD_SEARCH_CELLS_H
+#define LOD_SEARCH_CELLS_H
+
+#include "collect.h"
+
+typedef struct {
+    lod_scanner *scanner;
+    lod_collector *collector;
+    int capacity;      /* in summary blocks; longer probes are taken a window at a time */
+    lod_block *firsts; /* for each summary block, the first block that it stands for */
+    int *slots, *chosen;
+    float *scores;
+} lod_cell_chooser;
+
+/* A filter or a range search gets every cell. */
+static inline int lod_chooses_cells(const lod_collector *collector) {
+    const lod_request *request = collector->request;
+    return request->model->shape.has_cells && request->cell_fraction < 1 && !request->filter &&
+           !collector->matches;
+}
+
+void lod_cell_chooser_take(lod_cell_chooser *chooser, lod_arena *arena, lod_scanner *scanner,
+                           lod_collector *collector);
+/* For the query's probes from `rank` to its round's end. Returns the number of blocks scanned. */
+size_t lod_scan_cells(lod_cell_chooser *chooser, lod_query_state *state, int rank);
+
+#endif

@@ -1,0 +1,11 @@
+/* Refinement: scores a query's candidates by their stored rows. */
+#ifndef LOD_REFINE_H
+#define LOD_REFINE_H
+
+#include "topk.h"
+
+/* Replaces the scores in `top`, whose ids are in selector->ids. `scratch` holds d floats. */
+void lod_refine(const lod_request *request, const float *query, lod_topk *top, const lod_selector *selector,
+                float *scratch);
+
+#endif

@@ -1,0 +1,53 @@
+/* The scan: a queue of blocks, from any lists, whose LUT sums and score bounds go to a buffer of fixed size.
+ * Nothing is compared or selected here. */
+#ifndef LOD_SCAN_H
+#define LOD_SCAN_H
+
+#include "rescore.h"
+
+#define LOD_MOST_TERMS 256 /* lists in one queue */
+
+typedef struct {
+    const lod_request *request;
+    const lod_rescorer *rescorer;
+    int is_range_search;
+    lod_scan scan;
+    lod_pass passes[LOD_GROUP];
+    int capacity; /* of the queue, in blocks */
+    int usual_ahead;
+    lod_block *blocks;
+    uint8_t *levels;
+    lod_scan_terms *terms;
+    int term_count, ready_terms;
+    int *outlier_slots,
+        outlier_slot_count; /* of the blocks that hold outliers, which the kernel's bounds leave out */
+    lod_lut_scratch lut_scratch;
+    /* For a LUT that is built from q - c. */
+    lod_lut local_luts[LOD_GROUP];
+    float *shifted, *rotated;
+    int16_t *quantized;
+} lod_scanner;
+
+/* `group` is the most queries that share a scan. */
+void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_rescorer *rescorer, int group);
+
+static inline void lod_clear_blocks(lod_scanner *scanner) {
+    scanner->scan.count = scanner->outlier_slot_count = 0;
+}
+static inline void lod_clear_probes(lod_scanner *scanner) { scanner->term_count = scanner->ready_terms = 0; }
+
+/* Returns the index by which blocks refer to a query's probe. A shared scan has one probe for each query, all
+ * of the same list, and its blocks refer to the first. */
+static inline uint32_t lod_queue_probe(lod_scanner *scanner, int rank) {
+    scanner->terms[scanner->term_count].probe = rank;
+    return (uint32_t)scanner->term_count++;
+}
+
+/* Appends `count` blocks of a list, from the one that starts at `position`. There must be room. */
+void lod_queue_blocks(lod_scanner *scanner, const lod_list *list, uint32_t terms, uint32_t position,
+                      int count);
+/* Scans the queue for `count` queries. It prefetches the blocks of `next`, if given, in place of its own. */
+void lod_scan_queue(lod_scanner *scanner, lod_query_state *const *states, int count, const uint8_t *next,
+                    int next_blocks);
+
+#endif

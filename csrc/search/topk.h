@@ -1,0 +1,73 @@
+/* The best k of a stream of scores, for any k: append, and now and then cut back. Larger scores are better.
+ * Ids are read only to break ties and to report. */
+#ifndef LOD_TOPK_H
+#define LOD_TOPK_H
+
+#include "lists/lists.h"
+#include "routing/ranking.h"
+
+/* A location is the rank of a probe << 32 | a position in its list. This bit, which no position has, marks a
+ * score that is an upper bound from the scan, where the full code scored higher. */
+#define LOD_CAPPED 0x80000000u
+
+static inline uint64_t lod_location(int32_t probe, uint32_t position) {
+    return (uint64_t)probe << 32 | position;
+}
+static inline uint32_t lod_position_of(uint64_t location) { return (uint32_t)location & ~LOD_CAPPED; }
+
+typedef struct {
+    float *scores;
+    uint64_t *locations;
+    int count, k, capacity;
+    float threshold; /* nothing below it can be a result */
+    int64_t tie_id;  /* nor anything at it with a larger id */
+    const lod_list *lists;
+    const lod_probe *probes;
+} lod_topk;
+
+typedef struct {
+    int64_t id;
+    uint64_t location;
+    float score;
+} lod_result;
+
+/* Scratch for any one lod_topk. */
+typedef struct {
+    const lod_kernel *kernel;
+    int *indices;
+    int64_t *ids, *keys, *spare;
+    lod_result *results;
+} lod_selector;
+
+static inline const lod_list *lod_list_at(const lod_topk *top, uint64_t location) {
+    return &top->lists[top->probes[location >> 32].list];
+}
+static inline int64_t lod_id_at(const lod_topk *top, uint64_t location) {
+    return lod_id(lod_list_at(top, location), lod_position_of(location));
+}
+
+static inline int lod_topk_capacity(int k) {
+    return LOD_ROUND_UP(k + LOD_MIN(k, k / 2 + 64) + LOD_BLOCK, LOD_BLOCK);
+}
+static inline void lod_topk_raise(lod_topk *top, float threshold) {
+    if (threshold > top->threshold) {
+        top->threshold = threshold;
+        top->tie_id = INT64_MAX;
+    }
+}
+
+void lod_topk_take(lod_topk *top, lod_arena *arena, int k);
+void lod_selector_take(lod_selector *selector, lod_arena *arena, const lod_kernel *kernel, int k);
+/* Drops all but about k entries, and raises the threshold. */
+void lod_topk_shrink(lod_topk *top, const lod_selector *selector);
+/* Leaves exactly the best k, in no order, with the last one's score as the threshold; or all, if they are
+ * fewer. */
+void lod_topk_settle(lod_topk *top, const lod_selector *selector);
+/* Fills selector->ids. */
+void lod_topk_read_ids(const lod_topk *top, const lod_selector *selector);
+/* Of the entries that share an id, leaves the best. It needs selector->ids, and keeps them in step. */
+void lod_topk_drop_copies(lod_topk *top, const lod_selector *selector);
+/* Puts the best `k` in selector->results, best first and ties by id; returns their number. */
+int lod_topk_sort(lod_topk *top, const lod_selector *selector, int k);
+
+#endif

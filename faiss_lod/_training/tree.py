@@ -1,0 +1,67 @@
+"""Trains the two-level router: parent centroids over the lists, and how many of them a query must open."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import faiss
+import numpy as np
+
+from .._codec.options import Options
+from .._codec.sample import Sample
+from .._routing import router as routing
+from .._routing.partition import Partition
+from .._routing.router import Router
+from .._routing.tree import Tree
+from .._support.errors import BadArgument
+from .validation import shared_counts
+
+MANY_LISTS = 4096  # below this, ranking every centroid is a small part of a query
+LISTS_PER_PARENT = 32
+# The shares of the flat router's choices that must stay: of the lists of added vectors, and of a query's probes.
+KEPT_ASSIGNMENTS, KEPT_PROBES, TESTED_NPROBE = 0.97, 0.95, 16
+TESTED_ROWS = 1000
+
+
+def _tree_over(partition: Partition, seed: int) -> Tree:
+    count = -(-len(partition.centres) // LISTS_PER_PARENT)
+    parameters = faiss.ClusteringParameters()
+    parameters.seed, parameters.min_points_per_centroid = seed % 2**31, 1
+    upper = routing.cluster(partition.centres, count, parameters)
+    return Tree(upper.external(upper.centres), upper.nearest(partition.centres).astype(np.uint32), 1.0)
+
+
+def _calibrated(sample: Sample, queries: np.ndarray | None) -> Partition:
+    """With the fewest open parents that nearly keep the flat router's choices."""
+    flat, vectors = sample.partition, sample.x[sample.typical_rows[:TESTED_ROWS]]
+    asked, nprobe = vectors if queries is None else queries[:TESTED_ROWS], min(TESTED_NPROBE, sample.nlist)
+    nearest, probes = flat.nearest(vectors), flat.route(asked, nprobe, is_l2=sample.is_l2)
+    tree, factor = _tree_over(flat, sample.seed), min(4, sample.nlist)
+    while True:
+        partition = dataclasses.replace(flat, tree=dataclasses.replace(tree, probe_factor=float(factor)))
+        if 2 * factor > len(tree.centroids) or (
+            (partition.nearest(vectors) == nearest).mean() >= KEPT_ASSIGNMENTS
+            and shared_counts(partition.route(asked, nprobe, is_l2=sample.is_l2), probes).mean() >= KEPT_PROBES * nprobe
+        ):
+            return partition
+        factor += factor // 3
+
+
+def check_router(options: Options, router: Router) -> None:
+    if options.router and not router.can_be_bypassed:
+        raise BadArgument(
+            f"router={options.router!r} cannot apply, since this quantizer chooses the lists; leave it out, or pass "
+            "an empty flat quantizer"
+        )
+
+
+def with_router(sample: Sample, options: Options, router: Router, queries: np.ndarray | None) -> Partition:
+    """The sample's partition, with a tree if one is asked for, or if the lists are many and it spares work."""
+    # A named routing rule promises the very lists that the quantizer ranks best.
+    is_open = options.router is None and not options.paper and options.routing not in ("centre", "direction")
+    if options.router != "two-level" and not (is_open and sample.nlist >= MANY_LISTS and router.can_be_bypassed):
+        return sample.partition
+    partition = _calibrated(sample, queries)
+    assert partition.tree is not None
+    is_useful = 8 * partition.tree.probe_factor <= len(partition.tree.centroids)
+    return partition if is_useful or options.router else sample.partition
