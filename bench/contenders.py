@@ -17,8 +17,9 @@ from .race import Contender, tuning_times
 from .sets import IP, DataSet
 
 OURS = "faiss-lod"
-REFINED, SPILLED = f"{OURS}, re-ranked", f"{OURS}, re-ranked, spilled"
+REFINED = f"{OURS}, refined"
 ROWS = ("SQfp16", "SQ8")
+LAYOUTS = {"": "", "_spill": ", spilled", "_cells": ", cells", "_spill_cells": ", spilled, cells"}  # and their names
 SCANN, SOAR, LIBRARY, SYMPHONY = "ScaNN", "ScaNN, SOAR", "RaBitQ library", "SymphonyQG"
 PEERS = ("scann", "soar", "rabitqlib", "symphonyqg", "fastscan", "faiss-rabitq", "exact")
 LIST_FACTORS = (2.0, 0.5)  # of the square root of the number of vectors
@@ -31,16 +32,9 @@ HIGHEST_RECALL = 0.99
 CHOICE_RECALLS = (0.95, 0.9, 0.8)  # options are compared at the first that either reaches
 
 
-def add_arguments(parser: argparse.ArgumentParser, bits: list[float], recalls: list[float]) -> None:
+def add_arguments(parser: argparse.ArgumentParser, recalls: list[float]) -> None:
     parser.add_argument("--recalls", type=float, nargs="+", default=recalls)
-    parser.add_argument("--bits", type=float, nargs="*", default=bits, help="a dimension, for our codes alone")
-    parser.add_argument(
-        "--lists",
-        type=float,
-        nargs="+",
-        default=LIST_FACTORS,
-        help="the numbers of lists that we try, as multiples of the square root of the number of vectors",
-    )
+    parser.add_argument("--factory", nargs="+", help="our indexes, in place of the usual ones")
     parser.add_argument("--builds", type=int, default=2, help="of each index, with other seeds")
     parser.add_argument("--runs", type=int, default=5, help="timings of each build")
 
@@ -66,14 +60,29 @@ def _codebook_width(data: DataSet) -> int:
     return 2 if data.d <= 256 else 4
 
 
+def short_code(data: DataSet) -> str:
+    return f"LODMSQ{max(data.d // _codebook_width(data), 2)}x4"
+
+
 def refined(
-    data: DataSet, nlists: list[int], rows: Sequence[str], *, spills: bool = False, asks: bool = False, **options: Any
+    data: DataSet, nlists: list[int], rows: Sequence[str], layout: str = "", *, asks: bool = False, **options: Any
 ) -> Contender:
-    """A short code under each kind of rows."""
-    name = (SPILLED if spills else REFINED) + ", xq_train" * asks
-    code = f"LODMSQ{max(data.d // _codebook_width(data), 2)}x4" + "_spill" * spills
+    """A short code under each kind of rows. `layout` is a key of LAYOUTS."""
+    name, code = REFINED + LAYOUTS[layout] + ", xq_train" * asks, short_code(data) + layout
     kinds = (ours(data, name, f"{code},Refine({kind})", nlists, asks=asks, **options) for kind in rows)
     return Contender(name, [variant for kind in kinds for variant in kind.variants])
+
+
+def named(data: DataSet, factory: str, **options: Any) -> Contender:
+    """One of our indexes, by its factory string."""
+    kind = OURS if "Refine" not in factory and "RFlat" not in factory else REFINED
+    return Contender(f"{kind}: {factory}", [partial(OurPeer, data, factory, **options)])
+
+
+def usual_factories(data: DataSet) -> list[str]:
+    [nlist] = list_counts(data, LIST_FACTORS[:1])
+    codes = [f"{short_code(data)}{layout},Refine(SQ8)" for layout in ("_spill", "_spill_cells")]
+    return [f"IVF{nlist},{code}" for code in (*codes, code_of(data, 6.4))]
 
 
 def _is_second_faster(pair: tuple[Peer, Peer]) -> bool:

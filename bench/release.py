@@ -1,15 +1,12 @@
 """This checkout against another installed release, in turns and on one thread. Exits 1 if a target is missed.
 
+search  the time at a recall, with refinement and from the codes alone: each side's fastest index
 build   the time of train and add, at equal bytes
-short   the time of a search in short codes, at the recall that the other has with a tenth of the lists probed
-refine  our codes alone against the other's index with Refine(SQ8)
 """
 
 from __future__ import annotations
 
 import argparse
-import math
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,7 +17,8 @@ from .race import Lead, entries, fastest, race, repeated
 from .timing import threads
 
 THEIRS = "the other"
-MOST_BUILD_TIME, MOST_SHORT_TIME, MOST_REFINE_TIME, MOST_REFINE_BYTES = 1.5, 1.1, 1.15, 2 / 3
+MOST_BUILD_TIME = 1.1
+LEADS = {"batch": 1, "singly": 1.4}
 
 
 def build(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
@@ -32,59 +30,43 @@ def build(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iter
         yield row | {"at most": MOST_BUILD_TIME, "verdict": report.verdict(ours <= MOST_BUILD_TIME * theirs)}
 
 
-def _compared(data: sets.DataSet, ours: Any, theirs: Any, most: float) -> dict[str, Any]:
-    row = {"set": data.name, "recall": f"{theirs.recall:g}", "mode": theirs.mode, THEIRS: theirs.built}
-    row |= {"its bytes": theirs.saved_bytes, "its µs": theirs.spread}
-    if not ours:
-        return row | {"ours": "none fits", "verdict": report.verdict(False)}
-    ratio = Lead.of(theirs, ours)
-    row |= {"ours": ours.built, "our bytes": ours.saved_bytes, "our µs": ours.spread, "our time": ratio}
-    return row | {"at most": most, "verdict": report.verdict(ratio.median <= most)}
-
-
-def short(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    for bits in arguments.short_bits:
-        sides = {"ours": THIS_RELEASE, THEIRS: other}
-        field = [
-            contenders.ours(data, name, contenders.code_of(data, bits), [data.nlist], release=sides[name])
-            for name in sides
-        ]
-        found = (
-            field[1]
-            .variants[0]()
-            .run({"nprobe": max(data.nlist // 10, 1)}, data.tuning.xq, False, time.perf_counter)[0]
+def search(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    factories = arguments.factory or contenders.usual_factories(data)
+    field = [contenders.named(data, factory) for factory in factories]
+    for factory in dict.fromkeys(arguments.their_factory or (own.replace("_cells", "") for own in factories)):
+        theirs = contenders.named(data, factory, release=other)
+        field.append(theirs._replace(name=f"{THEIRS} {theirs.name}"))
+    results = race(entries(repeated(field, arguments.builds), arguments.recalls), arguments.runs)
+    for kind, recall, mode in sorted(
+        {(r.name.removeprefix(f"{THEIRS} ").partition(":")[0], r.recall, r.mode) for r in results}
+    ):
+        ours, theirs = (
+            fastest(r for r in results if (r.name.partition(":")[0], r.recall, r.mode) == (name, recall, mode))
+            for name in (kind, f"{THEIRS} {kind}")
         )
-        recall = math.floor(100 * data.tuning.recall(found)) / 100
-        results = race(entries(repeated(field, arguments.builds), [recall]), arguments.runs)
-        if not any(result.name == THEIRS for result in results):
-            print(f"{data.name} at {bits:g} bits is left out: {THEIRS} misses {recall} on the reported queries")
-        for theirs in (result for result in results if result.name == THEIRS):
-            ours = fastest(result for result in results if (result.name, result.mode) == ("ours", theirs.mode))
-            yield _compared(data, ours, theirs, MOST_SHORT_TIME)
+        row: dict[str, Any] = {"set": data.name, "recall": f"{recall:g}", "mode": mode}
+        for side, result in {"ours": ours, THEIRS: theirs}.items():
+            row |= {side: result.built, f"{side}, µs": result.median} if result else {side: "out of reach"}
+        if theirs:
+            lead = ours and Lead.of(ours, theirs)
+            row |= {
+                "lead": lead,
+                "target": LEADS[mode],
+                "verdict": report.verdict(bool(lead) and lead.median >= LEADS[mode]),
+            }
+        yield row
 
 
-def refine(data: sets.DataSet, other: Any, arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    refined = contenders.refined(data, contenders.list_counts(data, contenders.LIST_FACTORS), ["SQ8"], release=other)
-    field = [
-        contenders.codes_alone(data, bits, contenders.list_counts(data, arguments.lists)) for bits in arguments.bits
-    ]
-    results = race(entries(repeated([refined, *field], arguments.builds), arguments.recalls), arguments.runs)
-    for theirs in (result for result in results if result.name == refined.name):
-        cell = (result for result in results if (result.recall, result.mode) == (theirs.recall, theirs.mode))
-        ours = fastest(result for result in cell if result.saved_bytes <= MOST_REFINE_BYTES * theirs.saved_bytes)
-        yield _compared(data, ours, theirs, MOST_REFINE_TIME)
-
-
-TABLES = {"build": build, "short": short, "refine": refine}
+TABLES = {"search": search, "build": build}
 
 
 def main() -> None:
     parser = sets.parser(__doc__, ["glove", "minilm"])
     parser.add_argument("--python", type=Path, required=True, help="the Python that has the other release")
     parser.add_argument("--tables", choices=TABLES, nargs="+", default=list(TABLES))
-    parser.add_argument("--build-bits", type=float, nargs="+", default=[1, 4], help="a dimension, for build")
-    parser.add_argument("--short-bits", type=float, nargs="+", default=[1, 2], help="a dimension, for short")
-    contenders.add_arguments(parser, bits=[4, 5, 6], recalls=[0.9, 0.95])
+    parser.add_argument("--build-bits", type=float, nargs="+", default=[1, 4], help="per dimension, for build")
+    parser.add_argument("--their-factory", nargs="+", help="by default ours, without cells")
+    contenders.add_arguments(parser, recalls=[0.9, 0.95])
     arguments = parser.parse_args()
     tables: dict[str, list[dict[str, Any]]] = {table: [] for table in arguments.tables}
     with other_release(arguments.python) as other:

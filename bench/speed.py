@@ -17,20 +17,19 @@ from typing import Any
 import numpy as np
 
 from . import contenders, report, sets
-from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SPILLED, SYMPHONY
+from .contenders import LIBRARY, OURS, REFINED, SCANN, SOAR, SYMPHONY
 from .peers.ours import THIS_RELEASE, identity
 from .race import MODES, Contender, Lead, Result, entries, fastest, race, repeated
 
-# For each set: how many times as fast in a batch and singly.
-OVER_SCANN = {"glove": (2, 1.3), "glove-raw": (2, 1.3), "minilm": (2, 1.3), "gpt2": (1, 1)}
+# For each set: how many times as fast in a batch and for single queries.
+OVER_SCANN = {"glove": (2, 1.5), "minilm": (2, 1.8), "sift": (2.5, 2), "gpt2": (1.5, 1.2), "glove-x11": (1.5, 1.2)}
 OVER_LIBRARY = {"glove": (2.5, 1.5), "minilm": (2.5, 1.5)}
-OVER_SYMPHONY = {"minilm": (1.5, 1)}
-OVER_BEST_PEER = {"glove-x11": (2, 1.3)}
-TARGET_RECALLS, LARGE_SET_RECALL = (0.9, 0.95), 0.9
+OVER_SYMPHONY = {"minilm": (1.5, 1.3), "sift": (1.5, 1.3)}
+SYMPHONY_BYTES = 0.25
+TARGET_RECALLS = (0.9, 0.95)
 STYLES = {
     OURS: ("C0", "o"),
-    REFINED: ("C0", "s"),
-    SPILLED: ("C9", "s"),
+    REFINED: ("C9", "s"),
     SCANN: ("C1", "^"),
     SOAR: ("C1", "v"),
     LIBRARY: ("C2", "D"),
@@ -42,11 +41,12 @@ STYLES = {
 
 def field(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[Contender]:
     nlists = contenders.list_counts(data, arguments.lists)
-    for asks in (False, True)[: 1 + arguments.xq_train]:
-        ours = [contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits]
-        for spills in (False, True) if arguments.rows else ():
-            ours.append(contenders.refined(data, nlists, arguments.rows, spills=spills, asks=asks))
-        yield from repeated(ours, arguments.builds)
+    ours = [contenders.named(data, factory) for factory in arguments.factory or ()]
+    for asks in () if arguments.factory else (False, True)[: 1 + arguments.xq_train]:
+        ours += [contenders.codes_alone(data, bits, nlists, asks) for bits in arguments.bits]
+        for layout in contenders.LAYOUTS if arguments.rows else ():
+            ours.append(contenders.refined(data, nlists, arguments.rows, layout, asks=asks))
+    yield from repeated(ours, arguments.builds)
     for name in arguments.peers:
         peers = contenders.peers(data, name, arguments.peer_lists)
         yield from repeated(peers, arguments.peer_builds or arguments.builds)
@@ -66,30 +66,29 @@ def rivals(
     """Whom we must lead, by how much, and in what share of its bytes if that is part of the target."""
     if recall in TARGET_RECALLS:
         if name in OVER_SCANN and (scann := fastest(peer for peer in peers if peer.name in (SCANN, SOAR))):
-            yield scann, OVER_SCANN[name], None
+            yield scann, OVER_SCANN[name], 1
         for peer in peers:
             if name in OVER_LIBRARY and peer.name.startswith(LIBRARY):
                 yield peer, OVER_LIBRARY[name], 1
             elif name in OVER_SYMPHONY and peer.name == SYMPHONY:
-                yield peer, OVER_SYMPHONY[name], 0.1
+                yield peer, OVER_SYMPHONY[name], SYMPHONY_BYTES
     if best := fastest(peers):
-        yield best, OVER_BEST_PEER.get(name) if recall == LARGE_SET_RECALL else None, None
+        yield best, None, None
 
 
 def lead_rows(name: str, results: list[Result]) -> Iterator[dict[str, Any]]:
-    """Our fastest index against each rival. Under a limit on bytes, only the codes alone count."""
+    """Our fastest index against each rival."""
     for recall, mode in sorted({(result.recall, result.mode) for result in results}):
         cell = [result for result in results if (result.recall, result.mode) == (recall, mode)]
         ours = [result for result in cell if result.name.startswith(OURS) and "xq_train" not in result.name]
         for rival, leads, share in rivals(
             name, recall, [result for result in cell if not result.name.startswith(OURS)]
         ):
-            alone = (result for result in ours if not result.name.startswith(REFINED))
-            best = fastest((r for r in alone if r.saved_bytes <= share * rival.saved_bytes) if share else ours)
+            best = fastest(r for r in ours if not share or r.saved_bytes <= share * rival.saved_bytes)
             lead, wanted = best and Lead.of(best, rival), leads and leads[MODES.index(mode)]
             yield {
                 **{"set": name, "recall": f"{recall:g}", "mode": mode, "against": rival.name},
-                "ours": best.name.removeprefix(f"{OURS}, ") if best else "none fits",
+                "ours": best.built if best else "none fits",
                 "bytes": f"{best.saved_bytes:,.0f} against {rival.saved_bytes:,.0f}" if best else None,
                 "lead": lead,
                 "target": wanted and f"{wanted:g}×" + (f", in {share:.0%} of its bytes" if share else ""),
@@ -100,15 +99,21 @@ def lead_rows(name: str, results: list[Result]) -> Iterator[dict[str, Any]]:
 def draw(axes: Any, results: list[Result]) -> None:
     families: dict[str, list[Result]] = {}
     for result in sorted(results, key=lambda result: result.saved_bytes):
-        families.setdefault(re.sub(r", [\d.]+ bits", "", result.name), []).append(result)
+        families.setdefault(re.sub(r", ([\d.]+ bits|spilled|cells)|: .*", "", result.name), []).append(result)
     for family in sorted(families, key=lambda family: [*STYLES, family].index(family)):
         points, (colour, marker) = families[family], STYLES.get(family, ("C6" if OURS in family else "k", "."))
         rates, slowest, quickest = (1e6 / np.array([f(p.times) for p in points]) for f in (np.median, np.max, np.min))
-        style = {"color": colour, "marker": marker, "markersize": 8 if OURS in family else 6, "elinewidth": 0.8}
+        style = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": "none",
+            "markersize": 8 if OURS in family else 6,
+            "elinewidth": 0.8,
+        }
         axes.errorbar(
             [p.saved_bytes for p in points], rates, (rates - slowest, quickest - rates), label=family, **style
         )
-    axes.set(xscale="log", yscale="log", xlabel="saved bytes a vector", ylabel="queries a second")
+    axes.set(xscale="log", yscale="log", xlabel="saved bytes per vector", ylabel="queries per second")
     report.plain_ticks(axes.xaxis, axes.yaxis)
 
 
@@ -116,15 +121,27 @@ def plot(results: dict[str, list[Result]], recall: float, folder: Path, name: st
     drawing, grid = report.figure(len(MODES), len(results), sharex="col", sharey="col")
     for column, (set_name, found) in zip(grid.T, results.items(), strict=True):
         for axes, mode in zip(column, MODES, strict=True):
-            axes.set_title(f"{set_name} at a recall of {recall:g}: {'in a batch' if mode == 'batch' else mode}")
+            axes.set_title(
+                f"{set_name} at a recall of {recall:g}: {'in a batch' if mode == 'batch' else 'single queries'}"
+            )
             if shown := [result for result in found if (result.recall, result.mode) == (recall, mode)]:
                 draw(axes, shown)
     report.save_figure(drawing, folder, name, legend_columns=min(2 * len(results), 8))
 
 
 def parse() -> argparse.Namespace:
-    parser = sets.parser(__doc__, ["glove", "minilm", "glove-raw", "gpt2"])
-    contenders.add_arguments(parser, bits=[3, 4, 5, 6, 8], recalls=[0.9, 0.95, 0.99])
+    parser = sets.parser(__doc__, ["glove", "minilm", "sift", "gpt2"])
+    contenders.add_arguments(parser, recalls=[0.9, 0.95, 0.99])
+    parser.add_argument(
+        "--bits", type=float, nargs="*", default=[3, 4, 5, 6, 8], help="per dimension, for our codes alone"
+    )
+    parser.add_argument(
+        "--lists",
+        type=float,
+        nargs="+",
+        default=contenders.LIST_FACTORS,
+        help="the numbers of lists that we try, as multiples of the square root of the number of vectors",
+    )
     parser.add_argument("--rows", nargs="*", default=contenders.ROWS, help="that our short codes are re-ranked by")
     parser.add_argument("--xq-train", action="store_true", help="add our indexes as trained with queries")
     parser.add_argument("--peers", choices=contenders.PEERS, nargs="*", default=contenders.PEERS[:-1])

@@ -1,89 +1,125 @@
-"""Where a query's microseconds go, and the scan's rate beside the machine's limits (x86, with a C compiler).
+"""Where a single query's microseconds go, by a clock inside the C code. It needs a C compiler.
 
-Each stage is the difference between two searches, one of which stops short of it.
+Each index is tuned to --recall. --model adds a timing model: a Python file whose class Model(arrays) has
+settings(xq, truth, recall, uses_cells), search(xq, *setting) and stages(xq, *setting). Exits 1 if our fastest index,
+without the call from Python, takes over 1.1 times as long as the fastest model.
 """
 
 from __future__ import annotations
 
+import ctypes
+import runpy
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import faiss
 import numpy as np
 
-import faiss_lod
+from faiss_lod._engine.plan import Plan
+from faiss_lod._native.binding import ffi, lib
 
-from . import report, sets
-from .timing import interleaved, threads
+from . import contenders, report, sets
+from .peers.ours import THIS_RELEASE, OurPeer
+from .timing import interleaved, seconds_of, threads
 
-DEPTH = 40
+STAGES = ("routing", "LUT", "summaries", "scan", "selection", "rescoring", "refinement")
+MODEL_STAGES = tuple(stage for stage in STAGES if stage != "rescoring")
+MOST_OVER_MODEL = 1.1
+ROUNDS = 15
 
 
-def limits() -> dict[str, float]:
+class Subject(NamedTuple):
+    setting: str
+    recall: float
+    search: Callable[[np.ndarray], object]  # one query at a time
+    stages: Callable[[np.ndarray], dict[str, float]]  # microseconds a query, with the clock's own time
+
+
+@cache
+def _clock_library() -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder, "limits")
-        subprocess.run(["cc", "-O2", "-mavx2", Path(__file__).with_name("limits.c"), "-o", program], check=True)
-        look_up, cached, uncached = map(float, subprocess.check_output([program]).split())
-    return {"look-ups a ns": 1 / look_up, "GB/s from 4 MB": 1 / cached, "GB/s from 512 MB": 1 / uncached}
+        library = Path(folder, "clock.so")
+        subprocess.run(
+            ["cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("clock.c"), "-o", library], check=True
+        )
+        return ctypes.CDLL(str(library))
 
 
-def filled(x: np.ndarray, factory: str) -> Any:
-    index = faiss_lod.index_factory(x.shape[1], factory, sets.IP)
-    index.train(x)
-    index.add(x)
-    return index
-
-
-def stages(data: sets.DataSet) -> dict[str, Any]:
-    index = filled(data.xb, f"IVF{data.nlist},LODMSQ{data.d // 4}x4")
-    nprobe = index.nprobe = data.nprobe
-    refined = faiss.IndexRefineFlat(index, data.xb)
-    refined.k_factor = DEPTH / sets.K
-    tiny, xq, partition = filled(data.xb[:50, :2], "IVF1,LODMSQ2x4"), data.reported.xq, index._layer.model.partition
-    nowhere = np.full((len(xq), nprobe), -1)
-
-    def singly(target: Any) -> Callable[[np.ndarray], object]:
-        return lambda queries: [target.search(query, sets.K) for query in queries[:, None]]
-
-    runs = {
-        "route": lambda q: partition.route(q, nprobe, is_l2=False),
-        "prepare": lambda q: index.search_preassigned(q, 1, nowhere[: len(q)], None),
-        "no survivors": lambda q: index.range_search(q, 3e38),
-        "search": lambda q: index.search(q, sets.K),
-        "refine": lambda q: refined.search(q, sets.K),
-        "single": singly(index),
-    }
-    timed = {name: (run, xq) for name, run in runs.items()} | {"call": (singly(tiny), xq[:, :2].copy())}
-    took = {name: timing.median for name, timing in interleaved(timed, 9).items()}
-    scan, scanned = took["no survivors"] - took["prepare"] - took["route"], float(index.count_scanned(xq).mean())
+def our_stages(index: Any, xq: np.ndarray, k: int = sets.K) -> dict[str, float]:
+    now = ffi.cast("uint64_t (*)(void)", ctypes.cast(_clock_library().nanoseconds, ctypes.c_void_p).value)
+    search, clock, queries = index._layer.prepare(Plan(), k), ffi.new("lod_stage_clock *", [now]), list(xq[:, None])
+    search.context.request.clock = clock
+    for query in queries:
+        search.run_one(query)
     return {
-        "coarse search": took["route"],
-        "rotation and tables": took["prepare"],
-        "scan": scan,
-        "top-k and whole codes": took["search"] - took["no survivors"],
-        "a query in a batch": took["search"],
-        f"re-ranking {DEPTH} adds": took["refine"] - took["search"],
-        "a query alone": took["single"],
-        "of which the call from Python": took["call"],
-        "vectors scanned": round(scanned),
-        "scan, ns a vector": 1e3 * scan / scanned,
-        "scan, look-ups a ns": scanned * index.settings["codebooks"] / scan / 1e3,
-        "a query alone, GB/s of heads": scanned * index._layer.lists.shape.head / took["single"] / 1e3,
+        stage: clock.totals[number] / len(xq) / 1e3 for stage, number in zip(STAGES, range(lib.LOD_STAGES), strict=True)
     }
+
+
+def one_at_a_time(index: Any, xq: np.ndarray) -> None:
+    for query in xq[:, None]:
+        index.search(query, sets.K)
+
+
+def ours(data: sets.DataSet, factory: str, recall: float) -> Subject | None:
+    peer = OurPeer(data, factory)
+    if not (setting := peer.tuned(recall)):
+        print(f"{factory} does not reach a recall of {recall} on {data.name}", file=sys.stderr)
+        return None
+    index = THIS_RELEASE.index(peer.path, setting)
+    shown = ", ".join(f"{name} {value:g}" for name, value in setting.items() if isinstance(value, (int, float)))
+    return Subject(shown, peer.recall(setting), partial(one_at_a_time, index), partial(our_stages, index))
+
+
+def timing_model(data: sets.DataSet, source: Path, arrays: Path, recall: float) -> Subject:
+    sys.path.append(str(source.parent))
+    model, xq = runpy.run_path(str(source))["Model"](arrays), data.tuning.xq
+    settings = [s for cells in (False, True) for s in model.settings(xq, data.tuning.truth(), recall, cells)]
+    best = min(settings, key=lambda setting: min(seconds_of(model.search, xq, *setting) for _ in range(5)))
+    return Subject(
+        str(best),
+        data.reported.recall(model.search(data.reported.xq, *best)),
+        lambda queries: model.search(queries, *best),
+        lambda queries: dict(zip(MODEL_STAGES, model.stages(queries, *best)[0], strict=True)),
+    )
+
+
+def rows_of(subjects: dict[str, Subject], xq: np.ndarray) -> list[dict[str, Any]]:
+    totals = interleaved({name: (subject.search, xq) for name, subject in subjects.items()}, ROUNDS)
+    samples = [{name: subject.stages(xq) for name, subject in subjects.items()} for _ in range(ROUNDS)]
+    rows = []
+    for name, subject in subjects.items():
+        stages = {stage: float(np.median([s[name].get(stage, 0) for s in samples])) for stage in STAGES}
+        row = {"index": name, "settings": subject.setting, "recall": subject.recall}
+        row |= {stage: round(time, 1) or None for stage, time in stages.items()}
+        rows.append(row | {"in C": sum(stages.values()), "whole call": totals[name].median})
+    return rows
 
 
 def main() -> None:
-    arguments = sets.parser(__doc__, ["glove", "minilm"]).parse_args()
-    with threads(1):
-        results = {name: stages(sets.load(name, arguments).under(sets.IP)) for name in arguments.sets}
-    machine = limits()
-    report.save_json(arguments.out, "stages", {"stages": results, "limits": machine})
-    names = next(iter(results.values()))
-    report.print_table([{"µs": name, **{key: row[name] for key, row in results.items()}} for name in names])
-    report.print_table([machine])
+    parser = sets.parser(__doc__, ["glove", "minilm", "sift"])
+    parser.add_argument("--recall", type=float, default=0.95)
+    parser.add_argument("--factory", nargs="+", help="by default the refined short codes, and the codes alone")
+    parser.add_argument("--model", type=Path, nargs="+", metavar="FILE", help="the Python file, and then its arrays")
+    arguments, tables = parser.parse_args(), {}
+    for name in arguments.sets:
+        data = sets.load(name, arguments)
+        factories = arguments.factory or contenders.usual_factories(data)
+        subjects = {factory: subject for factory in factories if (subject := ours(data, factory, arguments.recall))}
+        source, *arrays = arguments.model or [None]
+        models = {f"model {path.stem}": timing_model(data, source, path, arguments.recall) for path in arrays}
+        with threads(1):
+            rows = tables[f"{data.name}, µs"] = rows_of(subjects | models, data.reported.xq)
+        if subjects and models:
+            best = min(rows[: len(subjects)], key=lambda row: row["in C"])
+            ratio = best["in C"] / min(row["in C"] for row in rows[len(subjects) :])
+            best |= {"over the model": ratio, "verdict": report.verdict(ratio <= MOST_OVER_MODEL)}
+    report.save_json(arguments.out, "stages", tables)
+    report.conclude(tables)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ class Host:
             faiss_lod.write_index(index, path)
         return seconds
 
-    def _index(self, path: Path, setting: dict[str, Any]) -> Any:
+    def index(self, path: Path, setting: dict[str, Any]) -> Any:
         if path not in self._indexes:
             self._indexes[path] = faiss_lod.read_index(path)
         index = self._indexes[path]
@@ -90,7 +90,7 @@ class Host:
     ) -> tuple[np.ndarray | None, float]:
         """A batch's ids, and the seconds."""
         faiss.omp_set_num_threads(threads)
-        index, start = self._index(path, setting), clock()
+        index, start = self.index(path, setting), clock()
         found = [index.search(query, k) for query in xq[:, None]] if singly else index.search(xq, k)[1]
         return None if singly else found, clock() - start
 
