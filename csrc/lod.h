@@ -397,6 +397,8 @@ typedef struct {
 } lod_matches;
 
 int lod_search(lod_context *context, const lod_batch *batch);
+/* The same, for a single query from Python: it may wait some microseconds for the GIL to be free. */
+int lod_search_one(lod_context *context, const lod_batch *batch);
 void lod_close_context(lod_context *context);
 /* Reads only the batch's queries and probes. */
 int lod_range_search(const lod_request *request, const lod_batch *batch, float radius, lod_matches *matches);

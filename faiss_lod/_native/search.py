@@ -23,7 +23,7 @@ Stop = tuple[float, ...]  # each round's weights
 
 _MATCH = np.dtype([("query", np.int64), ("id", np.int64), ("score", np.float32)], align=True)
 _CONTEXT, _BATCH = ffi.typeof("lod_context *"), ffi.typeof("lod_batch *")
-_search = lib.lod_search
+_search_one = lib.lod_search_one
 
 
 def _batch(count: int, **arrays: np.ndarray | None) -> Any:
@@ -86,7 +86,7 @@ class SearchContext:
         self._query[...] = x
         if original is not None:
             self._original[...] = original
-        if _search(self._context, self._one):
+        if _search_one(self._context, self._one):
             succeed(-1)
         if self._filter:
             self._filter.raise_failure()
@@ -136,7 +136,7 @@ class SearchContext:
         """Fills `scores` and `ids`, and `places` if given: all (n, k)."""
         arrays = {"queries": x, "originals": x if originals is None else originals, "probes": probes}
         arrays |= {"scores": scores, "ids": ids, "places": places}
-        self._spread(lambda context, rows: succeed(_search(context, _rows_of(arrays, rows))), len(x))
+        self._spread(lambda context, rows: succeed(lib.lod_search(context, _rows_of(arrays, rows))), len(x))
 
     def trace(self, x: np.ndarray, probes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Searches with an early termination that skips nothing. Returns what that knew of each list, and the
@@ -146,7 +146,11 @@ class SearchContext:
         self.set_stop((0.0,) * (STOP_ROUNDS * STOP_INPUTS))
         self.request.trace = ffi.from_buffer("lod_stop_trace[]", trace)
         scores, ids, places = (np.empty((len(x), self.request.k), kind) for kind in (np.float32, np.int64, np.uint64))
-        succeed(_search(self._context, _batch(len(x), queries=x, probes=probes, scores=scores, ids=ids, places=places)))
+        succeed(
+            lib.lod_search(
+                self._context, _batch(len(x), queries=x, probes=probes, scores=scores, ids=ids, places=places)
+            )
+        )
         return trace, places.view(np.int64) >> 32
 
     def range_search(

@@ -71,7 +71,9 @@ def test_a_single_query_is_one_call_and_keeps_only_its_results(filled, xq, descr
     index, calls, query = filled(description), [], xq[:1]
     first = index.search(query, 10)
     monkeypatch.setattr(native.SearchContext, "__init__", None)
-    monkeypatch.setattr(native, "_search", lambda *arguments: calls.append(0) or native.lib.lod_search(*arguments))
+    monkeypatch.setattr(
+        native, "_search_one", lambda *arguments: calls.append(0) or native.lib.lod_search_one(*arguments)
+    )
     tracemalloc.start()
     try:
         second = index.search(query, 10)
