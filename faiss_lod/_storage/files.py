@@ -101,15 +101,24 @@ def opened(path: Path, *, mapped: bool = False) -> Iterator[Source]:
         with streaming(path) as read:
             yield stream_source(read, b"", os.fspath(path))
         return
-    with _access("read", path), open(path, "rb") as file:
+    with _access("read", path), _open_to_read(path) as file:
         source = FileSource(file, os.fspath(path))
         yield source.mapping() if mapped and source.size else source
+
+
+def _open_to_read(path: Path) -> BinaryIO:
+    """Windows refuses for a moment while a save renames its file into place."""
+    for pause in _WINDOWS_PAUSES if sys.platform == "win32" and not os.path.isdir(path) else ():
+        with suppress(PermissionError):
+            return open(path, "rb")
+        time.sleep(pause)
+    return open(path, "rb")
 
 
 def is_ours(path: Path) -> bool:
     with suppress(OSError, ValueError):
         if os.path.isfile(path):
-            with open(path, "rb") as file:
+            with _open_to_read(path) as file:
                 return file.read(4) == MAGIC[:4]
     return False
 

@@ -146,3 +146,19 @@ def test_folders_and_files_may_be_named_in_any_script(filled, xq, tmp_path, name
     assert os.listdir(folder) == [f"{name}.index"]
     for flags in (0, faiss.IO_FLAG_MMAP):
         np.testing.assert_equal(faiss.read_index(path, flags).search(xq, 3), index.search(xq, 3))
+
+
+def test_a_reader_waits_out_the_moment_in_which_windows_renames_its_file(path, saved, monkeypatch):
+    from faiss_lod._storage import files
+
+    attempts = []
+
+    def refuse_every_other(*arguments):
+        attempts.append(arguments)
+        if len(attempts) % 2:
+            raise PermissionError(errno.EACCES, "the file is in use")
+        return open(*arguments)
+
+    monkeypatch.setattr(files, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(files, "open", refuse_every_other, raising=False)
+    assert faiss.serialize_index(faiss.read_index(path)).tobytes() == bytes(saved) and attempts
