@@ -270,8 +270,7 @@ class Engine(Layer):
             is_plain, chosen = not self.is_numbered, number  # else add notes where the ids come from
         if not is_plain or not lists.add_one(model.struct, x, chosen, model.reach):
             return super().add_one(x, number)
-        if model.has_cells:
-            update_cells(model, lists)
+        self._update_cells()
         if drift and drift.seen < drift.next_due:
             drift.seen += 1
         else:
