@@ -21,9 +21,6 @@
 #define LOD_INT16 3
 #define LOD_CHUNK 32
 #define LOD_CODE_MARGIN 8
-#define LOD_FIRST_STOP 6
-#define LOD_SECOND_STOP 24
-#define LOD_STOP_INPUTS 8
 #define LOD_STAGE_ROUTING 0
 #define LOD_STAGE_LUT 1
 #define LOD_STAGE_SUMMARIES 2
@@ -316,12 +313,6 @@ int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, 
 
 /* ---- search/ ---- */
 
-/* What early termination knew of a list when it decided. */
-typedef struct {
-    int32_t list, round;
-    float inputs[LOD_STOP_INPUTS];
-} lod_stop_trace;
-
 typedef struct {
     _Bool (*is_member)(const void *context, int64_t id);
     const void *context;
@@ -356,13 +347,11 @@ typedef struct {
     const lod_rows *rows;
     const int64_t *labels; /* if set, a result is reported as labels[id] */
     int64_t label_count;
-    int32_t is_unclamped;  /* squared distances stay below zero, so that results can be merged in order */
-    int32_t rescores;      /* whether the scan's best vectors are scored again, from their full codes */
-    float margin;          /* of that rescoring, in standard deviations of a head's error */
-    float cell_fraction;   /* the share of the probed lists' cells that is scanned */
-    const float *stop;     /* [2][LOD_STOP_INPUTS] weights of early termination, or NULL */
-    lod_stop_trace *trace; /* [query][nprobe], or NULL */
-    size_t *counts;        /* if set, it gains the queries, and the lists and the vectors that they scan */
+    int32_t is_unclamped; /* squared distances stay below zero, so that results can be merged in order */
+    int32_t rescores;     /* whether the scan's best vectors are scored again, from their full codes */
+    float margin;         /* of that rescoring, in standard deviations of a head's error */
+    float cell_fraction;  /* the share of the probed lists' cells that is scanned */
+    size_t *counts;       /* if set, it gains the queries, and the lists and the vectors that they scan */
     lod_stage_clock *clock;
 } lod_request;
 

@@ -4,7 +4,6 @@
 #include "rounds.h"
 
 #include "filter.h"
-#include "termination.h"
 
 #define PREFETCHED_PROBES 128
 #define SHARED_BYTES                                                                                         \
@@ -244,20 +243,16 @@ static int groups_by_list(const lod_workspace *work, int count) {
     return count >= LOD_GROUP && !lod_chooses_cells(&work->collector);
 }
 
-/* Scans each query's lists of these ranks: all of them, or those that a round of early termination keeps. */
-static void scan_round(lod_workspace *work, int count, int first_rank, int end_rank, int termination_round) {
+/* Scans each query's lists of these ranks. */
+static void scan_round(lod_workspace *work, int count, int first_rank, int end_rank) {
     const lod_request *request = work->request;
-    if (first_rank >= LOD_MIN(end_rank, request->nprobe))
+    int is_grouped = groups_by_list(work, count);
+    if (first_rank >= end_rank)
         return;
     for (lod_query_state *state = work->states; state < work->states + count; state++) {
         state->round_end = LOD_MIN(end_rank, state->probe_count);
-        if (first_rank && state + 1 < work->states + count)
-            lod_prefetch_candidates(state + 1);
-        if (termination_round >= 0) {
-            lod_settle(&work->collector, state);
-            state->round_end =
-                lod_keep_promising_lists(request, state, termination_round, first_rank, state->round_end);
-        } else if (first_rank) {
+        if (first_rank) {
+            lod_prefetch_candidates(LOD_MIN(state + 1, work->states + count - 1));
             lod_raise_threshold(&work->collector, state);
         }
         size_t vectors = 0;
@@ -268,18 +263,18 @@ static void scan_round(lod_workspace *work, int count, int first_rank, int end_r
         if (lod_chooses_cells(&work->collector)) {
             size_t in_blocks = LOD_BLOCK * lod_scan_cells(&work->cell_chooser, state, first_rank);
             vectors = LOD_MIN(in_blocks, vectors);
-        } else if (!groups_by_list(work, count)) {
+        } else if (!is_grouped) {
             scan_alone(work, state, first_rank);
         }
-        if (!groups_by_list(work, count) && end_rank >= request->nprobe)
+        if (!is_grouped)
             lod_settle(&work->collector, state); /* while its blocks are in the cache */
         work->scanned_vectors += vectors;
     }
-    if (groups_by_list(work, count)) {
+    if (is_grouped) {
         work->rescorer.are_heads_cold = 0;
         scan_by_list(work, count, first_rank);
     }
-    work->rescorer.are_heads_cold = groups_by_list(work, count);
+    work->rescorer.are_heads_cold = is_grouped;
 }
 
 void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, int count, float threshold) {
@@ -302,14 +297,15 @@ void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, 
             state->threshold = lod_internal_threshold(&state->query, threshold);
         }
     }
-    int nprobe = (int)request->nprobe, is_grouped = groups_by_list(work, count) && !work->collector.matches;
-    int terminates = request->stop && !work->collector.matches;
-    int best = terminates ? LOD_FIRST_STOP : is_grouped ? nprobe / 8 + 1 : nprobe;
-    scan_round(work, count, 0, is_grouped, -1);
-    scan_round(work, count, is_grouped, best, -1);
-    scan_round(work, count, best, terminates ? LOD_SECOND_STOP : nprobe, terminates ? 0 : -1);
-    if (terminates)
-        scan_round(work, count, LOD_SECOND_STOP, nprobe, 1);
-    if (is_grouped && request->rescores && !request->filter)
+    int nprobe = (int)request->nprobe;
+    if (!groups_by_list(work, count) || work->collector.matches) {
+        scan_round(work, count, 0, nprobe);
+        return;
+    }
+    int best = nprobe / 8 + 1;
+    scan_round(work, count, 0, 1);
+    scan_round(work, count, 1, best);
+    scan_round(work, count, best, nprobe);
+    if (request->rescores && !request->filter)
         rescore_batch(work, count);
 }

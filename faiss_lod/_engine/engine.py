@@ -17,7 +17,7 @@ from .._codec.options import Budget, Options
 from .._native import counters
 from .._native.binding import kernel
 from .._native.lists import Lists, Records
-from .._native.search import DEFAULT_CELL_FRACTION, MOST_DEPTH, STOP_INPUTS, STOP_ROUNDS, SearchContext, Stop
+from .._native.search import DEFAULT_CELL_FRACTION, MOST_DEPTH, SearchContext
 from .._native.selectors import Filter
 from .._routing import router as routing
 from .._routing.clustering import check_clustering, clustering_settings
@@ -54,6 +54,7 @@ from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quant
 from .trainings import Training
 
 _TRAINED = ("model", "lists", "router", "choices", "drift", "_trained_on")
+_STOP_WEIGHTS = 16
 
 
 def _rises(model: Model, router: Router, accuracy: Accuracy, x: np.ndarray) -> np.ndarray:
@@ -75,8 +76,8 @@ class Engine(Layer):
     nprobe = SearchSetting(1)
     max_codes = SearchSetting(0)
     _depth = SearchSetting[float | None](None)  # None leaves it to the model
-    _stop = SearchSetting[Stop | None](None)
     _cell_fraction = SearchSetting(DEFAULT_CELL_FRACTION)
+    _stop: tuple[float, ...] | None = None  # release 0.2.0's early termination, which no search reads
     verbose = False
     is_reranked = False  # a wrapper has better scores than any second stage
     clustering_index: Any = None
@@ -142,14 +143,14 @@ class Engine(Layer):
         self._depth = None if value is None else checks.real("depth", value, 0, MOST_DEPTH)
 
     @property
-    def stop(self) -> Stop | None:
+    def stop(self) -> tuple[float, ...] | None:
         return self._stop
 
     @stop.setter
-    def stop(self, value: Stop | None) -> None:
+    def stop(self, value: tuple[float, ...] | None) -> None:
         if value is not None:
-            if not isinstance(value, (tuple, list)) or len(value) != STOP_ROUNDS * STOP_INPUTS:
-                raise BadArgument(f"stop={value!r} is not a fitted stop; call faiss_lod.tune, or set it to None")
+            if not isinstance(value, (tuple, list)) or len(value) != _STOP_WEIGHTS:
+                raise BadArgument(f"stop={value!r} is not a fitted stop; it has no effect, so set it to None")
             value = tuple(checks.real("a weight of stop", weight, -1e9, 1e9) for weight in value)
         self._stop = value
 
@@ -164,9 +165,9 @@ class Engine(Layer):
         self._cell_fraction = DEFAULT_CELL_FRACTION if value is None else checks.real("cell_fraction", value, 0, 1)
 
     @property
-    def search_effort(self) -> tuple[float | None, Stop | None, float | None]:
-        """The depth, the stop and the cell fraction, as they were set."""
-        return self._depth, self._stop, self.cell_fraction
+    def search_effort(self) -> tuple[float | None, float | None]:
+        """The depth and the cell fraction, as they were set."""
+        return self._depth, self.cell_fraction
 
     def change_metric(self, metric: int) -> None:
         if metric != self._metric:
@@ -371,11 +372,9 @@ class Engine(Layer):
         model, lists, route = self.trained_model("search"), self.lists, None
         context = self.search_context(k, nprobe, max_codes=max_codes, is_refined=plan.is_refined)
         context.set_filter(plan.filter())
-        if plan.probes is None:
-            context.set_stop(self._stop)
-            if self.router.probes or plan.quantizer_params is not None:
-                asked = {"nprobe": nprobe, "params": plan.quantizer_params, "metric": self._metric}
-                route = partial(self.router.probe, model.partition, **asked)
+        if plan.probes is None and (self.router.probes or plan.quantizer_params is not None):
+            asked = {"nprobe": nprobe, "params": plan.quantizer_params, "metric": self._metric}
+            route = partial(self.router.probe, model.partition, **asked)
         return NativeSearch(
             context, plan, route, lambda places: model.decode(lists.read(places)), lambda places: lists.read(places).ids
         )

@@ -144,10 +144,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         *("_layer", "depth"),
         doc="Whole codes are scored where the head came within this many standard deviations of the k-th best.",
     )
-    stop = forwarded(
-        *("_layer", "stop"),
-        doc="What `tune` fitted to skip probed lists that are unlikely to hold an answer, or None to scan them all.",
-    )
+    stop = forwarded("_layer", "stop", doc="No effect. None, or the early termination that release 0.2.0 fitted.")
     cell_fraction = forwarded(
         *("_layer", "cell_fraction"),
         doc="The share of the probed lists' cells that a search scans, 0 to 1; None without cells.",

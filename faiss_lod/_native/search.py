@@ -17,9 +17,6 @@ from .selectors import Filter
 
 DEFAULT_DEPTH, MOST_DEPTH = 3.5, 100  # the rescoring margin, in standard deviations of a head's error
 DEFAULT_CELL_FRACTION = 0.4
-STOP_ROUNDS, STOP_INPUTS, FIRST_STOP = 2, lib.LOD_STOP_INPUTS, lib.LOD_FIRST_STOP
-STOP_TRACE = np.dtype([("list", np.int32), ("round", np.int32), ("inputs", np.float32, STOP_INPUTS)])
-Stop = tuple[float, ...]  # each round's weights
 
 _MATCH = np.dtype([("query", np.int64), ("id", np.int64), ("score", np.float32)], align=True)
 _CONTEXT, _BATCH = ffi.typeof("lod_context *"), ffi.typeof("lod_batch *")
@@ -51,11 +48,6 @@ class SearchContext:
         self._kept: list[object] = [lists, owner]
         self._filter: Filter | None = None
         self._one: Any = None
-
-    def set_stop(self, stop: Stop | None) -> None:
-        if stop is not None:
-            self.request.stop = weights = ffi.new("float[]", stop)
-            self._kept.append(weights)
 
     def set_filter(self, keep: Filter | None) -> None:
         """Between searches, a filter can be replaced, but not added."""
@@ -137,21 +129,6 @@ class SearchContext:
         arrays = {"queries": x, "originals": x if originals is None else originals, "probes": probes}
         arrays |= {"scores": scores, "ids": ids, "places": places}
         self._spread(lambda context, rows: succeed(lib.lod_search(context, _rows_of(arrays, rows))), len(x))
-
-    def trace(self, x: np.ndarray, probes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Searches with an early termination that skips nothing. Returns what that knew of each list, and the
-        results' lists. It uses the context up."""
-        trace = np.zeros((len(x), self.request.nprobe), STOP_TRACE)
-        trace["list"] = -1
-        self.set_stop((0.0,) * (STOP_ROUNDS * STOP_INPUTS))
-        self.request.trace = ffi.from_buffer("lod_stop_trace[]", trace)
-        scores, ids, places = (np.empty((len(x), self.request.k), kind) for kind in (np.float32, np.int64, np.uint64))
-        succeed(
-            lib.lod_search(
-                self._context, _batch(len(x), queries=x, probes=probes, scores=scores, ids=ids, places=places)
-            )
-        )
-        return trace, places.view(np.int64) >> 32
 
     def range_search(
         self, x: np.ndarray, radius: float, probes: np.ndarray | None, is_part: bool = False

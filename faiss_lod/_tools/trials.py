@@ -9,7 +9,6 @@ import faiss
 import numpy as np
 
 from .._engine.engine import Engine
-from .._native.search import Stop
 from .._training.validation import shared_counts
 
 TIMED_RUNS = 3
@@ -19,12 +18,11 @@ class Settings(NamedTuple):
     nprobe: int
     k_factor: float | None
     depth: float | None = None  # None is each engine's own
-    stop: Stop | None = None
     cell_fraction: float = 1.0
 
 
 class Trials:
-    """It leaves the engines' depth, stop and cell fraction at those of the last trial."""
+    """It leaves the engines' depth and cell fraction at those of the last trial."""
 
     def __init__(self, index: Any, engines: list[Engine], queries: np.ndarray, truth: np.ndarray) -> None:
         self.index, self.engines, self.queries, self.truth = index, engines, queries, truth
@@ -33,7 +31,7 @@ class Trials:
 
     def prepare(self, settings: Settings) -> None:
         for engine in self.engines:
-            engine.depth, engine.stop = settings.depth, settings.stop
+            engine.depth = settings.depth
             engine.cell_fraction = settings.cell_fraction if engine.options.cells else None
 
     def search(self, settings: Settings) -> np.ndarray:

@@ -18,8 +18,7 @@ from .._engine.wrappers.labelled import Labelled
 from .._engine.wrappers.pretransform import PreTransform
 from .._engine.wrappers.refine import Refine
 from .._faiss.surface import layer_of
-from .._native.search import FIRST_STOP, MOST_DEPTH, Stop
-from .._routing.stop import fit_worth, stop_below
+from .._native.search import MOST_DEPTH
 from .._support import checks
 from .._support.errors import BadArgument, BadType
 from .trials import Settings, Trials
@@ -29,10 +28,8 @@ DEPTH_SHARES = (0.85, 0.7, 0.5, 0)  # of the depth that training chose
 CELL_FRACTIONS = (0.7, 0.5, 0.4, 0.32, 0.25, 0.2, 0.15, 0.11, 0.08, 0.05)
 SOMEWHAT_DEEPER = 1.25
 DEEPER = 2  # times it, for a target that is out of reach otherwise
-FEWEST_TO_FIT, MOST_TO_FIT = 200, 2000  # queries
-STOP_ROOM = 1.4  # times the lists that do without a stop
+FEWEST_TO_FIT = 200  # queries
 MOST_CELL_ROOM = 4  # times the lists that do when every cell is scanned
-STOP_STEPS = 9
 CLEARLY_FASTER = 0.95
 CHECKED_ROWS = 64
 PLATEAU = 0.002  # recall that is not worth scanning the rest of the index for
@@ -51,7 +48,7 @@ class Tuning:
     recall: float
     limit: str | None
     depth: float | None = None
-    stop: Stop | None = field(default=None, repr=False)
+    stop: tuple[float, ...] | None = field(default=None, repr=False)  # always None; programs for 0.2.0 read it
     cell_fraction: float | None = None
 
     @property
@@ -143,18 +140,6 @@ def _plain_candidates(
     return list(shallowest.values())
 
 
-def _with_stop(trials: Trials, worth: np.ndarray, settings: Settings, target: float) -> Settings | None:
-    """The strictest stop that still reaches the target."""
-    low, high, found = -22.0, -2.0, None
-    for _ in range(STOP_STEPS):
-        middle = (low + high) / 2
-        if trials.recall(tried := settings._replace(stop=stop_below(worth, middle))) >= target:
-            low, found = middle, tried
-        else:
-            high = middle
-    return found
-
-
 def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: int) -> Settings:
     """A smaller share of the cells takes more lists, and so more summaries."""
     candidates, most = [settings], min(MOST_CELL_ROOM * settings.nprobe, most)
@@ -165,15 +150,10 @@ def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: i
     return trials.fastest(candidates)
 
 
-def _trace(engine: Engine, queries: np.ndarray, k: int, nprobe: int) -> tuple[np.ndarray, np.ndarray]:
-    context = engine.trained_model("tune").search_context(engine.lists, k, nprobe=nprobe, margin=engine.depth)
-    return context.trace(queries, engine.quantizer_probes(queries, nprobe))
-
-
 def _fastest(
-    trials: Trials, layer: Layer, k_factors: list[float | None], depth: float | None, target: float, most: int
+    trials: Trials, k_factors: list[float | None], depth: float | None, target: float, most: int
 ) -> Settings | None:
-    """Settles the k_factor and the cell fraction, then tries other depths, each with and without a stop."""
+    """Settles the k_factor and the cell fraction, then tries other depths."""
     if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
         return None
     best = trials.fastest(candidates)
@@ -191,15 +171,6 @@ def _fastest(
     if usual and not depth:  # near the most that the codes can give, a deeper one saves many lists
         deeper = best._replace(nprobe=1, depth=round(SOMEWHAT_DEEPER * usual, 2))
         candidates += filter(None, [trials.fewest_probes(deeper, target, best.nprobe)])
-    engine, widest = engine_of(layer), min(round(STOP_ROOM * best.nprobe), most)
-    if engine is not None and best.nprobe > FIRST_STOP and not trials.has_cells:  # cells already skip what it would
-        trials.prepare(best)
-        queries = _through(checks.Rows(trials.queries[:MOST_TO_FIT], "queries"), _transforms(layer))[:]
-        if (
-            worth := fit_worth(*engine.lock.reading(_trace, engine, queries, trials.truth.shape[1], widest))
-        ) is not None:
-            roomy = [plain._replace(nprobe=min(round(STOP_ROOM * plain.nprobe), most)) for plain in candidates]
-            candidates += filter(None, [_with_stop(trials, worth, settings, target) for settings in roomy])
     seconds = trials.seconds(candidates)
     return candidates[int(seconds.argmin())] if seconds.min() < CLEARLY_FASTER * seconds[0] else best
 
@@ -235,7 +206,7 @@ def tune(
     find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
 
     It sets `cell_fraction` where the index has cells. With 200 queries or more it also tries other values of
-    `depth`, and fits a `stop`.
+    `depth`.
 
     Args:
         xb: The vectors in the index, in the order in which they were added, for an exact search.
@@ -272,9 +243,9 @@ def tune(
     before = [engine.search_effort for engine in engines]
     try:
         deeper = (usual := _usual_depth(engines)) and min(DEEPER * usual, MOST_DEPTH)
-        settings = _fastest(trials, layer, k_factors, None, target, most)
+        settings = _fastest(trials, k_factors, None, target, most)
         if settings is None and deeper:
-            settings = _fastest(trials, layer, k_factors, deeper, target, most)
+            settings = _fastest(trials, k_factors, deeper, target, most)
         if settings is None:
             widest = Settings(most, k_factors[0])
             best, reach = trials.recall(widest), trials.reach(most, index.max_codes)
@@ -283,7 +254,7 @@ def tune(
                     f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them"
                 )
             limit = "routing" if reach < target else "codes"
-            settings = _fastest(trials, layer, k_factors, None, best - PLATEAU, most) or widest
+            settings = _fastest(trials, k_factors, None, best - PLATEAU, most) or widest
             remedy = {
                 "routing": "raise max_nprobe or max_codes, or train with xq_train",
                 "codes": "spend more bits, or " + ("keep finer rows" if refiners else "re-rank by adding ,RFlat"),
@@ -296,11 +267,13 @@ def tune(
         recall = trials.recall(settings)
     except BaseException:
         for engine, effort in zip(engines, before, strict=True):
-            engine.depth, engine.stop, engine.cell_fraction = effort
+            engine.depth, engine.cell_fraction = effort
         raise
     trials.prepare(settings)
+    for engine in engines:
+        engine.stop = None
     index.nprobe = settings.nprobe
     for refiner in refiners:
         refiner.k_factor = settings.k_factor or 1
     fraction = settings.cell_fraction if trials.has_cells else None
-    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, settings.stop, fraction)
+    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, None, fraction)

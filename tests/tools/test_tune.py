@@ -1,3 +1,5 @@
+import pickle
+
 import faiss
 import numpy as np
 import pytest
@@ -108,39 +110,15 @@ def test_it_sets_every_shard_and_replica(kind, factory):
     assert {(m.nprobe, getattr(m, "k_factor", None)) for m in members} == {(tuning.nprobe, tuning.k_factor)}
 
 
-@pytest.fixture(scope="module")
-def many_lists():
-    rng = np.random.default_rng(1)
-    x = (rng.standard_normal((30_000, 24)) * rng.uniform(0.8, 1.2, (30_000, 1))).astype("f")
-    return x[1000:], x[:500], x[500:1000]
-
-
-@pytest.mark.parametrize("code", ["24", "12_product"])
-def test_a_stop_scans_less_at_equal_recall_in_any_batch(many_lists, either_metric, code, monkeypatch):
-    x, tuning_queries, queries = many_lists
-    index = faiss.index_factory(24, f"IVF256,LODMSQ{code}", either_metric)
-    index.train(x)
-    index.add(x)
-    truth, stats = faiss.knn(queries, x, 10, either_metric)[1], faiss.cvar.indexIVF_stats
-
-    def outcome(prefers_stop):
-        monkeypatch.setattr(
-            Trials, "seconds", lambda _, tried: np.array([2 - (bool(s.stop) == prefers_stop) for s in tried])
-        )
-        tuning = faiss_lod.tune(index, tuning_queries, 0.75, xb=x)
-        assert tuning.stop == index.stop and bool(tuning.stop) == prefers_stop
-        stats.reset()
-        return faiss.eval_intersection(index.search(queries, 10)[1], truth) / truth.size, stats.ndis
-
-    (plain_recall, plain_scans), (stopped_recall, stopped_scans) = outcome(False), outcome(True)
-    assert stopped_recall > plain_recall - 0.015 and stopped_scans < 0.99 * plain_scans
-    I = index.search(queries[:60], 10)[1]
-    copy = faiss.deserialize_index(faiss.serialize_index(index))
-    np.testing.assert_equal([copy.search(query[None], 10)[1][0] for query in queries[:60]], I)
-    index.stop = None
-    stats.reset()
-    index.search(queries, 10)
-    assert stats.nlist == len(queries) * index.nprobe
+def test_a_stop_is_kept_and_skips_no_list():
+    index = filled("IVF60,LODMSQ13")
+    index.nprobe = 40
+    expected = index.search(QUERIES, 10)
+    index.stop = stop = (-100.0, *[0.0] * 7) * 2  # release 0.2.0 would skip all but six lists
+    for copy in index, faiss.deserialize_index(faiss.serialize_index(index)), pickle.loads(pickle.dumps(index)):
+        assert copy.stop == copy.settings["stop"] == stop
+        np.testing.assert_equal(copy.search(QUERIES, 10), expected)
+    assert faiss_lod.tune(index, QUERIES, 0.7, xb=X).stop is None and index.stop is None
 
 
 def test_a_stop_that_tune_did_not_fit_is_refused():

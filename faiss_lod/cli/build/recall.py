@@ -99,7 +99,7 @@ class _Search:
         inverted, held = faiss.extract_index_ivf(index), self._held
         settings = [
             f"{inverted.code_size} bytes of {inverted.settings['codec']} code",
-            f"nprobe={tuning.nprobe} of {inverted.nlist} lists" + " with a fitted stop" * bool(tuning.stop),
+            f"nprobe={tuning.nprobe} of {inverted.nlist} lists",
             *([f"depth={inverted.depth:.3g}"] if inverted.settings["codec"] == "trellis" else []),
             *([] if tuning.cell_fraction is None else [f"cell_fraction={tuning.cell_fraction:g}"]),
             *([] if tuning.k_factor is None else [f"k_factor={tuning.k_factor:g}"]),

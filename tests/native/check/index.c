@@ -257,7 +257,6 @@ static void search(const lod_kernel *kernel) {
     request.rescores = model.has_second_stage;
     request.margin = between(0, 1) ? uniform(0, 4) : 1e6f;
     request.cell_fraction = between(0, 2) ? uniform(0, 1) : 1;
-    request.stop = between(0, 3) ? NULL : random_floats(2 * LOD_STOP_INPUTS, -1, 1);
     request.filter = between(0, 2) ? NULL : &filter;
 
     float *queries = random_floats(count * d, -2, 2), *scores = take(count * k, sizeof *scores);
@@ -288,8 +287,7 @@ static void search(const lod_kernel *kernel) {
             for (int before = i - i % k; ids[i] >= 0 && before < i; before++)
                 REQUIRE(ids[before] != ids[i]);
         /* A random head says nothing of its whole code, so only the deepest search is sure to be right. */
-        if (!is_reranked && !request.stop && !model.spills &&
-            (!model.shape.has_cells || request.cell_fraction == 1) &&
+        if (!is_reranked && !model.spills && (!model.shape.has_cells || request.cell_fraction == 1) &&
             (!model.has_second_stage || (request.margin > 4 && !model.restorer.rows)))
             require_best(&request, queries, count, scores);
     }
