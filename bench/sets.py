@@ -12,6 +12,7 @@ from pathlib import Path
 import faiss
 import numpy as np
 
+from faiss_lod._training.validation import shared_counts
 from faiss_lod._vectorfiles import open_vectors
 
 from . import generated
@@ -41,7 +42,7 @@ class Queries:
 
     def recall(self, found: np.ndarray, k: int = K) -> float:
         """The share of the true top k among `found`."""
-        return float((found[:, :, None] == self.truth(k)[:, None]).any(1).mean())
+        return float(shared_counts(found, self.truth(k)).mean() / k)
 
 
 @dataclass
