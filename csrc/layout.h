@@ -79,12 +79,16 @@ typedef struct {
     uint32_t side, fine_scale, fine_side;
 } lod_scalar_codes;
 
+/* `last` is the head's last byte, and `fine` the tail's first two. */
+static inline lod_scalar_codes lod_scalar_codes_in(const lod_model *model, uint32_t last, uint32_t fine) {
+    return (lod_scalar_codes){last >> (8 - model->side_bits), fine & ((1u << model->fine_scale_bits) - 1),
+                              fine >> model->fine_scale_bits & ((1u << model->fine_side_bits) - 1)};
+}
+
 /* These two need a padded code. */
 static inline lod_scalar_codes lod_read_scalars(const lod_model *model, const uint8_t *code) {
-    uint32_t fine = (uint32_t)lod_eight_bytes(code + model->shape.head);
-    return (lod_scalar_codes){(uint32_t)code[model->shape.head - 1] >> (8 - model->side_bits),
-                              fine & ((1u << model->fine_scale_bits) - 1),
-                              fine >> model->fine_scale_bits & ((1u << model->fine_side_bits) - 1)};
+    return lod_scalar_codes_in(model, code[model->shape.head - 1],
+                               (uint32_t)lod_eight_bytes(code + model->shape.head));
 }
 
 static inline void lod_put_scalars(const lod_model *model, uint8_t *code, lod_scalar_codes codes) {

@@ -18,7 +18,6 @@
 #define LOD_FLOAT32 0
 #define LOD_FLOAT16 1
 #define LOD_UINT8 2
-#define LOD_INT16 3
 #define LOD_CHUNK 32
 #define LOD_CODE_MARGIN 8
 #define LOD_STAGE_ROUTING 0
@@ -129,6 +128,8 @@ typedef struct {
      * negated where its mask, as a signed byte, is negative. */
     uint8_t owners[LOD_CHUNK], masks[LOD_CHUNK], signed_weights[LOD_CHUNK];
     uint32_t first_bit;
+    uint32_t members, lowest; /* a bit for each direction with a weight, and with a weight of one */
+    uint32_t step;            /* what a set bit adds to u (trellis.h), in both halves */
 } lod_piece;
 
 /* Trellis-coded directions, in chunks. Every array is padded to whole chunks, with valid values. */
@@ -165,18 +166,23 @@ typedef struct {
     const lod_quantizers *quantizers; /* for each list */
     lod_shape shape;
     int32_t side_bits, is_l2, is_scaled, keeps_outliers;
-    int32_t spills;       /* every vector is in two lists, under one id */
-    int32_t fine_tables;  /* two tables share a byte's range, not four */
+    int32_t spills;      /* every vector is in two lists, under one id */
+    int32_t fine_tables; /* two tables share a byte's range, not four */
+    /* The head is a whole trellis code of one bit a direction. The codebooks of each byte are followed by two
+     * for its path, whose bits are the hidden ones three directions on. */
+    int32_t scans_paths;
     int32_t local_tables; /* L2 only: a table for each probed list, built from q - c */
 
     /* The second stage, which scores whole codes. */
     int32_t has_second_stage;
     int32_t fine_scale_bits, fine_side_bits;
     float fine_scale_range;
-    const float *tail_variances; /* for each direction, what its head leaves out; NULL for nothing */
-    float tail_share;            /* their sum, beside a decoded vector's squared norm */
-    float least_margin;   /* in standard deviations: by how much weak heads underrate the best vectors */
-    float neighbour_gain; /* the bound rises by this share of a head's score beyond chance */
+    const float *tail_variances; /* for each direction, of the error of its head's estimate; NULL for none */
+    /* For each direction: its variance, and that less its covariance with the estimate. Their weighted sums
+     * say by what share the heads underrate a query's best vectors. NULL where the heads are biased. */
+    const float *variances, *shortfalls;
+    float head_bias;              /* what those underrate a vector along a unit query by */
+    const float *zeros;           /* one for each direction, in whole chunks */
     const float *rotated_centres; /* L2 with shared tables: decoder * c, in padded rows */
     lod_matrix restorer;          /* decoder^T, under L2 in a stretched space; else it has no rows */
 } lod_model;

@@ -23,7 +23,8 @@ int lod_decode(const lod_kernel *kernel, const lod_model *model, const lod_recor
     for (int64_t i = 0; i < records->count; i++) {
         memcpy(code, records->codes + (size_t)i * size, size);
         lod_read_values(kernel, model, padded, levels, values + i * model->decoder.rows);
-        lod_scalars scalars = lod_decode_scalars(model, records->lists[i], records->tags[i], code);
+        lod_scalars scalars =
+            lod_decode_scalars(model, records->lists[i], records->tags[i], lod_read_scalars(model, code));
         scales[i] = scalars.scale;
         sides[i] = scalars.side;
     }

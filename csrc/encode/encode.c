@@ -3,6 +3,7 @@
 #include "encode.h"
 
 #define TERMS 4
+#define USUAL_ERROR 2.0f /* standard deviations, which the usual margin covers */
 
 typedef struct {
     lod_arena arena;
@@ -74,6 +75,9 @@ static float split(const encoder *coder, const float *x, float *o) {
     return along;
 }
 
+/* Whether the scan sees less than the whole of a code's values. */
+static int has_tail_bits(const lod_model *model) { return model->sources && !model->scans_paths; }
+
 /* Leaves the code of y * gain in coder->padded_code, and its values in coder->decoded. */
 static void quantize(encoder *coder, const float *y, float gain) {
     const lod_model *model = coder->model;
@@ -88,17 +92,28 @@ static void quantize(encoder *coder, const float *y, float gain) {
             lod_put_word(coder->padded_code + LOD_CODE_MARGIN, m, coder->words[m]);
     }
     lod_read_values(coder->kernel, model, coder->padded_code, coder->levels, coder->decoded);
+    if (has_tail_bits(model) && (model->is_l2 || model->variances))
+        lod_read_words(&model->codebooks, coder->padded_code + LOD_CODE_MARGIN, coder->head);
 }
 
-/* p.c for the head alone, which is what a scan's q.p has too much of. */
-static float leak_of_head(encoder *coder) {
+/* The product of the head's estimate, in coder->head, with a value for each direction. */
+static float head_times(encoder *coder, const float *values) {
     const lod_model *model = coder->model;
     int rows = model->codebooks.bounds[model->codebooks.count];
-    float *leaks = coder->head + rows;
-    lod_read_words(&model->codebooks, coder->padded_code + LOD_CODE_MARGIN, coder->head);
+    float *gathered = coder->head + rows;
     for (int j = 0; j < rows; j++)
-        leaks[j] = coder->leak[model->sources[j]];
-    return lod_dot(coder->kernel, coder->head, leaks, rows);
+        gathered[j] = values[model->sources[j]];
+    return lod_dot(coder->kernel, coder->head, gathered, rows);
+}
+
+/* In standard deviations: by how much the head underrates its own vector, for a query along that. `stretch`
+ * is the decoded scale over the one that the scan sees. */
+static float own_error(encoder *coder, float stretch) {
+    const lod_model *model = coder->model;
+    const float *p = coder->decoded;
+    int rows = model->decoder.rows;
+    float error = stretch * lod_dot(coder->kernel, p, p, rows) - head_times(coder, p);
+    return error / sqrtf(coder->kernel->weigh_gaps(p, model->zeros, model->tail_variances, rows) + FLT_MIN);
 }
 
 /* The scale that keeps the residual's norm, and the side value's terms. It spoils coder->decoded. */
@@ -109,8 +124,9 @@ static float measure(encoder *coder, float norm, float along, lod_side_terms *te
     for (int j = 0; model->has_split && j < rows; j++)
         p[j] -= leak * coder->rotated_axis[j];
     float squares = lod_dot(coder->kernel, p, p, rows) + leak * leak * coder->axis_outside;
-    if (model->is_l2 && model->has_second_stage && !model->restorer.rows)
-        *terms = (lod_side_terms){0, -(model->sources ? leak_of_head(coder) : leak), squares / 2};
+    if (model->is_l2 && model->has_second_stage && !model->restorer.rows) /* the scan sees the head alone */
+        *terms =
+            (lod_side_terms){0, -(has_tail_bits(model) ? head_times(coder, coder->leak) : leak), squares / 2};
     else
         *terms = (lod_side_terms){along, model->is_l2 ? -leak : leak, 0};
     /* Words that all but vanish say nothing of the direction, and must not be blown up. */
@@ -130,6 +146,7 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
         gain *= model->trellis.reach * (level > 0 ? norm / level : 1);
     }
     quantize(coder, y, gain);
+    float error = model->variances && !out ? own_error(coder, 1) : 0;
     lod_side_terms terms;
     float scale = measure(coder, norm, along, &terms);
     if (out) {
@@ -137,7 +154,8 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
         return;
     }
     uint8_t *code = coder->padded_code + LOD_CODE_MARGIN;
-    records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms, coder->makes_outliers, code);
+    records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms,
+                                               coder->makes_outliers || error > USUAL_ERROR, error, code);
     memcpy(records->codes + (size_t)number * lod_code_size(model->shape), code, lod_code_size(model->shape));
 }
 

@@ -61,8 +61,13 @@ static float settle_scale(const lod_model *model, int32_t list, uint32_t tag, fl
     return terms.a - (terms.c ? around.middle : scale) * terms.b + terms.c * scale * scale;
 }
 
+static uint32_t margin_code(const lod_model *model, float margin) {
+    return (uint32_t)ceil(sqrt(lod_clamp(margin / LOD_WIDEST_OWN_MARGIN, 0, 1)) *
+                          ((1 << model->side_bits) - 1));
+}
+
 uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, lod_side_terms terms,
-                            int is_outlier, uint8_t *code) {
+                            int is_outlier, float own_margin, uint8_t *code) {
     const lod_quantizers *own = &model->quantizers[list];
     const float *levels = own->levels;
     lod_scalar_codes codes = {0};
@@ -79,6 +84,7 @@ uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, l
     if (is_outlier && model->keeps_outliers) {
         side = settle_scale(model, list, lod_outlier_tag(scale, 0), scale, terms, &codes);
         tag = lod_outlier_tag(scale, side);
+        codes.side = model->variances ? margin_code(model, own_margin) : codes.side;
     }
     codes.fine_side = fine_code(lod_side_range(model, list, tag, codes.side), side, model->fine_side_bits);
     lod_put_scalars(model, code, codes);

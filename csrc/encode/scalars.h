@@ -6,6 +6,9 @@
 #include "layout.h"
 
 #define LOD_BFLOAT_RANGE 0x1p-7f /* of an outlier's own values, relative to them */
+#define LOD_WIDEST_OWN_MARGIN                                                                                \
+    56.25f /* in standard deviations: what an outlier's last side code stands for                            \
+            */
 
 typedef struct {
     float scale, side;
@@ -18,9 +21,10 @@ typedef struct {
 
 /* The list's level for a scale, or the scale itself where it would be an outlier. */
 float lod_level_for(const lod_model *model, int32_t list, float scale);
-/* Writes the scalars into a padded code, and returns its tag. `is_outlier` makes it one in any case. */
+/* Writes the scalars into a padded code, and returns its tag. `is_outlier` makes it one in any case.
+ * An outlier keeps `own_margin`, in standard deviations, in place of its side code. */
 uint32_t lod_encode_scalars(const lod_model *model, int32_t list, float scale, lod_side_terms terms,
-                            int is_outlier, uint8_t *code);
+                            int is_outlier, float own_margin, uint8_t *code);
 
 /* A coarse value, and the width of the range that its fine code divides. */
 typedef struct {
@@ -51,8 +55,7 @@ static inline float lod_refined(lod_range around, uint32_t code, int bits) {
 }
 
 static inline lod_scalars lod_decode_scalars(const lod_model *model, int32_t list, uint32_t tag,
-                                             const uint8_t *code) {
-    lod_scalar_codes codes = lod_read_scalars(model, code);
+                                             lod_scalar_codes codes) {
     return (lod_scalars){
         lod_refined(lod_scale_range(model, list, tag), codes.fine_scale, model->fine_scale_bits),
         lod_refined(lod_side_range(model, list, tag, codes.side), codes.fine_side, model->fine_side_bits)};

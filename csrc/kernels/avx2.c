@@ -12,23 +12,15 @@ AVX2 LOD_INLINE __m256i look_up(const uint8_t *table, __m256i nibbles) {
 
 /* `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of each pair alone;
  * the lower bytes' sums follow from the two at the end. */
-AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables, size_t row, int is_paired,
-                              __m256i *mixed, __m256i *odd, int count) {
-    __m256i mask = _mm256_set1_epi8(15), nibbles[4];
-    size_t at = row * LOD_BLOCK;
-    LOD_UNROLL
-    for (int i = 0; i <= is_paired; i++) {
-        __m256i bytes = load_bytes(codes + at + 2 * LOD_BLOCK * i);
-        nibbles[2 * i] = _mm256_and_si256(bytes, mask);
-        nibbles[2 * i + 1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), mask);
-    }
+AVX2 LOD_INLINE void add_look_ups(const __m256i *nibbles, const uint8_t *const *tables, size_t at,
+                                  size_t partner, __m256i *mixed, __m256i *odd, int count) {
     LOD_UNROLL
     for (int q = 0; q < count; q++) {
         const uint8_t *table = tables[q] + at;
         __m256i sum = _mm256_add_epi8(look_up(table, nibbles[0]), look_up(table + 16, nibbles[1]));
-        if (is_paired) {
-            sum = _mm256_add_epi8(sum, look_up(table + 64, nibbles[2]));
-            sum = _mm256_add_epi8(sum, look_up(table + 80, nibbles[3]));
+        if (partner) {
+            sum = _mm256_add_epi8(sum, look_up(table + partner, nibbles[2]));
+            sum = _mm256_add_epi8(sum, look_up(table + partner + 16, nibbles[3]));
         }
         mixed[q] = _mm256_add_epi16(mixed[q], sum);
         odd[q] = _mm256_add_epi16(odd[q], _mm256_srli_epi16(sum, 8));
@@ -36,6 +28,32 @@ AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables
         __asm__("" : "+x"(mixed[q]), "+x"(odd[q]));
 #endif
     }
+}
+
+AVX2 LOD_INLINE void split_nibbles(__m256i bytes, __m256i *nibbles) {
+    nibbles[0] = _mm256_and_si256(bytes, _mm256_set1_epi8(15));
+    nibbles[1] = _mm256_and_si256(_mm256_srli_epi16(bytes, 4), _mm256_set1_epi8(15));
+}
+
+AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables, size_t row, int is_paired,
+                              __m256i *mixed, __m256i *odd, int count) {
+    __m256i nibbles[4];
+    size_t at = row * LOD_BLOCK, partner = is_paired ? 2 * LOD_BLOCK : 0;
+    split_nibbles(load_bytes(codes + at), nibbles);
+    split_nibbles(load_bytes(codes + at + partner), nibbles + 2);
+    add_look_ups(nibbles, tables, at, partner, mixed, odd, count);
+}
+
+/* The last two `nibbles` carry the path from row to row. */
+AVX2 LOD_INLINE void add_row_and_path(const uint8_t *codes, const uint8_t *const *tables, size_t row,
+                                      __m256i *nibbles, __m256i *mixed, __m256i *odd, int count) {
+    split_nibbles(load_bytes(codes + row * LOD_BLOCK), nibbles);
+    __m256i path = look_up(lod_path_table(0), nibbles[0]);
+    LOD_UNROLL
+    for (int i = 1; i < 4; i++)
+        path = _mm256_xor_si256(path, look_up(lod_path_table(i), nibbles[i]));
+    split_nibbles(path, nibbles + 2);
+    add_look_ups(nibbles, tables, 2 * row * LOD_BLOCK, LOD_BLOCK, mixed, odd, count);
 }
 
 /* A block's relative levels and side codes in fixed point, for a row's even bytes and for its odd ones. */
@@ -74,7 +92,8 @@ AVX2 LOD_INLINE __m256i store_block(const lod_scan_terms *terms, int slot, const
 
 /* Scans `width` blocks for `count` queries: at most LOD_GROUP pairs, whose sums fill the registers. */
 AVX2 LOD_INLINE void scan_blocks(const lod_scan *scan, int slot, const uint8_t *const *luts,
-                                 const lod_pass *passes, strip_maxima *strips, int width, int count) {
+                                 const lod_pass *passes, strip_maxima *strips, int has_paths, int width,
+                                 int count) {
     const uint8_t *codes[2], *upcoming[2];
     __m256i mixed[LOD_GROUP], odd[LOD_GROUP];
     LOD_UNROLL
@@ -85,8 +104,17 @@ AVX2 LOD_INLINE void scan_blocks(const lod_scan *scan, int slot, const uint8_t *
     LOD_UNROLL
     for (int i = 0; i < width * count; i++)
         mixed[i] = odd[i] = _mm256_setzero_si256();
+    __m256i nibbles[2][4];
+    nibbles[0][2] = nibbles[0][3] = nibbles[1][2] = nibbles[1][3] = _mm256_setzero_si256();
+    for (size_t row = 0; has_paths && row < (size_t)scan->rows / 2; row++) {
+        LOD_UNROLL
+        for (int b = 0; b < width; b++) {
+            LOD_PREFETCH(upcoming[b] + row * LOD_BLOCK);
+            add_row_and_path(codes[b], luts, row, nibbles[b], mixed + b * count, odd + b * count, count);
+        }
+    }
     size_t row = 0;
-    for (; row < 4 * (size_t)scan->quads; row += 4) {
+    for (; !has_paths && row < 4 * (size_t)scan->quads; row += 4) {
         LOD_UNROLL
         for (size_t first = 0; first < 2; first++) {
             LOD_UNROLL
@@ -96,7 +124,7 @@ AVX2 LOD_INLINE void scan_blocks(const lod_scan *scan, int slot, const uint8_t *
             }
         }
     }
-    for (; row < (size_t)scan->rows; row++) {
+    for (; !has_paths && row < (size_t)scan->rows; row++) {
         LOD_UNROLL
         for (int b = 0; b < width; b++) {
             LOD_PREFETCH(upcoming[b] + row * LOD_BLOCK);
@@ -116,7 +144,8 @@ AVX2 LOD_INLINE void scan_blocks(const lod_scan *scan, int slot, const uint8_t *
     }
 }
 
-AVX2 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int count) {
+AVX2 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int has_paths,
+                                int count) {
     const lod_scan scan = *given; /* copies, which no store can alias */
     lod_pass passes[LOD_GROUP];
     const uint8_t *luts[LOD_GROUP];
@@ -127,7 +156,7 @@ AVX2 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_pas
     /* A lone query has none to share the codes' loads with, so two blocks share the LUT's. */
     for (int first = 0, width = count == 1 ? 2 : 1; first < scan.count; first += STRIP) {
         for (int slot = first, end = LOD_MIN(first + STRIP, scan.count); slot < end; slot += width)
-            scan_blocks(&scan, slot, luts, passes, strips, width, count);
+            scan_blocks(&scan, slot, luts, passes, strips, has_paths, width, count);
         LOD_UNROLL
         for (int q = 0; q < count; q++)
             store_bounds(&scan, first, &strips[q], &passes[q], count > 1);
@@ -135,7 +164,10 @@ AVX2 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_pas
 }
 
 AVX2 static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
-    LOD_FOR_GROUP(count, scan_group, scan, passes);
+    if (scan->has_paths)
+        LOD_FOR_GROUP(count, scan_group, scan, passes, 1);
+    else
+        LOD_FOR_GROUP(count, scan_group, scan, passes, 0);
 }
 
 /* Adds a block's sums to 32-bit lanes in the vectors' order. */
@@ -185,10 +217,12 @@ AVX2 static void score_blocks(const lod_scan *given, const lod_pass *pass, const
             __m256 scales = _mm256_blendv_ps(_mm256_permutevar8x32_ps(upper, levels),
                                              _mm256_permutevar8x32_ps(lower, levels),
                                              _mm256_castsi256_ps(_mm256_slli_epi32(levels, 28)));
-            __m256 own = combine(products, terms->scale_term, scales,
-                                 _mm256_cvtepi32_ps(_mm256_and_si256(sides, side_mask)), terms->side_step,
-                                 terms->constant);
+            __m256 codes = _mm256_cvtepi32_ps(_mm256_and_si256(sides, side_mask));
+            __m256 own =
+                combine(products, terms->scale_term, scales, codes, terms->side_step, terms->constant);
             if (outliers > 8 * j) {
+                products = _mm256_add_ps(
+                    products, _mm256_mul_ps(_mm256_mul_ps(codes, codes), _mm256_set1_ps(terms->margin_step)));
                 __m256i is_outlier = first_lanes(outliers - 8 * j);
                 __m256i bits = _mm256_maskload_epi32((const int *)tags + 8 * j, is_outlier);
                 scales = _mm256_castsi256_ps(_mm256_and_si256(bits, _mm256_set1_epi32(0x7fff0000)));
@@ -253,13 +287,17 @@ AVX2 static void project(const lod_matrix *matrix, const int16_t *x, const float
         LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
 }
 
-/* `index` is twice the level's. */
-AVX2 LOD_INLINE __m256i level_of(__m256i index, __m256i spacing, __m256i bend) {
-    __m256i u = _mm256_add_epi16(_mm256_mullo_epi16(index, spacing),
-                                 _mm256_xor_si256(spacing, _mm256_set1_epi16(INT16_MIN)));
+AVX2 LOD_INLINE __m256i bent(__m256i u, __m256i bend) {
     __m256i slope = _mm256_add_epi16(_mm256_xor_si256(bend, _mm256_set1_epi16(INT16_MAX)),
                                      _mm256_mulhrs_epi16(bend, _mm256_mulhrs_epi16(u, u)));
     return _mm256_mulhrs_epi16(u, slope);
+}
+
+/* `index` is twice the level's. */
+AVX2 LOD_INLINE __m256i level_of(__m256i index, __m256i spacing, __m256i bend) {
+    return bent(_mm256_add_epi16(_mm256_mullo_epi16(index, spacing),
+                                 _mm256_xor_si256(spacing, _mm256_set1_epi16(INT16_MIN))),
+                bend);
 }
 
 /* All ones in byte i where bit i of each lane's first word is set. */
@@ -311,32 +349,84 @@ AVX2 static void expand(const lod_trellis *given, const uint8_t *padded_code, in
     }
 }
 
-AVX2 static void expand_group(const lod_trellis *given, const uint8_t *padded_codes, size_t stride,
-                              int16_t *levels) {
-    const lod_trellis trellis = *given;
-    const lod_piece *piece = trellis.pieces;
-    size_t width = (size_t)lod_chunks(&trellis) * LOD_CHUNK;
-    __m256i paths = _mm256_setzero_si256();
-    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
-        __m256i indices[LOD_CODE_GROUP];
-        uint32_t bits[LOD_CODE_GROUP];
-        LOD_UNROLL_16
-        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
-            indices[i] = _mm256_setzero_si256();
-        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
-            LOD_UNROLL_16
-            for (size_t i = 0; i < LOD_CODE_GROUP; i++)
-                indices[i] = add_piece(indices[i], piece, padded_codes + i * stride);
+/* All ones in the byte of each direction whose bit is set, in the order that unpacking bytes undoes. */
+AVX2 LOD_INLINE __m256i bits_to_unpack(uint32_t bits) {
+    __m256i owners = _mm256_setr_epi64x(0, 0x0202020202020202, 0x0101010101010101, 0x0303030303030303);
+    __m256i own = _mm256_set1_epi64x((int64_t)0x8040201008040201);
+    return _mm256_cmpeq_epi8(_mm256_and_si256(_mm256_shuffle_epi8(_mm256_set1_epi32((int)bits), owners), own),
+                             own);
+}
+
+AVX2 LOD_INLINE __m256 add_gaps(__m256 sums, __m128i levels, const lod_code_group *group, int member,
+                                int at) {
+    __m256 values =
+        _mm256_mul_ps(_mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(levels)), _mm256_loadu_ps(group->gains + at));
+    __m256 gaps = _mm256_sub_ps(_mm256_loadu_ps((const float *)group->rows[member] + at),
+                                _mm256_mul_ps(values, _mm256_set1_ps(group->scales[member])));
+    return _mm256_add_ps(sums, _mm256_mul_ps(gaps, gaps));
+}
+
+/* A code's stored bits all fall in the high byte of u. Beside that, the hidden bit's mask picks its step. */
+AVX2 LOD_INLINE void add_chunk(const lod_trellis *trellis, const lod_code_group *group, int member, int at,
+                               __m256i high, __m256i hidden, __m256 *sums, int is_distance) {
+    __m256i zero = _mm256_setzero_si256();
+    LOD_UNROLL
+    for (int half = 0; half < 2; half++, at += 16) {
+        __m256i spacing = load_bytes(trellis->spacings + at);
+        __m256i u = half ? _mm256_unpackhi_epi8(zero, high) : _mm256_unpacklo_epi8(zero, high);
+        __m256i is_set = half ? _mm256_unpackhi_epi8(hidden, hidden) : _mm256_unpacklo_epi8(hidden, hidden);
+        u = _mm256_add_epi16(_mm256_xor_si256(u, _mm256_xor_si256(spacing, _mm256_set1_epi16(INT16_MIN))),
+                             _mm256_and_si256(is_set, _mm256_add_epi16(spacing, spacing)));
+        __m256i levels = bent(u, load_bytes(trellis->bends + at));
+        if (is_distance) {
+            sums[0] = add_gaps(sums[0], _mm256_castsi256_si128(levels), group, member, at);
+            sums[1] = add_gaps(sums[1], _mm256_extracti128_si256(levels, 1), group, member, at + 8);
+        } else {
+            __m256i weights = load_bytes((const int16_t *)group->rows[member] + at);
+            sums[half] = _mm256_add_ps(sums[half], _mm256_cvtepi32_ps(_mm256_madd_epi16(levels, weights)));
         }
-        LOD_UNROLL_16
-        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
-            bits[i] = lowest_bits(indices[i]);
-        find_hidden_bits(bits, &paths);
-        LOD_UNROLL_16
-        for (size_t i = 0; i < LOD_CODE_GROUP; i++)
-            store_levels(&trellis, chunk * LOD_CHUNK, indices[i], bits[i], levels + i * width);
     }
 }
+
+AVX2 LOD_INLINE void compare_codes(const lod_trellis *given, const lod_code_group *members, float *out,
+                                   int is_distance) {
+    const lod_trellis trellis = *given;
+    const lod_code_group group = *members;
+    uint32_t bits[2][(LOD_MOST_PIECES + 1) * LOD_CODE_GROUP];
+    __m256i paths = _mm256_setzero_si256();
+    __m256 sums[LOD_CODE_GROUP][2], eights[LOD_CODE_GROUP];
+    LOD_UNROLL_16
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        sums[i][0] = sums[i][1] = _mm256_setzero_ps();
+    take_apart(&group, trellis.pieces, trellis.piece_ends[0], &paths, bits[0]);
+    for (int chunk = 0, first = 0, chunks = lod_chunks(&trellis); chunk < chunks; chunk++) {
+        int end = trellis.piece_ends[chunk];
+        if (chunk + 1 < chunks) /* a chunk ahead, since the hidden bits take long to arrive */
+            take_apart(&group, trellis.pieces + end, trellis.piece_ends[chunk + 1] - end, &paths,
+                       bits[~chunk & 1]);
+        const uint32_t *own = bits[chunk & 1];
+        __m256i high[LOD_CODE_GROUP];
+        LOD_UNROLL_16
+        for (int i = 0; i < LOD_CODE_GROUP; i++)
+            high[i] = _mm256_setzero_si256();
+        for (; first < end; first++, own += LOD_CODE_GROUP) {
+            __m256i step = _mm256_set1_epi8((char)(trellis.pieces[first].step >> 24));
+            LOD_UNROLL_16
+            for (int i = 0; i < LOD_CODE_GROUP; i++)
+                high[i] = _mm256_or_si256(high[i], _mm256_and_si256(bits_to_unpack(own[i]), step));
+        }
+        LOD_UNROLL_16
+        for (int i = 0; i < LOD_CODE_GROUP; i++)
+            add_chunk(&trellis, &group, i, chunk * LOD_CHUNK, high[i], bits_to_unpack(own[i]), sums[i],
+                      is_distance);
+    }
+    LOD_UNROLL_16
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        eights[i] = _mm256_add_ps(sums[i][0], sums[i][1]);
+    store_totals(eights, out);
+}
+
+LOD_CODE_COMPARISONS(AVX2 static, compare_codes)
 
 AVX2 static void extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
     __m256i subsets =

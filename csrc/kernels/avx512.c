@@ -1,5 +1,5 @@
 /* AVX-512 F and BW. A register holds the same 32-byte row of two blocks (layout.h), and vpshufb reads one
- * table in all four lanes. Up to four look-ups are added in 8 bits, which the tables' scale allows, and at
+ * table in all four lanes. Up to eight look-ups are added in 8 bits, which the tables' scale allows, and at
  * most LOD_SEGMENT such bytes in 16. */
 #include "kernel.h"
 
@@ -26,10 +26,6 @@ AVX512 LOD_INLINE __m512i load_rows(const uint8_t *first, const uint8_t *second)
     return join(load_bytes(first), load_bytes(second));
 }
 
-AVX512 LOD_INLINE __m512i load_twice(const uint8_t *bytes) {
-    return _mm512_broadcast_i64x4(load_bytes(bytes));
-}
-
 AVX512 LOD_INLINE __m256 upper_half(__m512 values) {
     return _mm256_castsi256_ps(_mm512_extracti64x4_epi64(_mm512_castps_si512(values), 1));
 }
@@ -49,29 +45,59 @@ AVX512 LOD_INLINE __m512i look_up(const uint8_t *table, __m512i nibbles) {
 
 /* `mixed` sums the bytes in pairs, as 16-bit lanes, and `odd` the upper byte of each pair alone;
  * the lower bytes' sums follow from the two at the end. */
+AVX512 LOD_INLINE void add_bytes(__m512i sum, __m512i *mixed, __m512i *odd) {
+    *mixed = _mm512_add_epi16(*mixed, sum);
+    *odd = _mm512_add_epi16(*odd, _mm512_srli_epi16(sum, 8));
+    KEEP(*mixed);
+    KEEP(*odd);
+}
+
+AVX512 LOD_INLINE __m512i look_up_row(const uint8_t *tables, const __m512i *nibbles) {
+    return _mm512_add_epi8(look_up(tables, nibbles[0]), look_up(tables + LOD_WORDS, nibbles[1]));
+}
+
+AVX512 LOD_INLINE void split_nibbles(__m512i bytes, __m512i *nibbles) {
+    nibbles[0] = _mm512_and_si512(bytes, _mm512_set1_epi8(15));
+    nibbles[1] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), _mm512_set1_epi8(15));
+}
+
 AVX512 LOD_INLINE void add_rows(const uint8_t *const *codes, const uint8_t *const *tables, size_t row,
                                 int is_paired, __m512i *mixed, __m512i *odd, int count) {
-    __m512i mask = _mm512_set1_epi8(15), nibbles[4];
-    size_t at = row * LOD_BLOCK;
-    LOD_UNROLL
-    for (int i = 0; i <= is_paired; i++) {
-        __m512i bytes = load_rows(codes[0] + at + 2 * LOD_BLOCK * i, codes[1] + at + 2 * LOD_BLOCK * i);
-        nibbles[2 * i] = _mm512_and_si512(bytes, mask);
-        nibbles[2 * i + 1] = _mm512_and_si512(_mm512_srli_epi16(bytes, 4), mask);
-    }
+    __m512i nibbles[4];
+    size_t at = row * LOD_BLOCK, partner = is_paired ? 2 * LOD_BLOCK : 0;
+    split_nibbles(load_rows(codes[0] + at, codes[1] + at), nibbles);
+    split_nibbles(load_rows(codes[0] + at + partner, codes[1] + at + partner), nibbles + 2);
     LOD_UNROLL
     for (int q = 0; q < count; q++) {
-        const uint8_t *table = tables[q] + at;
-        __m512i sum = _mm512_add_epi8(look_up(table, nibbles[0]), look_up(table + 16, nibbles[1]));
-        if (is_paired) {
-            sum = _mm512_add_epi8(sum, look_up(table + 64, nibbles[2]));
-            sum = _mm512_add_epi8(sum, look_up(table + 80, nibbles[3]));
-        }
-        mixed[q] = _mm512_add_epi16(mixed[q], sum);
-        odd[q] = _mm512_add_epi16(odd[q], _mm512_srli_epi16(sum, 8));
-        KEEP(mixed[q]);
-        KEEP(odd[q]);
+        __m512i sum = look_up_row(tables[q] + at, nibbles);
+        add_bytes(is_paired ? _mm512_add_epi8(sum, look_up_row(tables[q] + at + partner, nibbles + 2)) : sum,
+                  &mixed[q], &odd[q]);
     }
+}
+
+/* Adds one row or two, each with its path. `carried` has the nibbles of the path's last byte. */
+AVX512 LOD_INLINE void add_rows_and_paths(const uint8_t *const *codes, const uint8_t *const *tables,
+                                          size_t row, int rows, __m512i *carried, __m512i *mixed,
+                                          __m512i *odd, int count) {
+    __m512i sums[LOD_GROUP], nibbles[2];
+    LOD_UNROLL
+    for (int i = 0; i < rows; i++) {
+        size_t at = (row + (size_t)i) * LOD_BLOCK;
+        split_nibbles(load_rows(codes[0] + at, codes[1] + at), nibbles);
+        __m512i path =
+            _mm512_xor_si512(look_up(lod_path_table(0), nibbles[0]), look_up(lod_path_table(1), nibbles[1]));
+        path = _mm512_xor_si512(path, look_up(lod_path_table(2), carried[0]));
+        split_nibbles(_mm512_xor_si512(path, look_up(lod_path_table(3), carried[1])), carried);
+        LOD_UNROLL
+        for (int q = 0; q < count; q++) {
+            __m512i sum = _mm512_add_epi8(look_up_row(tables[q] + 2 * at, nibbles),
+                                          look_up_row(tables[q] + 2 * at + LOD_BLOCK, carried));
+            sums[q] = i ? _mm512_add_epi8(sums[q], sum) : sum;
+        }
+    }
+    LOD_UNROLL
+    for (int q = 0; q < count; q++)
+        add_bytes(sums[q], &mixed[q], &odd[q]);
 }
 
 /* Two blocks' relative levels and side codes in fixed point, for a row's even bytes and for its odd ones. */
@@ -143,18 +169,47 @@ AVX512 LOD_INLINE void sum_pair(const lod_scan *scan, int slot, const uint8_t *c
         LOD_PREFETCH(upcoming[1] + row * LOD_BLOCK);
         add_rows(codes, luts, row, 0, mixed, odd, count);
     }
-    lod_prefetch_block_end(scan, slot);
-    lod_prefetch_block_end(scan, slot + 1);
+}
+
+AVX512 LOD_INLINE void sum_pairs_with_paths(const lod_scan *scan, int slot, const uint8_t *const *luts,
+                                            __m512i *mixed, __m512i *odd, int pairs, int count) {
+    const uint8_t *codes[4], *upcoming[4];
+    __m512i carried[2][2];
+    LOD_UNROLL
+    for (int i = 0; i < 2 * pairs; i++) {
+        codes[i] = lod_rows_of(scan, slot + i);
+        upcoming[i] = lod_rows_of(scan, slot + i + scan->ahead);
+        carried[i / 2][i % 2] = _mm512_setzero_si512();
+    }
+    size_t row = 0, rows = (size_t)scan->rows / 2;
+    for (; row + 2 <= rows; row += 2) {
+        LOD_UNROLL
+        for (int i = 0; i < pairs; i++) {
+            LOD_PREFETCH(upcoming[2 * i] + row * LOD_BLOCK);
+            LOD_PREFETCH(upcoming[2 * i + 1] + row * LOD_BLOCK);
+            add_rows_and_paths(codes + 2 * i, luts, row, 2, carried[i], mixed + i * count, odd + i * count,
+                               count);
+        }
+    }
+    LOD_UNROLL
+    for (int i = 0; i < pairs; i++)
+        if (row < rows)
+            add_rows_and_paths(codes + 2 * i, luts, row, 1, carried[i], mixed + i * count, odd + i * count,
+                               count);
 }
 
 /* Several queries share one list, so only a lone query's terms change from block to block. */
-AVX512 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int count) {
+AVX512 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_passes, int has_paths,
+                                  int count) {
     const lod_scan scan = *given; /* copies, which no store can alias */
     lod_pass passes[LOD_GROUP];
     const uint8_t *luts[LOD_GROUP];
     pair_terms terms[LOD_GROUP];
     strip_maxima strips[LOD_GROUP];
-    __m512i tables[2], side_mask = _mm512_set1_epi16(lod_side_mask(&scan));
+    int pairs = has_paths && count == 1
+                    ? 2
+                    : 1; /* a row's path waits for the last, and a lone query has no other work */
+    __m512i tables[2][2], side_mask = _mm512_set1_epi16(lod_side_mask(&scan));
     memset(strips, 0, (size_t)count * sizeof *strips);
     LOD_UNROLL
     for (int q = 0; q < count; q++) {
@@ -163,30 +218,39 @@ AVX512 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_p
             terms[q] = terms_of(passes[q].terms, passes[q].terms, passes[q].zero);
     }
     if (count > 1)
-        load_level_tables(passes->terms, passes->terms, tables);
+        load_level_tables(passes->terms, passes->terms, tables[0]);
     for (int first = 0; first < scan.count; first += STRIP) {
-        for (int slot = first, end = LOD_MIN(first + STRIP, scan.count); slot < end; slot += 2) {
-            if (count == 1) {
-                const lod_scan_terms *lower = passes->terms + scan.blocks[slot].terms,
-                                     *upper = passes->terms + scan.blocks[slot + 1].terms;
-                terms[0] = terms_of(lower, upper, passes->zero);
-                load_level_tables(lower, upper, tables);
-            }
+        for (int slot = first, end = LOD_MIN(first + STRIP, scan.count); slot < end; slot += 2 * pairs) {
             __m512i mixed[LOD_GROUP], odd[LOD_GROUP];
             LOD_UNROLL
-            for (int q = 0; q < count; q++) {
-                mixed[q] = terms[q].mixed;
-                odd[q] = terms[q].odd;
+            for (int i = 0; i < pairs * count; i++) {
+                if (count == 1) {
+                    const lod_scan_terms *lower = passes->terms + scan.blocks[slot + 2 * i].terms,
+                                         *upper = passes->terms + scan.blocks[slot + 2 * i + 1].terms;
+                    terms[i] = terms_of(lower, upper, passes->zero);
+                    load_level_tables(lower, upper, tables[i]);
+                }
+                mixed[i] = terms[i].mixed;
+                odd[i] = terms[i].odd;
             }
-            sum_pair(&scan, slot, luts, mixed, odd, count);
-            pair_factors factors =
-                factors_of(load_rows(lod_levels_of(&scan, slot), lod_levels_of(&scan, slot + 1)), tables,
-                           load_rows(lod_sides_of(&scan, slot), lod_sides_of(&scan, slot + 1)), side_mask);
+            if (has_paths)
+                sum_pairs_with_paths(&scan, slot, luts, mixed, odd, pairs, count);
+            else
+                sum_pair(&scan, slot, luts, mixed, odd, count);
             LOD_UNROLL
-            for (int q = 0; q < count; q++)
-                _mm512_storeu_si512(strips[q].lanes + (slot - first),
-                                    store_pair(&factors, mixed[q], odd[q], terms[q].side_span,
-                                               passes[q].sums + (size_t)slot * LOD_BLOCK));
+            for (int i = 0; i < pairs; i++) {
+                int at = slot + 2 * i;
+                lod_prefetch_block_end(&scan, at);
+                lod_prefetch_block_end(&scan, at + 1);
+                pair_factors factors =
+                    factors_of(load_rows(lod_levels_of(&scan, at), lod_levels_of(&scan, at + 1)), tables[i],
+                               load_rows(lod_sides_of(&scan, at), lod_sides_of(&scan, at + 1)), side_mask);
+                LOD_UNROLL
+                for (int q = 0; q < count; q++)
+                    _mm512_storeu_si512(strips[q].lanes + (at - first),
+                                        store_pair(&factors, mixed[i + q], odd[i + q], terms[i + q].side_span,
+                                                   passes[q].sums + (size_t)at * LOD_BLOCK));
+            }
         }
         LOD_UNROLL
         for (int q = 0; q < count; q++)
@@ -195,7 +259,10 @@ AVX512 LOD_INLINE void scan_group(const lod_scan *given, const lod_pass *given_p
 }
 
 AVX512 static void scan(const lod_scan *scan, const lod_pass *passes, int count) {
-    LOD_FOR_GROUP(count, scan_group, scan, passes);
+    if (scan->has_paths)
+        LOD_FOR_GROUP(count, scan_group, scan, passes, 1);
+    else
+        LOD_FOR_GROUP(count, scan_group, scan, passes, 0);
 }
 
 /* A bit for each of the first `count` of up to 32 lanes. */
@@ -234,10 +301,12 @@ AVX512 static void score_blocks(const lod_scan *given, const lod_pass *pass, con
             __m512 products = _mm512_mul_ps(_mm512_cvtepi32_ps(totals[j]), _mm512_set1_ps(terms->lut_step));
             __m512 scales = _mm512_permutexvar_ps(_mm512_cvtepu8_epi32(load_sixteen(level_row + 16 * j)),
                                                   _mm512_loadu_ps(terms->quantizers->levels));
-            __m512 own = combine(products, terms->scale_term, scales,
-                                 _mm512_cvtepi32_ps(_mm512_and_si512(sides, side_mask)), terms->side_step,
-                                 terms->constant);
+            __m512 codes = _mm512_cvtepi32_ps(_mm512_and_si512(sides, side_mask));
+            __m512 own =
+                combine(products, terms->scale_term, scales, codes, terms->side_step, terms->constant);
             if (outliers) {
+                products = _mm512_add_ps(
+                    products, _mm512_mul_ps(_mm512_mul_ps(codes, codes), _mm512_set1_ps(terms->margin_step)));
                 __m512i bits = _mm512_maskz_loadu_epi32((__mmask16)outliers, tags + 16 * j);
                 scales = _mm512_castsi512_ps(_mm512_and_si512(bits, _mm512_set1_epi32(0x7fff0000)));
                 own = _mm512_mask_mov_ps(own, (__mmask16)outliers,
@@ -303,6 +372,12 @@ AVX512 static void project(const lod_matrix *matrix, const int16_t *x, const flo
         LOD_FOR_GROUP(count, project_group, matrix, x, scales, out, 0);
 }
 
+AVX512 LOD_INLINE __m512i bent(__m512i u, __m512i bend) {
+    __m512i slope = _mm512_add_epi16(_mm512_sub_epi16(_mm512_set1_epi16(INT16_MAX), bend),
+                                     _mm512_mulhrs_epi16(bend, _mm512_mulhrs_epi16(u, u)));
+    return _mm512_mulhrs_epi16(u, slope);
+}
+
 /* The levels of the chunk from direction `at`. */
 AVX512 LOD_INLINE void store_levels(const lod_trellis *trellis, int at, __m256i indices, uint32_t hidden,
                                     int16_t *levels) {
@@ -312,10 +387,7 @@ AVX512 LOD_INLINE void store_levels(const lod_trellis *trellis, int at, __m256i 
         _mm512_add_epi16(index, _mm512_mask_mov_epi16(_mm512_set1_epi16(1), hidden, _mm512_set1_epi16(3)));
     __m512i u = _mm512_add_epi16(_mm512_mullo_epi16(index, _mm512_loadu_si512(trellis->spacings + at)),
                                  _mm512_set1_epi16(INT16_MIN));
-    __m512i bend = _mm512_loadu_si512(trellis->bends + at);
-    __m512i slope = _mm512_add_epi16(_mm512_sub_epi16(_mm512_set1_epi16(INT16_MAX), bend),
-                                     _mm512_mulhrs_epi16(bend, _mm512_mulhrs_epi16(u, u)));
-    _mm512_storeu_si512(levels + at, _mm512_mulhrs_epi16(u, slope));
+    _mm512_storeu_si512(levels + at, bent(u, _mm512_loadu_si512(trellis->bends + at)));
 }
 
 AVX512 static void expand(const lod_trellis *given, const uint8_t *padded_code, int16_t *levels) {
@@ -333,46 +405,71 @@ AVX512 static void expand(const lod_trellis *given, const uint8_t *padded_code, 
     }
 }
 
-/* A register holds one chunk of two codes. */
-AVX512 static void expand_group(const lod_trellis *given, const uint8_t *padded_codes, size_t stride,
-                                int16_t *levels) {
-    const lod_trellis trellis = *given;
-    const lod_piece *piece = trellis.pieces;
-    size_t width = (size_t)lod_chunks(&trellis) * LOD_CHUNK;
-    __m256i paths = _mm256_setzero_si256();
-    for (int chunk = 0; chunk < lod_chunks(&trellis); chunk++) {
-        __m512i indices[LOD_CODE_GROUP / 2];
-        uint32_t bits[LOD_CODE_GROUP];
-        LOD_UNROLL
-        for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++)
-            indices[pair] = _mm512_setzero_si512();
-        for (const lod_piece *end = trellis.pieces + trellis.piece_ends[chunk]; piece < end; piece++) {
-            __m512i owners = load_twice(piece->owners), masks = load_twice(piece->masks),
-                    weights = load_twice(piece->weights);
-            const uint8_t *first = padded_codes + piece->first_bit / 8;
-            LOD_UNROLL
-            for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++, first += 2 * stride) {
-                __m512i bytes = _mm512_mask_set1_epi64(_mm512_set1_epi64((int64_t)lod_eight_bytes(first)),
-                                                       0xf0, (int64_t)lod_eight_bytes(first + stride));
-                __mmask64 are_set = _mm512_test_epi8_mask(_mm512_shuffle_epi8(bytes, owners), masks);
-                indices[pair] = _mm512_mask_add_epi8(indices[pair], are_set, indices[pair], weights);
-            }
-        }
-        LOD_UNROLL
-        for (size_t pair = 0; pair < LOD_CODE_GROUP / 2; pair++) {
-            uint64_t lowest = _mm512_test_epi8_mask(indices[pair], _mm512_set1_epi8(1));
-            memcpy(bits + 2 * pair, &lowest, sizeof lowest);
-        }
-        find_hidden_bits(bits, &paths);
-        LOD_UNROLL
-        for (size_t i = 0; i < LOD_CODE_GROUP; i += 2) {
-            store_levels(&trellis, chunk * LOD_CHUNK, _mm512_castsi512_si256(indices[i / 2]), bits[i],
-                         levels + i * width);
-            store_levels(&trellis, chunk * LOD_CHUNK, _mm512_extracti64x4_epi64(indices[i / 2], 1),
-                         bits[i + 1], levels + (i + 1) * width);
-        }
+/* Adds `step` to the directions whose bits are set, for each code of a group. */
+AVX512 LOD_INLINE void add_steps(const uint32_t *bits, __m512i step, __m512i *u) {
+    LOD_UNROLL_16
+    for (int i = 0; i < LOD_CODE_GROUP; i++) {
+        u[i] = _mm512_mask_add_epi16(u[i], bits[i], u[i], step);
+        KEEP(u[i]);
     }
 }
+
+AVX512 LOD_INLINE __m512 add_gaps(__m512 sums, __m256i levels, const lod_code_group *group, int member,
+                                  int at) {
+    __m512 values =
+        _mm512_mul_ps(_mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(levels)), _mm512_loadu_ps(group->gains + at));
+    __m512 gaps = _mm512_sub_ps(_mm512_loadu_ps((const float *)group->rows[member] + at),
+                                _mm512_mul_ps(values, _mm512_set1_ps(group->scales[member])));
+    return _mm512_add_ps(sums, _mm512_mul_ps(gaps, gaps));
+}
+
+AVX512 LOD_INLINE void compare_codes(const lod_trellis *trellis, const lod_code_group *group, float *out,
+                                     int is_distance) {
+    const lod_piece *pieces = trellis->pieces;
+    uint32_t bits[2][(LOD_MOST_PIECES + 1) * LOD_CODE_GROUP];
+    __m256i paths = _mm256_setzero_si256();
+    __m512 sums[LOD_CODE_GROUP];
+    LOD_UNROLL_16
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        sums[i] = _mm512_setzero_ps();
+    take_apart(group, pieces, trellis->piece_ends[0], &paths, bits[0]);
+    for (int chunk = 0, at = 0, first = 0, chunks = lod_chunks(trellis); chunk < chunks;
+         chunk++, at += LOD_CHUNK) {
+        int end = trellis->piece_ends[chunk];
+        if (chunk + 1 < chunks) /* a chunk ahead, since the hidden bits take long to arrive */
+            take_apart(group, pieces + end, trellis->piece_ends[chunk + 1] - end, &paths, bits[~chunk & 1]);
+        const uint32_t *own = bits[chunk & 1];
+        __m512i spacing = _mm512_loadu_si512(trellis->spacings + at),
+                bend = _mm512_loadu_si512(trellis->bends + at);
+        __m512i u[LOD_CODE_GROUP];
+        LOD_UNROLL_16
+        for (int i = 0; i < LOD_CODE_GROUP; i++)
+            u[i] = _mm512_xor_si512(spacing, _mm512_set1_epi16(INT16_MIN));
+        add_steps(own, _mm512_set1_epi32((int)pieces[first].step),
+                  u); /* apart, since many chunks have no other */
+        for (own += LOD_CODE_GROUP; ++first < end; own += LOD_CODE_GROUP)
+            add_steps(own, _mm512_set1_epi32((int)pieces[first].step), u);
+        add_steps(own, _mm512_add_epi16(spacing, spacing), u);
+        LOD_UNROLL_16
+        for (int i = 0; i < LOD_CODE_GROUP; i++) {
+            __m512i levels = bent(u[i], bend);
+            if (is_distance) {
+                sums[i] = add_gaps(sums[i], _mm512_castsi512_si256(levels), group, i, at);
+                sums[i] = add_gaps(sums[i], _mm512_extracti64x4_epi64(levels, 1), group, i, at + 16);
+            } else {
+                __m512i weights = _mm512_loadu_si512((const int16_t *)group->rows[i] + at);
+                sums[i] = _mm512_add_ps(sums[i], _mm512_cvtepi32_ps(_mm512_madd_epi16(levels, weights)));
+            }
+        }
+    }
+    __m256 eights[LOD_CODE_GROUP];
+    LOD_UNROLL_16
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        eights[i] = _mm256_add_ps(_mm512_castps512_ps256(sums[i]), upper_half(sums[i]));
+    store_totals(eights, out);
+}
+
+LOD_CODE_COMPARISONS(AVX512 static, compare_codes)
 
 AVX512 static void extend_paths(const float *costs, int count, uint32_t *choices, float *totals) {
     __m512i subsets =
@@ -403,13 +500,11 @@ AVX512 LOD_INLINE __m512 sixteen_terms(const float *query, const void *row, cons
         values = _mm512_loadu_ps((const float *)row + j);
     else if (format == LOD_FLOAT16)
         values = _mm512_cvtph_ps(load_bytes((const uint16_t *)row + j));
-    else if (format == LOD_INT16)
-        values = _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(load_bytes((const int16_t *)row + j)));
     else
         values = _mm512_cvtepi32_ps(_mm512_cvtepu8_epi32(load_sixteen((const uint8_t *)row + j)));
     if (!is_distance)
         return _mm512_mul_ps(wanted, values);
-    if (format >= LOD_UINT8)
+    if (format == LOD_UINT8)
         values = _mm512_mul_ps(values, _mm512_loadu_ps(steps + j));
     __m512 gaps = _mm512_sub_ps(wanted, values);
     gaps = _mm512_mul_ps(gaps, gaps);

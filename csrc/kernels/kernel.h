@@ -3,8 +3,8 @@
  *
  * Overflow. Tables are scaled so that some look-ups can be added in 8 bits: in each of the first
  * `quads` groups of four rows, rows 0 and 2 together and rows 1 and 3 together; after those, the two
- * codebooks of a row. One scan covers at most LOD_SEGMENT rows, and each table spans zero, so a sum
- * less its `zero` is within 128 * 255 and fits a signed 16-bit lane. */
+ * codebooks of a row; with paths, two stored rows and theirs. One scan covers at most LOD_SEGMENT rows, and
+ * each table spans zero, so a sum less its `zero` is within 128 * 255 and fits a signed 16-bit lane. */
 #ifndef LOD_KERNEL_H
 #define LOD_KERNEL_H
 
@@ -13,7 +13,7 @@
 #define LOD_SEGMENT 128
 #define LOD_SPARE 16
 #define LOD_STATES 32
-#define LOD_CODE_GROUP 8 /* trellis codes that share one load of their layout */
+#define LOD_CODE_GROUP 8 /* codes that are rescored side by side */
 #define LOD_GROUP 4      /* queries that share one load of a block or a panel */
 
 /* Calls an inlined routine with a constant group size, so that its sums stay in registers. */
@@ -27,8 +27,12 @@
  *
  *     (sum * lut_step + scale_term) * level + side code * side_step + constant
  *
- * and an outlier's is (sum * lut_step + margin) * its scale + its side value * side_weight + base. The scan
- * only bounds a block's scores, in 16-bit integers whose unit is a LUT step at the list's top level:
+ * and an outlier's is
+ *
+ *     (sum * lut_step + side code^2 * margin_step + margin) * its scale + its side value * side_weight + base
+ *
+ * since its side code is free to say how much wider a margin it needs (encode.c). The scan only bounds a
+ * block's scores, in 16-bit integers whose unit is a LUT step at the list's top level:
  *
  *     bound = max((sum + bias) * relative level + side code * side_span) * bound_step + bound_offset
  *
@@ -42,7 +46,7 @@ typedef struct {
     float bound_step, bound_offset;
     float lut_step, scale_term, side_step, constant;
     float margin, side_weight, base;
-    float beyond_chance; /* for selection: a higher score is taken for a true neighbour's */
+    float margin_step;
 } lod_scan_terms;
 
 /* A block to scan: the index of its terms, and the position of its first vector in the list. */
@@ -51,8 +55,8 @@ typedef struct {
     uint32_t terms, position;
 } lod_block;
 
-/* Blocks of any lists. A block's index is its slot in the buffers. The scan may also take the block after the
- * last, and write up to LOD_SPARE slots too many. */
+/* Blocks of any lists. A block's index is its slot in the buffers. The scan may also take three blocks after
+ * the last, and write up to LOD_SPARE slots too many. */
 typedef struct {
     const lod_block *blocks;
     int count;
@@ -60,6 +64,9 @@ typedef struct {
     const uint8_t *levels; /* [slot][LOD_BLOCK] in the vectors' order; NULL where blocks hold their own */
     size_t head_size, block_size; /* the bytes of a block's heads, and of all of it */
     int first_row, rows, quads;   /* the scan sums `rows` rows from `first_row` */
+    /* Each stored row is followed by one of the trellis path, which the scan works out. `rows` counts both.
+     */
+    int has_paths;
     int side_bits;
     int are_summaries;
     int segments;          /* score_blocks adds the sums of so many scans, */
@@ -123,12 +130,17 @@ LOD_INLINE int16_t lod_side_mask(const lod_scan *scan) {
     return (int16_t)(0x8000 - (0x8000 >> scan->side_bits));
 }
 
+LOD_INLINE float lod_side_code(const lod_scan *scan, const uint8_t *sides, int i) {
+    return (float)(sides[lod_column((uint32_t)i)] >> (8 - scan->side_bits));
+}
+
 /* Where a block's sums have that of its vector i. */
 LOD_INLINE int lod_sum_index(int i) { return (i & 8) * 2 + (i & 7) * 2 + (i >> 4); }
 
-LOD_INLINE float lod_outlier_score(const lod_scan_terms *terms, float product, uint32_t tag) {
-    return (product + terms->margin) * lod_outlier_scale(tag) + lod_outlier_side(tag) * terms->side_weight +
-           terms->base;
+LOD_INLINE float lod_outlier_score(const lod_scan_terms *terms, float product, float side_code,
+                                   uint32_t tag) {
+    return (product + side_code * side_code * terms->margin_step + terms->margin) * lod_outlier_scale(tag) +
+           lod_outlier_side(tag) * terms->side_weight + terms->base;
 }
 
 LOD_INLINE float lod_bound(const lod_scan_terms *terms, int highest) {
@@ -141,6 +153,14 @@ typedef struct {
     const float *products, *gains, *extras[2];
     float scale, shift, weights[2];
 } lod_blend;
+
+/* Trellis codes side by side, so that their bits are taken apart in SIMD lanes. */
+typedef struct {
+    const uint32_t *words;   /* [word][LOD_CODE_GROUP]: each padded code in pieces of four bytes */
+    const void *const *rows; /* for each code, what it is compared with, in whole chunks */
+    const float *scales;     /* for each code; only distances read them, */
+    const float *gains;      /* and these, which are zero beyond the last direction */
+} lod_code_group;
 
 typedef float (*lod_compare)(const float *query, const void *row, const float *steps, int d);
 
@@ -165,16 +185,18 @@ struct lod_kernel {
     void (*nearest_words)(const lod_codebooks *books, const float *half_norms, const float *y,
                           uint8_t *words);
     /* By format. Sixteen partial sums, folded in halves, then the last d % 8 terms in order. Only
-     * the distances to integers read `steps`. */
-    lod_compare dot[4], distance[4];
+     * the distances to bytes read `steps`. */
+    lod_compare dot[3], distance[3];
     int32_t (*dot_bytes)(const int16_t *x, const int8_t *row, int d);
     /* The sum of weights * (a - b)^2, in that order too. */
     float (*weigh_gaps)(const float *a, const float *b, const float *weights, int d);
     /* A trellis code's level in each direction, for whole chunks. */
     void (*expand)(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels);
-    /* The same for LOD_CODE_GROUP codes that lie `stride` apart, each to a row of whole chunks. */
-    void (*expand_group)(const lod_trellis *trellis, const uint8_t *padded_codes, size_t stride,
-                         int16_t *levels);
+    /* For each code of a group: the sum of its levels times its row of int16_t weights. Each pair of terms is
+     * added exactly, into one of sixteen partial sums. */
+    void (*dot_codes)(const lod_trellis *trellis, const lod_code_group *group, float *out);
+    /* The same for the sum of (row of floats - level * gain * scale)^2. */
+    void (*distance_codes)(const lod_trellis *trellis, const lod_code_group *group, float *out);
     /* For each direction, the first of the four levels around y / gain, and the cost of each subset's one. */
     void (*price_levels)(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs);
     /* Viterbi's forward pass: where each state came from at each step, and the states' costs at the end. */

@@ -19,6 +19,11 @@ LOD_INLINE uint8x16_t look_up(const uint8_t *tables, uint8x16_t bytes) {
                     vqtbl1q_u8(vld1q_u8(tables + LOD_WORDS), vshrq_n_u8(bytes, 4)));
 }
 
+LOD_INLINE void add_sum(uint8x16_t sum, int half, block_sums *sums) {
+    sums->mixed[half] = vaddq_u16(sums->mixed[half], vreinterpretq_u16_u8(sum));
+    sums->odd[half] = vsraq_n_u16(sums->odd[half], vreinterpretq_u16_u8(sum), 8);
+}
+
 LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t row, int is_paired,
                          block_sums *sums, int count) {
     size_t at = row * LOD_BLOCK, partner = at + 2 * LOD_BLOCK;
@@ -29,8 +34,30 @@ LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t ro
             uint8x16_t sum = look_up(passes[q].lut + at, vld1q_u8(codes + at + 16 * half));
             if (is_paired)
                 sum = vaddq_u8(sum, look_up(passes[q].lut + partner, vld1q_u8(codes + partner + 16 * half)));
-            sums[q].mixed[half] = vaddq_u16(sums[q].mixed[half], vreinterpretq_u16_u8(sum));
-            sums[q].odd[half] = vsraq_n_u16(sums[q].odd[half], vreinterpretq_u16_u8(sum), 8);
+            add_sum(sum, half, &sums[q]);
+        }
+    }
+}
+
+LOD_INLINE void add_rows_and_paths(const uint8_t *codes, const uint8_t *upcoming, const lod_pass *passes,
+                                   size_t rows, block_sums *sums, int count) {
+    uint8x16_t paths[2] = {vdupq_n_u8(0), vdupq_n_u8(0)}, low = vdupq_n_u8(15);
+    for (size_t at = 0; at < rows * LOD_BLOCK; at += LOD_BLOCK) {
+        LOD_PREFETCH(upcoming + at);
+        LOD_UNROLL
+        for (int half = 0; half < 2; half++) {
+            uint8x16_t stored = vld1q_u8(codes + at + 16 * half), path = vdupq_n_u8(0);
+            uint8x16_t nibbles[4] = {vandq_u8(stored, low), vshrq_n_u8(stored, 4), vandq_u8(paths[half], low),
+                                     vshrq_n_u8(paths[half], 4)};
+            LOD_UNROLL
+            for (int i = 0; i < 4; i++)
+                path = veorq_u8(path, vqtbl1q_u8(vld1q_u8(lod_path_table(i)), nibbles[i]));
+            paths[half] = path;
+            LOD_UNROLL
+            for (int q = 0; q < count; q++) {
+                const uint8_t *tables = passes[q].lut + 2 * at;
+                add_sum(vaddq_u8(look_up(tables, stored), look_up(tables + LOD_BLOCK, path)), half, &sums[q]);
+            }
         }
     }
 }
@@ -89,7 +116,8 @@ LOD_INLINE void scan_group(const lod_scan *scan, const lod_pass *passes, int cou
         block_sums sums[LOD_GROUP];
         for (int q = 0; q < count; q++)
             sums[q].mixed[0] = sums[q].mixed[1] = sums[q].odd[0] = sums[q].odd[1] = vdupq_n_u16(0);
-        size_t row = 0;
+        size_t row = scan->has_paths ? (size_t)scan->rows : 0;
+        add_rows_and_paths(codes, upcoming, passes, row / 2, sums, count);
         for (; row < 4 * (size_t)scan->quads; row += 4) {
             LOD_PREFETCH(upcoming + row * LOD_BLOCK);
             LOD_PREFETCH(upcoming + (row + 2) * LOD_BLOCK);

@@ -30,7 +30,7 @@ LOD_INLINE void portable_score_blocks(const lod_scan *scan, const lod_pass *pass
             }
         const uint32_t *tags = NULL;
         for (int at = 0, end = lod_outliers_of(scan, block, &terms, &tags); at < end; at++)
-            scores[at] = lod_outlier_score(&terms, products[at], tags[at]);
+            scores[at] = lod_outlier_score(&terms, products[at], lod_side_code(scan, sides, at), tags[at]);
         for (int at = lod_lanes_of(scan, block, &terms); at < LOD_BLOCK; at++)
             scores[at] = -INFINITY;
     }
@@ -116,11 +116,10 @@ LOD_INLINE float portable_term(const float *query, const void *row, const float 
                                int is_distance) {
     float value = format == LOD_FLOAT32   ? ((const float *)row)[j]
                   : format == LOD_FLOAT16 ? lod_from_half(((const uint16_t *)row)[j])
-                  : format == LOD_INT16   ? (float)((const int16_t *)row)[j]
                                           : (float)((const uint8_t *)row)[j];
     if (!is_distance)
         return query[j] * value;
-    float gap = query[j] - (format >= LOD_UINT8 ? value * steps[j] : value);
+    float gap = query[j] - (format == LOD_UINT8 ? value * steps[j] : value);
     return is_distance == LOD_WEIGHED ? gap * gap * steps[j] : gap * gap;
 }
 
@@ -154,10 +153,16 @@ LOD_INLINE float portable_compare(const float *query, const void *row, const flo
     LOD_COMPARISON(prefix, distance_float32, routine, LOD_FLOAT32, 1)                                        \
     LOD_COMPARISON(prefix, distance_float16, routine, LOD_FLOAT16, 1)                                        \
     LOD_COMPARISON(prefix, distance_uint8, routine, LOD_UINT8, 1)                                            \
-    LOD_COMPARISON(prefix, dot_int16, routine, LOD_INT16, 0)                                                 \
-    LOD_COMPARISON(prefix, distance_int16, routine, LOD_INT16, 1)                                            \
     prefix float weigh_gaps(const float *a, const float *b, const float *weights, int d) {                   \
         return routine(a, b, weights, d, LOD_FLOAT32, LOD_WEIGHED);                                          \
+    }
+
+#define LOD_CODE_COMPARISONS(prefix, routine)                                                                \
+    prefix void dot_codes(const lod_trellis *trellis, const lod_code_group *group, float *out) {             \
+        routine(trellis, group, out, 0);                                                                     \
+    }                                                                                                        \
+    prefix void distance_codes(const lod_trellis *trellis, const lod_code_group *group, float *out) {        \
+        routine(trellis, group, out, 1);                                                                     \
     }
 
 LOD_INLINE int32_t portable_dot_bytes(const int16_t *x, const int8_t *row, int d) {
@@ -221,11 +226,7 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
 /* A kernel with the plain C form of every routine but these. */
 #define LOD_PORTABLE_KERNEL(name, own_scan, own_project, own_expand, own_extend_paths)                       \
     LOD_COMPARISONS(static, portable_compare)                                                                \
-    static void expand_group(const lod_trellis *trellis, const uint8_t *codes, size_t stride,                \
-                             int16_t *levels) {                                                              \
-        for (size_t i = 0; i < LOD_CODE_GROUP; i++)                                                          \
-            own_expand(trellis, codes + i * stride, levels + i * (size_t)lod_chunks(trellis) * LOD_CHUNK);   \
-    }                                                                                                        \
+    LOD_CODE_COMPARISONS(static, portable_compare_codes)                                                     \
     const lod_kernel name = {                                                                                \
         .scan = own_scan,                                                                                    \
         .score_blocks = portable_score_blocks,                                                               \
@@ -236,8 +237,8 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .multiply_words = portable_multiply_words,                                                           \
         .round_tables = portable_round_tables,                                                               \
         .nearest_words = portable_nearest_words,                                                             \
-        .dot = {dot_float32, dot_float16, dot_uint8, dot_int16},                                             \
-        .distance = {distance_float32, distance_float16, distance_uint8, distance_int16},                    \
+        .dot = {dot_float32, dot_float16, dot_uint8},                                                        \
+        .distance = {distance_float32, distance_float16, distance_uint8},                                    \
         .round_to_int16 = portable_round_to_int16,                                                           \
         .extremes = portable_extremes,                                                                       \
         .count_from = portable_count_from,                                                                   \
@@ -245,7 +246,8 @@ LOD_INLINE void portable_sort_few(const int64_t *keys, int count, int64_t *sorte
         .dot_bytes = portable_dot_bytes,                                                                     \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = own_expand,                                                                                \
-        .expand_group = expand_group,                                                                        \
+        .dot_codes = dot_codes,                                                                              \
+        .distance_codes = distance_codes,                                                                    \
         .price_levels = portable_price_levels,                                                               \
         .extend_paths = own_extend_paths,                                                                    \
         .sort_few = portable_sort_few,                                                                       \

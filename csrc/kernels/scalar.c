@@ -6,9 +6,16 @@ static void scan_block(const lod_scan *scan, const lod_pass *pass, int slot) {
     const lod_scan_terms *terms = &pass->terms[scan->blocks[slot].terms];
     const uint8_t *row = lod_rows_of(scan, slot), *lut = pass->lut;
     int32_t sums[LOD_BLOCK] = {0}, highest = INT16_MIN;
-    for (int r = 0; r < scan->rows; r++, row += LOD_BLOCK, lut += 2 * LOD_WORDS)
+    uint8_t path[LOD_BLOCK] = {0};
+    for (int r = 0; r < scan->rows; r++, lut += 2 * LOD_WORDS) {
+        int is_path = scan->has_paths && r % 2;
+        const uint8_t *bytes = is_path ? path : row;
+        for (int byte = 0; is_path && byte < LOD_BLOCK; byte++)
+            path[byte] = lod_path_byte(row[byte - LOD_BLOCK], path[byte]);
         for (int byte = 0; byte < LOD_BLOCK; byte++)
-            sums[byte] += lut[row[byte] & 15] + lut[LOD_WORDS + (row[byte] >> 4)];
+            sums[byte] += lut[bytes[byte] & 15] + lut[LOD_WORDS + (bytes[byte] >> 4)];
+        row += is_path ? 0 : LOD_BLOCK;
+    }
 
     const uint8_t *sides = lod_sides_of(scan, slot), *levels = lod_levels_of(scan, slot);
     const uint8_t(*relative)[LOD_LEVELS] = terms->quantizers->relative_levels;

@@ -30,13 +30,33 @@ LOD_INLINE uint32_t lod_hidden_bits(uint32_t stored, uint32_t *path) {
     return bits << 3 | before >> 29;
 }
 
+/* The same for a scan, which has a byte of each vector at a time: the path's next eight bits. */
+LOD_INLINE uint8_t lod_path_byte(uint8_t stored, uint8_t before) {
+    unsigned bits = stored ^ before >> 6 ^ before >> 3;
+    bits ^= bits << 2 ^ bits << 5;
+    return (uint8_t)(bits ^ bits << 4);
+}
+
+/* That is linear, and so the XOR of a look-up for each nibble: low and high of `stored`, then of `before`. */
+LOD_INLINE const uint8_t *lod_path_table(int nibble) {
+    static const uint8_t tables[4][LOD_WORDS] = {
+        {0, 117, 234, 159, 212, 161, 62, 75, 168, 221, 66, 55, 124, 9, 150, 227},
+        {0, 80, 160, 240, 64, 16, 224, 176, 128, 208, 32, 112, 192, 144, 96, 48},
+        {0, 0, 0, 0, 0, 0, 0, 0, 117, 117, 117, 117, 117, 117, 117, 117},
+        {0, 234, 212, 62, 221, 55, 9, 227, 186, 80, 110, 132, 103, 141, 179, 89}};
+    return tables[nibble];
+}
+
 /* The rounded product of two 15-bit fixed-point numbers. */
-LOD_INLINE int32_t portable_times(int32_t a, int32_t b) { return (a * b + 0x4000) >> 15; }
+LOD_INLINE int16_t portable_times(int16_t a, int16_t b) { return (int16_t)((a * b + 0x4000) >> 15); }
 
 /* With u evenly spaced between -1 and 1, a level is u * (1 - bend + bend * u^2). */
-LOD_INLINE int16_t portable_level(int32_t index, int32_t spacing, int32_t bend) {
-    int32_t u = (2 * index + 1) * spacing - 0x8000;
-    return (int16_t)portable_times(u, INT16_MAX - bend + portable_times(bend, portable_times(u, u)));
+LOD_INLINE int16_t portable_bent(int16_t u, int16_t bend) {
+    return portable_times(u, (int16_t)(INT16_MAX - bend + portable_times(bend, portable_times(u, u))));
+}
+
+LOD_INLINE int16_t portable_level(int32_t index, int32_t spacing, int16_t bend) {
+    return portable_bent((int16_t)((2 * index + 1) * spacing - 0x8000), bend);
 }
 
 LOD_INLINE void portable_expand(const lod_trellis *trellis, const uint8_t *padded_code, int16_t *levels) {
@@ -56,6 +76,68 @@ LOD_INLINE void portable_expand(const lod_trellis *trellis, const uint8_t *padde
         for (int i = 0; i < LOD_CHUNK; i++)
             levels[at + i] = portable_level(2 * indices[i] + (int32_t)(hidden >> i & 1),
                                             trellis->spacings[at + i], trellis->bends[at + i]);
+    }
+}
+
+/* The most pieces that a chunk can have: each plane's head and tail. */
+#define LOD_MOST_PIECES 16
+
+LOD_INLINE uint32_t portable_group_bits(const lod_code_group *group, const lod_piece *piece, int member) {
+    const uint32_t *words = group->words + piece->first_bit / 32 * LOD_CODE_GROUP + member;
+    return (uint32_t)(((uint64_t)words[LOD_CODE_GROUP] << 32 | words[0]) >> piece->first_bit % 32) &
+           piece->members;
+}
+
+/* Adds a direction's step wherever its bit is set. Written on 16-bit values so that it compiles to vector
+ * instructions. */
+LOD_INLINE void portable_add_steps(uint32_t bits, const uint16_t *steps, uint16_t *u) {
+    static const uint16_t own[16] = {1,   2,   4,    8,    16,   32,   64,    128,
+                                     256, 512, 1024, 2048, 4096, 8192, 16384, 32768};
+    for (int half = 0; half < 2; half++, bits >>= 16, steps += 16, u += 16)
+        for (int i = 0; i < 16; i++)
+            u[i] += steps[i] & (uint16_t)((uint16_t)bits & own[i] ? 0xffff : 0);
+}
+
+LOD_INLINE void portable_compare_codes(const lod_trellis *trellis, const lod_code_group *group, float *out,
+                                       int is_distance) {
+    for (int member = 0; member < LOD_CODE_GROUP; member++) {
+        const lod_piece *piece = trellis->pieces;
+        uint32_t path = 0;
+        float sums[16] = {0};
+        for (int chunk = 0, at = 0; chunk < lod_chunks(trellis); chunk++, at += LOD_CHUNK) {
+            uint16_t u[LOD_CHUNK], steps[LOD_CHUNK];
+            int16_t levels[LOD_CHUNK];
+            uint32_t lowest = 0;
+            for (int i = 0; i < LOD_CHUNK; i++)
+                u[i] = (uint16_t)trellis->spacings[at + i] ^ 0x8000;
+            for (; piece < trellis->pieces + trellis->piece_ends[chunk]; piece++) {
+                uint32_t bits = portable_group_bits(group, piece, member);
+                for (int i = 0; i < LOD_CHUNK; i++)
+                    steps[i] = (uint16_t)piece->step;
+                portable_add_steps(bits, steps, u);
+                lowest |= bits & piece->lowest;
+            }
+            for (int i = 0; i < LOD_CHUNK; i++)
+                steps[i] = (uint16_t)(2 * trellis->spacings[at + i]);
+            portable_add_steps(lod_hidden_bits(lowest, &path), steps, u);
+            for (int i = 0; i < LOD_CHUNK; i++)
+                levels[i] = portable_bent((int16_t)u[i], trellis->bends[at + i]);
+            const int16_t *weights = (const int16_t *)group->rows[member] + at;
+            for (int lane = 0; !is_distance && lane < 16; lane++)
+                sums[lane] += (float)(levels[2 * lane] * weights[2 * lane] +
+                                      levels[2 * lane + 1] * weights[2 * lane + 1]);
+            for (int half = at; is_distance && half < at + LOD_CHUNK; half += 16)
+                for (int lane = 0; lane < 16; lane++) {
+                    float value =
+                        (float)levels[half - at + lane] * group->gains[half + lane] * group->scales[member];
+                    float gap = ((const float *)group->rows[member])[half + lane] - value;
+                    sums[lane] += gap * gap;
+                }
+        }
+        for (int half = 8; half > 0; half /= 2)
+            for (int lane = 0; lane < half; lane++)
+                sums[lane] += sums[lane + half];
+        out[member] = sums[0];
     }
 }
 

@@ -177,15 +177,12 @@ AVX2 LOD_INLINE __m256 eight_terms(const float *query, const void *row, const fl
         values = _mm256_loadu_ps((const float *)row + j);
     else if (format == LOD_FLOAT16)
         values = _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)((const uint16_t *)row + j)));
-    else if (format == LOD_INT16)
-        values = _mm256_cvtepi32_ps(
-            _mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)((const int16_t *)row + j))));
     else
         values = _mm256_cvtepi32_ps(
             _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)((const uint8_t *)row + j))));
     if (!is_distance)
         return _mm256_mul_ps(wanted, values);
-    if (format >= LOD_UINT8)
+    if (format == LOD_UINT8)
         values = _mm256_mul_ps(values, _mm256_loadu_ps(steps + j));
     __m256 gaps = _mm256_sub_ps(wanted, values);
     gaps = _mm256_mul_ps(gaps, gaps);
@@ -215,18 +212,47 @@ AVX2 static int32_t dot_bytes(const int16_t *x, const int8_t *row, int d) {
     return portable_dot_bytes(x, row, d);
 }
 
-/* lod_hidden_bits for each code of a group. */
-AVX2 LOD_INLINE void find_hidden_bits(uint32_t *bits, __m256i *paths) {
-    __m256i before = *paths, path = load_bytes(bits);
-    path = _mm256_xor_si256(path,
-                            _mm256_xor_si256(_mm256_srli_epi32(before, 30), _mm256_srli_epi32(before, 27)));
-    LOD_UNROLL
-    for (int power = 1; power <= 4; power *= 2)
-        path = _mm256_xor_si256(
+/* A piece's bits in each code of a group. */
+AVX2 LOD_INLINE __m256i group_bits(const lod_code_group *group, const lod_piece *piece) {
+    const uint32_t *words = group->words + piece->first_bit / 32 * LOD_CODE_GROUP;
+    int shift = (int)(piece->first_bit % 32);
+    __m256i bits =
+        _mm256_or_si256(_mm256_srl_epi32(load_bytes(words), _mm_cvtsi32_si128(shift)),
+                        _mm256_sll_epi32(load_bytes(words + LOD_CODE_GROUP), _mm_cvtsi32_si128(32 - shift)));
+    return _mm256_and_si256(bits, _mm256_set1_epi32((int)piece->members));
+}
+
+/* Writes a chunk's bits for each code of a group: those of each piece, and then the hidden ones. */
+AVX2 LOD_INLINE void take_apart(const lod_code_group *group, const lod_piece *pieces, int count,
+                                __m256i *paths, uint32_t *out) {
+    __m256i before = *paths,
+            path = _mm256_xor_si256(_mm256_srli_epi32(before, 30), _mm256_srli_epi32(before, 27));
+    for (const lod_piece *piece = pieces; piece < pieces + count; piece++, out += LOD_CODE_GROUP) {
+        __m256i bits = group_bits(group, piece);
+        _mm256_storeu_si256((__m256i *)out, bits);
+        path = _mm256_xor_si256(path, _mm256_and_si256(bits, _mm256_set1_epi32((int)piece->lowest)));
+    }
+    LOD_UNROLL /* as in lod_hidden_bits */
+        for (int power = 1; power <= 4; power *= 2) path = _mm256_xor_si256(
             path, _mm256_xor_si256(_mm256_slli_epi32(path, 2 * power), _mm256_slli_epi32(path, 5 * power)));
     *paths = path = _mm256_xor_si256(path, _mm256_slli_epi32(path, 16));
-    _mm256_storeu_si256((__m256i *)bits,
+    _mm256_storeu_si256((__m256i *)out,
                         _mm256_or_si256(_mm256_slli_epi32(path, 3), _mm256_srli_epi32(before, 29)));
+}
+
+/* Folds eight partial sums of each code of a group in halves. */
+AVX2 LOD_INLINE void store_totals(const __m256 *sums, float *out) {
+    __m256 fours[4], twos[2];
+    LOD_UNROLL
+    for (int i = 0; i < 4; i++)
+        fours[i] = _mm256_add_ps(_mm256_blend_ps(sums[i], sums[i + 4], 0xf0),
+                                 _mm256_permute2f128_ps(sums[i], sums[i + 4], 0x21));
+    LOD_UNROLL
+    for (int i = 0; i < 2; i++)
+        twos[i] = _mm256_add_ps(_mm256_shuffle_ps(fours[2 * i], fours[2 * i + 1], 0x44),
+                                _mm256_shuffle_ps(fours[2 * i], fours[2 * i + 1], 0xee));
+    _mm256_storeu_ps(out, _mm256_add_ps(_mm256_shuffle_ps(twos[0], twos[1], 0x88),
+                                        _mm256_shuffle_ps(twos[0], twos[1], 0xdd)));
 }
 
 AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_t *firsts, float *costs) {
@@ -245,8 +271,8 @@ AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_
         .multiply_words = multiply_words,                                                                    \
         .round_tables = round_tables,                                                                        \
         .nearest_words = nearest_words,                                                                      \
-        .dot = {dot_float32, dot_float16, dot_uint8, dot_int16},                                             \
-        .distance = {distance_float32, distance_float16, distance_uint8, distance_int16},                    \
+        .dot = {dot_float32, dot_float16, dot_uint8},                                                        \
+        .distance = {distance_float32, distance_float16, distance_uint8},                                    \
         .round_to_int16 = round_to_int16,                                                                    \
         .extremes = extremes,                                                                                \
         .count_from = count_from,                                                                            \
@@ -254,7 +280,8 @@ AVX2 static void price_levels(const lod_trellis *trellis, const float *y, int32_
         .dot_bytes = dot_bytes,                                                                              \
         .weigh_gaps = weigh_gaps,                                                                            \
         .expand = expand,                                                                                    \
-        .expand_group = expand_group,                                                                        \
+        .dot_codes = dot_codes,                                                                              \
+        .distance_codes = distance_codes,                                                                    \
         .price_levels = price_levels,                                                                        \
         .extend_paths = extend_paths,                                                                        \
         .sort_few = sort_few,                                                                                \

@@ -17,7 +17,7 @@ typedef struct {
 static inline int lod_chooses_cells(const lod_collector *collector) {
     const lod_request *request = collector->request;
     return request->model->shape.has_cells && request->cell_fraction < 1 && !request->filter &&
-           !collector->matches;
+           !collector->candidates.matches;
 }
 
 void lod_cell_chooser_take(lod_cell_chooser *chooser, lod_arena *arena, lod_scanner *scanner,

@@ -34,13 +34,19 @@ void lod_build_lut(const lod_kernel *kernel, const lod_model *model, const float
         scratch->lows[count] = scratch->highs[count] = 0;
 
     float widest = 0;
+    for (; model->scans_paths && row < rows;) {
+        float range = 0;
+        for (int end = LOD_MIN(row + 4, rows); row < end; row++)
+            range += row_range(scratch, row);
+        widest = LOD_MAX(range, widest);
+    }
     for (; !model->fine_tables && row + 4 <= rows; row += 4)
         for (int first = row; first < row + 2; first++)
             widest = LOD_MAX(row_range(scratch, first) + row_range(scratch, first + 2), widest);
     for (; row < rows; row++)
         widest = LOD_MAX(row_range(scratch, row), widest);
-    /* Rounding can widen each of four tables by one. */
-    lut->step = LOD_MAX(widest / 250.9f, SMALLEST_STEP);
+    /* Rounding can widen each of four or eight tables by one. */
+    lut->step = LOD_MAX(widest / (model->scans_paths ? 246.9f : 250.9f), SMALLEST_STEP);
 
     float gain = lut->inverse_step = 1 / lut->step;
     for (int first = 0; first < count; first += 2 * LOD_SEGMENT) {
@@ -49,7 +55,9 @@ void lod_build_lut(const lod_kernel *kernel, const lod_model *model, const float
             zero -= scratch->floors[m] = lod_round(scratch->lows[m] * gain);
         lut->zeros[first / (2 * LOD_SEGMENT)] = zero;
     }
-    int shares = model->fine_tables ? rows : rows - rows / 4 * 2; /* of a byte's range */
+    int shares = model->scans_paths   ? (rows + 3) / 4
+                 : model->fine_tables ? rows
+                                      : rows - rows / 4 * 2; /* of a byte's range */
     lut->reach = (float)LOD_MAX(lut->zeros[0], 255 * shares - lut->zeros[0]);
     kernel->round_tables(scratch->products, scratch->floors, gain, count, lut->entries);
     size_t used = (size_t)count * LOD_WORDS;

@@ -3,7 +3,7 @@
 #include "encode/scalars.h"
 
 #define WIDEST_MARGIN 1e18f
-#define BEST_DEVIATIONS 3.5f /* about how far the best of many scores lie above their mean */
+#define BEST_DEVIATIONS 3.5f         /* about how far the best of many scores lie above their mean */
 #define UNIFORM_VARIANCE (1.0f / 12) /* of a rounding, in steps */
 
 /* The sum of weights * (rotated - centroid)^2. */
@@ -36,12 +36,12 @@ static float deviations_for(const lod_request *request, const float *rotated, co
 void lod_prepare_margins(const lod_request *request, lod_query_state *state) {
     const lod_model *model = request->model;
     state->head_error = sqrtf(weigh(request, state->rotated, NULL, model->tail_variances));
-    state->deviations =
-        deviations_for(request, state->rotated, state->probe_count ? centroid_of(model, state->probes) : NULL);
+    state->deviations = deviations_for(request, state->rotated,
+                                       state->probe_count ? centroid_of(model, state->probes) : NULL);
 }
 
-lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state, const lod_probe *probe,
-                              float lut_step, const float *local) {
+lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state,
+                              const lod_probe *probe, float lut_step, const float *local) {
     const lod_model *model = request->model;
     const lod_quantizers *quantizers = &model->quantizers[probe->list];
     const float *centroid = centroid_of(model, probe);
@@ -59,7 +59,8 @@ lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state 
     }
     float per_scale = LOD_MIN(deviation * deviations, WIDEST_MARGIN);
     if (model->head_bias) { /* it grows with a vector's cosine to the query, and the error with the sine */
-        float bias = model->head_bias * (model->is_l2 ? sqrtf(-2 * probe->base) : lod_query_norm(&state->query));
+        float bias =
+            model->head_bias * (model->is_l2 ? sqrtf(-2 * probe->base) : lod_query_norm(&state->query));
         bias = LOD_MIN(bias, WIDEST_MARGIN);
         per_scale = sqrtf(per_scale * per_scale + bias * bias);
     }

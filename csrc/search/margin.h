@@ -1,15 +1,16 @@
 /* How far a full code's score may lie above its head's.
  *
- * A head's score is an unbiased estimate: among the vectors with a given full score, it lies around that score,
- * with a standard deviation that follows from the query. So a margin of z deviations misses the same share of
- * the vectors at the threshold, however the data is clustered. A vector whose own head errs by more is stored
- * as an outlier, with a wider margin (encode.c). */
+ * A head's score is an unbiased estimate: among the vectors with a given full score, it lies around that
+ * score, with a standard deviation that follows from the query. So a margin of z deviations misses the same
+ * share of the vectors at the threshold, however the data is clustered. A vector whose own head errs by more
+ * is stored as an outlier, with a wider margin (encode.c). */
 #ifndef LOD_MARGIN_H
 #define LOD_MARGIN_H
 
 #include "state.h"
 
-/* The margin is per_scale * scale + flat. An outlier has of_outliers + step * its side code^2 for per_scale. */
+/* The margin is per_scale * scale + flat. An outlier has of_outliers + step * its side code^2 for per_scale.
+ */
 typedef struct {
     float per_scale, flat;
     float of_outliers, step;
@@ -18,7 +19,7 @@ typedef struct {
 /* Once the query has its probes and, unless the LUTs are local, `rotated`. */
 void lod_prepare_margins(const lod_request *request, lod_query_state *state);
 /* `local` is the rotated q - c, where the LUT was built from that. */
-lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state, const lod_probe *probe,
-                              float lut_step, const float *local);
+lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state,
+                              const lod_probe *probe, float lut_step, const float *local);
 
 #endif

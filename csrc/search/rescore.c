@@ -4,13 +4,16 @@
 #include "rescore.h"
 
 #include "encode/encode.h"
+#include "margin.h"
 
 #define MATRIX_ERROR 1e-3f
-#define JOBS 64 /* of one query, at a time */
+#define RUN 32  /* jobs that take each step together, so that their cache misses and latencies overlap */
 #define PIECE 4 /* floats of a codeword that are copied at once */
+#define WORD 4  /* bytes */
 
-static size_t code_stride(const lod_model *model) {
-    return lod_padded_code_size(lod_code_size(model->shape));
+/* Of one group of padded codes. */
+static size_t group_words(const lod_model *model) {
+    return (lod_padded_code_size(lod_code_size(model->shape)) / WORD + 1) * LOD_CODE_GROUP;
 }
 
 static void lay_out_codewords(const lod_codebooks *books, size_t pitch, float *out) {
@@ -38,226 +41,303 @@ void lod_rescorer_take(lod_rescorer *rescorer, lod_arena *arena, const lod_reque
         lod_take(arena, (size_t)model->codebooks.count * LOD_WORDS * rescorer->pitch, sizeof(float));
     if (rescorer->codewords && rescorer->pitch)
         lay_out_codewords(&model->codebooks, rescorer->pitch, rescorer->codewords);
+    rescorer->words = take_zeros(arena, RUN / LOD_CODE_GROUP * group_words(model), WORD);
+    rescorer->gains = take_zeros(arena, rows, sizeof(float));
+    if (rescorer->gains && model->trellis.count)
+        memcpy(rescorer->gains, model->trellis.gains, (size_t)model->trellis.count * sizeof(float));
+    for (int i = 0; model->is_l2 && i < LOD_CODE_GROUP; i++) {
+        rescorer->locals[i].toward = take_zeros(arena, rows, sizeof(float));
+        rescorer->locals[i].weights = lod_take(arena, model->restorer.rows ? rows : 0, sizeof(int16_t));
+    }
+    rescorer->padded_code = take_zeros(arena, lod_padded_code_size(lod_code_size(model->shape)), 1);
+    rescorer->values = take_zeros(arena, LOD_CODE_GROUP * rows + rescorer->pitch, sizeof(float));
     rescorer->shifted = lod_take(arena, d, sizeof(float));
     rescorer->restored = lod_take(arena, d, sizeof(float));
     rescorer->quantized = lod_take(arena, d, sizeof(int16_t));
-    rescorer->toward = take_zeros(arena, rows, sizeof(float));
-    rescorer->steps = take_zeros(arena, rows, sizeof(float));
-    rescorer->zeros = take_zeros(arena, rows, sizeof(float));
-    rescorer->codes = take_zeros(arena, LOD_CODE_GROUP, code_stride(model));
-    rescorer->levels = lod_take(arena, LOD_CODE_GROUP * rows, sizeof(int16_t));
-    rescorer->values = lod_take(arena, LOD_CODE_GROUP * rows + rescorer->pitch, sizeof(float));
-}
-
-float lod_head_error(const lod_rescorer *rescorer, const float *rotated, const float *centroid) {
-    const lod_model *model = rescorer->request->model;
-    if (!model->tail_variances)
-        return 0;
-    return sqrtf(rescorer->request->kernel->weigh_gaps(rotated, centroid ? centroid : rescorer->zeros,
-                                                       model->tail_variances, model->decoder.rows));
 }
 
 static int measures_gaps(const lod_model *model) { return model->is_l2 && !model->restorer.rows; }
 
+/* Rounds what multiplies each of a trellis code's levels, and returns the unit. */
+static float round_weights(const lod_rescorer *rescorer, const float *toward, int16_t *weights) {
+    const lod_kernel *kernel = rescorer->request->kernel;
+    int count = rescorer->request->model->trellis.count;
+    float low, high;
+    kernel->blend(&(lod_blend){.products = toward, .gains = rescorer->gains, .scale = 1}, count,
+                  rescorer->values);
+    kernel->extremes(rescorer->values, count, &low, &high);
+    float largest = LOD_MAX(high, -low), unit = LOD_MAX(largest / LOD_SHORT_NORM, FLT_MIN);
+    kernel->round_to_int16(rescorer->values, 1 / unit, count, weights);
+    memset(weights + count, 0, (lod_weight_count(rescorer->request) - (size_t)count) * sizeof *weights);
+    return unit;
+}
+
 void lod_prepare_rescoring(const lod_rescorer *rescorer, lod_query_state *state) {
     const lod_model *model = rescorer->request->model;
-    state->head_error = lod_head_error(rescorer, state->rotated, NULL);
-    for (int j = 0; !model->is_l2 && j < model->trellis.count; j++)
-        state->rotated[j] *= model->trellis.gains[j];
+    lod_prepare_margins(rescorer->request, state);
+    if (model->trellis.count && !measures_gaps(model))
+        state->weight_unit = round_weights(rescorer, state->rotated, state->weights);
 }
 
-/* Under L2, a query meets each list in its own way. */
-static void enter_list(lod_rescorer *rescorer, const lod_query_state *state, const lod_probe *probe) {
+static void shift_query(const lod_rescorer *rescorer, const lod_query_state *state, int32_t list) {
+    const lod_partition *partition = &rescorer->request->model->partition;
+    const float *centroid = partition->centres + (size_t)list * (size_t)partition->d;
+    for (int j = 0; j < partition->d; j++)
+        rescorer->shifted[j] = state->query.values[j] - centroid[j];
+}
+
+static const lod_local_query *enter_list(lod_rescorer *rescorer, const lod_query_state *state,
+                                         const lod_probe *probe) {
     const lod_kernel *kernel = rescorer->request->kernel;
     const lod_model *model = rescorer->request->model;
-    int rows = model->decoder.rows, d = model->partition.d, list = probe->list;
-    rescorer->probe = probe;
-    float *toward = rescorer->toward;
-    const float *centroid = model->partition.centres + (size_t)list * (size_t)d;
-    for (int j = 0; (model->local_tables || model->restorer.rows) && j < d; j++)
-        rescorer->shifted[j] = state->query.values[j] - centroid[j];
+    int rows = model->decoder.rows;
+    lod_local_query *local =
+        &rescorer->locals[rescorer->last_local = (rescorer->last_local + 1) % LOD_CODE_GROUP];
+    local->probe = probe;
     if (model->local_tables) {
-        lod_project(kernel, &model->decoder, rescorer->shifted, 1, rescorer->quantized, toward);
+        shift_query(rescorer, state, probe->list);
+        lod_project(kernel, &model->decoder, rescorer->shifted, 1, rescorer->quantized, local->toward);
     } else {
-        centroid = measures_gaps(model) ? model->rotated_centres + (size_t)list * lod_height(&model->decoder)
-                                        : rescorer->zeros;
+        const float *centroid = model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder);
         kernel->blend(
             &(lod_blend){.products = state->rotated, .extras = {centroid}, .scale = 1, .weights = {-1}}, rows,
-            toward);
+            local->toward);
     }
     if (measures_gaps(model)) {
-        float whole = -2 * probe->base, coded = lod_dot(kernel, toward, toward, rows);
-        rescorer->uncoded = rows < d ? fmaxf(whole - coded, 0) : 0;
-        whole -= rescorer->uncoded;
-        rescorer->trim = fabsf(whole - coded) < MATRIX_ERROR * coded ? whole / coded : 1;
-        return;
+        float whole = -2 * probe->base, coded = lod_dot(kernel, local->toward, local->toward, rows);
+        local->uncoded = rows < model->partition.d ? fmaxf(whole - coded, 0) : 0;
+        whole -= local->uncoded;
+        local->trim = fabsf(whole - coded) < MATRIX_ERROR * coded ? whole / coded : 1;
+    } else if (model->trellis.count) {
+        local->weight_unit = round_weights(rescorer, local->toward, local->weights);
     }
-    for (int j = 0; j < model->trellis.count; j++)
-        toward[j] *= model->trellis.gains[j];
-}
-
-/* The functions below take a member of the group, whose levels or values have been read. */
-static const int16_t *levels_of(const lod_rescorer *rescorer, int member) {
-    return rescorer->levels + (size_t)member * lod_padded_rows(rescorer->request->model);
-}
-
-static float *values_of(const lod_rescorer *rescorer, int member) {
-    return rescorer->values + (size_t)member * lod_padded_rows(rescorer->request->model);
-}
-
-static float squared_gap(const lod_rescorer *rescorer, int member, float scale) {
-    const lod_model *model = rescorer->request->model;
-    const lod_kernel *kernel = rescorer->request->kernel;
-    int rows = model->decoder.rows;
-    const float *factors = model->trellis.count ? model->trellis.gains : values_of(rescorer, member);
-    kernel->blend(&(lod_blend){.products = factors, .scale = scale}, rows, rescorer->steps);
-    if (model->trellis.count)
-        return kernel->distance[LOD_INT16](rescorer->toward, levels_of(rescorer, member), rescorer->steps,
-                                           rows);
-    return kernel->distance[LOD_FLOAT32](rescorer->toward, rescorer->steps, NULL, rows);
-}
-
-static float restored_gap(const lod_rescorer *rescorer, int member, float scale) {
-    const lod_kernel *kernel = rescorer->request->kernel;
-    const lod_model *model = rescorer->request->model;
-    float *values = values_of(rescorer, member);
-    for (int j = 0; j < model->trellis.count; j++)
-        values[j] = levels_of(rescorer, member)[j] * model->trellis.gains[j];
-    lod_project(kernel, &model->restorer, values, 1, rescorer->quantized, rescorer->restored);
-    for (int j = 0; j < model->partition.d; j++)
-        rescorer->restored[j] *= scale;
-    return kernel->distance[LOD_FLOAT32](rescorer->shifted, rescorer->restored, NULL, model->partition.d);
-}
-
-static float product(const lod_rescorer *rescorer, int member, const float *toward) {
-    const lod_kernel *kernel = rescorer->request->kernel;
-    const lod_model *model = rescorer->request->model;
-    if (model->trellis.count) /* `toward` is padded with zeros, which spares the loop over a remainder */
-        return kernel->dot[LOD_INT16](toward, levels_of(rescorer, member), NULL,
-                                      (int)lod_height(&model->decoder));
-    return lod_dot(kernel, toward, values_of(rescorer, member), model->decoder.rows);
-}
-
-static float score_member(lod_rescorer *rescorer, const lod_query_state *state, const lod_probe *probe,
-                          int member, lod_scalars own, int is_final) {
-    const lod_model *model = rescorer->request->model;
-    if (model->is_l2 && rescorer->probe != probe)
-        enter_list(rescorer, state, probe);
-    if (is_final && model->restorer.rows)
-        return lod_result_score(&state->query, -0.5f * restored_gap(rescorer, member, own.scale));
-    if (measures_gaps(model))
-        return lod_result_score(
-            &state->query,
-            -0.5f * (rescorer->uncoded + rescorer->trim * squared_gap(rescorer, member, own.scale)));
-    float coded = own.scale * product(rescorer, member, model->is_l2 ? rescorer->toward : state->rotated);
-    return lod_result_score(&state->query, probe->base + (double)probe->side_weight * own.side + coded);
-}
-
-LOD_INLINE void copy_codewords(const lod_rescorer *rescorer, size_t pitch, const uint8_t *code,
-                               float *values) {
-    const lod_codebooks books = rescorer->request->model->codebooks;
-    for (size_t at = pitch; at > 0;) { /* backward, so that each codeword overwrites the last one's padding */
-        const float *codewords = rescorer->codewords + (at -= PIECE);
-        size_t m = 0;
-        for (; m + 1 < (size_t)books.count; m += 2, codewords += 2 * LOD_WORDS * pitch) {
-            size_t byte = code[m / 2];
-            memcpy(values + at + books.bounds[m], codewords + byte % LOD_WORDS * pitch,
-                   PIECE * sizeof(float));
-            memcpy(values + at + books.bounds[m + 1], codewords + (LOD_WORDS + byte / LOD_WORDS) * pitch,
-                   PIECE * sizeof(float));
-        }
-        if (m < (size_t)books.count)
-            memcpy(values + at + books.bounds[m], codewords + code[m / 2] % LOD_WORDS * pitch,
-                   PIECE * sizeof(float));
-    }
-}
-
-static void read_codewords(const lod_rescorer *rescorer, const uint8_t *code, float *values) {
-    if (rescorer->pitch == PIECE) /* as a constant, the usual pitch spares the multiplications */
-        copy_codewords(rescorer, PIECE, code, values);
-    else
-        copy_codewords(rescorer, rescorer->pitch, code, values);
+    return local;
 }
 
 static const lod_probe *probe_of(const lod_rescoring_job *job) {
     return &job->state->probes[job->location >> 32];
 }
 
-/* A group of jobs, with the list of each. */
+/* Up to RUN jobs, and where their codes lie. */
 typedef struct {
     const lod_rescoring_job *jobs;
+    float *scores;
     int count;
-    int32_t lists[LOD_CODE_GROUP];
-} job_group;
+    const lod_probe *probes[RUN];
+    const uint8_t *heads[RUN], *tails[RUN];
+    float scales[RUN], offsets[RUN]; /* a score is offset + scale * product */
+} job_run;
 
-/* Prefetches what the scan has not touched, or not lately. */
-static void open_group(const lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count,
-                       job_group *group) {
-    const lod_request *request = rescorer->request;
-    const lod_model *model = request->model;
-    size_t row_size = sizeof(float) * (size_t)model->decoder.rows;
-    group->jobs = jobs;
-    group->count = LOD_MIN(count, LOD_CODE_GROUP);
-    for (int i = 0; i < group->count; i++) {
-        int32_t list = group->lists[i] = probe_of(&jobs[i])->list;
-        lod_slot slot =
-            lod_slot_at(&request->store->lists[list], lod_position_of(jobs[i].location), model->shape);
-        if (model->shape.tail)
-            lod_prefetch_bytes(slot.tail, (size_t)model->shape.tail);
-        if (i && jobs[i].state != jobs[i - 1].state)
-            lod_prefetch_bytes(jobs[i].state->rotated, row_size);
-        else if (rescorer->are_heads_cold)
-            lod_prefetch_bytes(slot.head, lod_block_size(model->shape) - LOD_BLOCK + 1);
-        if (model->rotated_centres && (!i || list != group->lists[i - 1]))
-            lod_prefetch_bytes(model->rotated_centres + (size_t)list * lod_height(&model->decoder), row_size);
-    }
-}
-
-/* Each step takes a whole group, so that the candidates' cache misses and latencies overlap. */
-static void rescore_group(lod_rescorer *rescorer, const job_group *group, int is_final) {
+/* Prefetches what the scan has not touched. */
+static void open_run(const lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, job_run *run) {
     const lod_model *model = rescorer->request->model;
     const lod_list *lists = rescorer->request->store->lists;
-    const lod_rescoring_job *jobs = group->jobs;
     const lod_shape shape = model->shape;
-    size_t stride = code_stride(model), count = (size_t)group->count;
-    uint8_t *codes = rescorer->codes + LOD_CODE_MARGIN;
-    uint32_t tags[LOD_CODE_GROUP];
-    lod_scalars scalars[LOD_CODE_GROUP];
-    for (size_t i = 0; i < count; i++)
-        lod_copy_code(lod_flat_slot(codes + i * stride, shape),
-                      lod_slot_at(&lists[group->lists[i]], lod_position_of(jobs[i].location), shape), shape);
-    for (size_t i = 0; i < count; i++)
-        tags[i] = lod_tag_at(&lists[group->lists[i]], lod_position_of(jobs[i].location), shape);
-    for (size_t i = 0; i < count; i++)
-        scalars[i] = lod_decode_scalars(model, group->lists[i], tags[i], codes + i * stride);
-    if (model->trellis.count)
-        rescorer->request->kernel->expand_group(&model->trellis, rescorer->codes, stride, rescorer->levels);
-    for (int i = 0; !model->trellis.count && i < group->count; i++)
-        read_codewords(rescorer, codes + (size_t)i * stride, values_of(rescorer, i));
-    for (int i = 0; i < group->count; i++)
-        *jobs[i].score = score_member(rescorer, jobs[i].state, probe_of(&jobs[i]), i, scalars[i], is_final);
+    size_t row_size = sizeof(float) * (size_t)model->decoder.rows;
+    run->jobs = jobs;
+    run->count = count = LOD_MIN(count, RUN);
+    for (int i = 0; i < count; i++) {
+        const lod_probe *probe = run->probes[i] = probe_of(&jobs[i]);
+        lod_slot slot = lod_slot_at(&lists[probe->list], lod_position_of(jobs[i].location), shape);
+        run->heads[i] = slot.head;
+        run->tails[i] = slot.tail;
+        if (shape.tail)
+            lod_prefetch_bytes(slot.tail, (size_t)shape.tail);
+    }
+    for (int i = count; i % LOD_CODE_GROUP; i++) { /* a short group is filled with copies */
+        run->heads[i] = run->heads[0];
+        run->tails[i] = run->tails[0];
+        run->scales[i] = run->offsets[i] = 0;
+    }
+    for (int i = 0; model->rotated_centres && i < count; i++)
+        if (!i || run->probes[i]->list != run->probes[i - 1]->list)
+            lod_prefetch_bytes(model->rotated_centres +
+                                   (size_t)run->probes[i]->list * lod_height(&model->decoder),
+                               row_size);
 }
 
-void lod_run_rescoring_jobs(lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, int is_final) {
-    job_group groups[2];
-    rescorer->probe = NULL;
-    open_group(rescorer, jobs, count, groups);
-    for (int turn = 0, end = 0; end < count; turn ^= 1) {
-        end += groups[turn].count;
-        open_group(rescorer, jobs + end, count - end, &groups[!turn]);
-        for (int i = end + LOD_CODE_GROUP; i < LOD_MIN(end + 2 * LOD_CODE_GROUP, count); i++)
-            LOD_PREFETCH(probe_of(&jobs[i]));
-        rescore_group(rescorer, &groups[turn], is_final);
+/* `is_fine` is a constant, so that the short codes, which have most candidates, skip the fine codes. */
+LOD_INLINE void read_scalars(const lod_request *request, job_run *restrict run, int is_fine) {
+    const lod_model *model = request->model;
+    const lod_shape shape = model->shape;
+    const lod_list *lists = request->store->lists;
+    size_t last = (size_t)(shape.head - 1) * LOD_BLOCK, second = shape.tail > 1;
+    for (int i = 0; i < run->count; i++) {
+        int32_t list = run->probes[i]->list;
+        uint32_t tag = lod_tag_at(&lists[list], lod_position_of(run->jobs[i].location), shape);
+        uint32_t fine = is_fine ? run->tails[i][0] | (uint32_t)run->tails[i][second] << 8 : 0;
+        lod_scalar_codes codes = lod_scalar_codes_in(model, run->heads[i][last], fine);
+        lod_scalars own = is_fine ? lod_decode_scalars(model, list, tag, codes)
+                                  : (lod_scalars){lod_scale_range(model, list, tag).middle,
+                                                  lod_side_range(model, list, tag, codes.side).middle};
+        run->scales[i] = own.scale;
+        run->offsets[i] = run->probes[i]->base + run->probes[i]->side_weight * own.side;
     }
 }
 
-void lod_rescore(lod_rescorer *rescorer, const lod_query_state *state, const uint64_t *locations, int count,
-                 int is_final, float *scores) {
-    lod_rescoring_job jobs[JOBS];
-    for (int first = 0; first < count; first += JOBS) {
-        int some = LOD_MIN(count - first, JOBS);
-        for (int i = 0; i < some; i++)
-            jobs[i] = (lod_rescoring_job){state, locations[first + i], scores + first + i};
-        lod_run_rescoring_jobs(rescorer, jobs, some, is_final);
+/* ---- trellis codes ---- */
+
+/* Copies bytes of a run's codes, which lie `stride` apart, to word `word` of each. */
+LOD_INLINE void gather_word(const lod_rescorer *rescorer, const uint8_t *const *codes, int count, size_t from,
+                            size_t stride, size_t to, size_t size) {
+    size_t words = group_words(rescorer->request->model);
+    uint8_t *out = (uint8_t *)(rescorer->words + (to + LOD_CODE_MARGIN) / WORD * LOD_CODE_GROUP) + to % WORD;
+    for (int first = 0; first < count; first += LOD_CODE_GROUP, out += words * WORD) {
+        LOD_UNROLL_16
+        for (int i = 0; i < LOD_CODE_GROUP; i++) {
+            const uint8_t *code = codes[first + i] + from * stride;
+            uint32_t word = 0;
+            LOD_UNROLL
+            for (size_t byte = 0; stride > 1 && byte < size; byte++)
+                word |= (uint32_t)code[byte * stride] << 8 * byte;
+            memcpy(out + i * WORD, stride > 1 ? (const void *)&word : code, size);
+        }
+    }
+}
+
+static void gather_codes(const lod_rescorer *rescorer, const job_run *run) {
+    const lod_shape shape = rescorer->request->model->shape;
+    size_t head = (size_t)shape.head, size = lod_code_size(shape), at = 0;
+    for (; at + WORD <= head; at += WORD)
+        gather_word(rescorer, run->heads, run->count, at, LOD_BLOCK, at, WORD);
+    for (; at < head; at++)
+        gather_word(rescorer, run->heads, run->count, at, LOD_BLOCK, at, 1);
+    for (; at < size && at % WORD; at++)
+        gather_word(rescorer, run->tails, run->count, at - head, 1, at, 1);
+    for (; at + WORD <= size; at += WORD)
+        gather_word(rescorer, run->tails, run->count, at - head, 1, at, WORD);
+    for (; at < size; at++)
+        gather_word(rescorer, run->tails, run->count, at - head, 1, at, 1);
+}
+
+/* ---- product codes ---- */
+
+LOD_INLINE void copy_codewords(const lod_rescorer *rescorer, size_t pitch, const uint8_t *head,
+                               float *values) {
+    const lod_codebooks books = rescorer->request->model->codebooks;
+    for (size_t at = pitch; at > 0;) { /* backward, so that each codeword overwrites the last one's padding */
+        const float *codewords = rescorer->codewords + (at -= PIECE);
+        size_t m = 0;
+        for (; m + 1 < (size_t)books.count; m += 2, codewords += 2 * LOD_WORDS * pitch) {
+            size_t byte = head[m / 2 * LOD_BLOCK];
+            memcpy(values + at + books.bounds[m], codewords + byte % LOD_WORDS * pitch,
+                   PIECE * sizeof(float));
+            memcpy(values + at + books.bounds[m + 1], codewords + (LOD_WORDS + byte / LOD_WORDS) * pitch,
+                   PIECE * sizeof(float));
+        }
+        if (m < (size_t)books.count)
+            memcpy(values + at + books.bounds[m], codewords + head[m / 2 * LOD_BLOCK] % LOD_WORDS * pitch,
+                   PIECE * sizeof(float));
+    }
+}
+
+static void compare_product_codes(const lod_rescorer *rescorer, const job_run *run, int first, int count,
+                                  const void *const *towards, float *out) {
+    const lod_kernel *kernel = rescorer->request->kernel;
+    const lod_model *model = rescorer->request->model;
+    size_t stride = lod_padded_rows(model);
+    for (int i = 0; i < count; i++)
+        if (rescorer->pitch == PIECE) /* as a constant, the usual pitch spares the multiplications */
+            copy_codewords(rescorer, PIECE, run->heads[first + i], rescorer->values + (size_t)i * stride);
+        else
+            copy_codewords(rescorer, rescorer->pitch, run->heads[first + i],
+                           rescorer->values + (size_t)i * stride);
+    for (int i = 0; i < count; i++) {
+        float *values = rescorer->values + (size_t)i * stride;
+        if (measures_gaps(model))
+            kernel->blend(&(lod_blend){.products = values, .scale = run->scales[first + i]},
+                          model->decoder.rows, values);
+        out[i] = (measures_gaps(model) ? kernel->distance : kernel->dot)[LOD_FLOAT32](
+            towards[i], values, NULL, model->decoder.rows);
+    }
+}
+
+/* ---- scores ---- */
+
+/* The scores of a group from `first`. These two being constants spares each candidate their tests. */
+LOD_INLINE void score_group(lod_rescorer *rescorer, const job_run *run, int first, int is_local,
+                            int has_gaps) {
+    const lod_kernel *kernel = rescorer->request->kernel;
+    const lod_model *model = rescorer->request->model;
+    const lod_rescoring_job *jobs = run->jobs + first;
+    int count = LOD_MIN(run->count - first, LOD_CODE_GROUP), has_weights = model->trellis.count && !has_gaps;
+    const lod_local_query *local = &rescorer->locals[rescorer->last_local];
+    const void *rows[LOD_CODE_GROUP];
+    float sums[LOD_CODE_GROUP] = {0}, units[LOD_CODE_GROUP], scales[LOD_CODE_GROUP], offsets[LOD_CODE_GROUP];
+    memcpy(scales, run->scales + first, sizeof scales);
+    memcpy(offsets, run->offsets + first, sizeof offsets);
+    for (int i = 0; i < LOD_CODE_GROUP; i++) {
+        int at = LOD_MIN(i, count - 1); /* a short group repeats its last */
+        const lod_query_state *state = jobs[at].state;
+        if (is_local && local->probe != run->probes[first + at])
+            local = enter_list(rescorer, state, run->probes[first + at]);
+        rows[i] = has_weights ? (const void *)(is_local ? local->weights : state->weights)
+                  : is_local  ? local->toward
+                              : state->rotated;
+        units[i] = has_gaps       ? local->trim
+                   : !has_weights ? 1
+                   : is_local     ? local->weight_unit
+                                  : state->weight_unit;
+        offsets[i] = has_gaps ? local->uncoded : offsets[i];
+    }
+    lod_code_group group = {rescorer->words + (size_t)first / LOD_CODE_GROUP * group_words(model), rows,
+                            scales, rescorer->gains};
+    if (model->trellis.count)
+        (has_gaps ? kernel->distance_codes : kernel->dot_codes)(&model->trellis, &group, sums);
+    else
+        compare_product_codes(rescorer, run, first, count, rows, sums);
+    float *scores = run->scores + first;
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        scores[i] = has_gaps ? -0.5f * (offsets[i] + units[i] * sums[i])
+                             : offsets[i] + scales[i] * (sums[i] * units[i]);
+}
+
+/* The distance to the vector as it is decoded in full. */
+static void score_restored(lod_rescorer *rescorer, const job_run *run, int i) {
+    const lod_kernel *kernel = rescorer->request->kernel;
+    const lod_model *model = rescorer->request->model;
+    const lod_rescoring_job *job = &run->jobs[i];
+    lod_copy_code(lod_flat_slot(rescorer->padded_code + LOD_CODE_MARGIN, model->shape),
+                  (lod_slot){(uint8_t *)run->heads[i], (uint8_t *)run->tails[i], LOD_BLOCK}, model->shape);
+    lod_read_values(kernel, model, rescorer->padded_code, rescorer->quantized, rescorer->values);
+    lod_project(kernel, &model->restorer, rescorer->values, 1, rescorer->quantized, rescorer->restored);
+    for (int j = 0; j < model->partition.d; j++)
+        rescorer->restored[j] *= run->scales[i];
+    shift_query(rescorer, job->state, run->probes[i]->list);
+    float squares =
+        kernel->distance[LOD_FLOAT32](rescorer->shifted, rescorer->restored, NULL, model->partition.d);
+    run->scores[i] = -0.5f * squares;
+}
+
+static void score_run(lod_rescorer *rescorer, job_run *run, int is_final) {
+    const lod_model *model = rescorer->request->model;
+    int restores = is_final && model->restorer.rows;
+    if (model->trellis.count && !restores)
+        gather_codes(rescorer, run);
+    if (model->fine_scale_bits || model->fine_side_bits)
+        read_scalars(rescorer->request, run, 1);
+    else
+        read_scalars(rescorer->request, run, 0);
+    for (int i = 0; restores && i < run->count; i++)
+        score_restored(rescorer, run, i);
+    for (int first = 0; !restores && first < run->count; first += LOD_CODE_GROUP)
+        if (measures_gaps(model))
+            score_group(rescorer, run, first, 1, 1);
+        else if (model->local_tables)
+            score_group(rescorer, run, first, 1, 0);
+        else
+            score_group(rescorer, run, first, 0, 0);
+}
+
+void lod_rescore(lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, int is_final,
+                 float *scores) {
+    job_run runs[2];
+    rescorer->locals[rescorer->last_local].probe = NULL;
+    open_run(rescorer, jobs, count, runs);
+    for (int turn = 0, end = 0; end < count; turn ^= 1) {
+        runs[turn].scores = scores + end;
+        end += runs[turn].count;
+        open_run(rescorer, jobs + end, count - end, &runs[!turn]);
+        score_run(rescorer, &runs[turn], is_final);
     }
 }

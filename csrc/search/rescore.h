@@ -4,44 +4,49 @@
 
 #include "state.h"
 
-/* A vector to rescore for a query, and where its score goes. */
+/* A vector to rescore for a query. */
 typedef struct {
-    const lod_query_state *state;
+    lod_query_state *state;
     uint64_t location;
-    float *score;
 } lod_rescoring_job;
+
+/* Under L2, the query as it meets one list. */
+typedef struct {
+    const lod_probe *probe;
+    float *
+        toward; /* q - c in the coded directions; or, in a stretched space, what multiplies a code's values */
+    int16_t *weights; /* there: of a trellis code's levels, over `weight_unit` */
+    float weight_unit;
+    float uncoded; /* the squared distance from the centroid outside the coded directions */
+    float trim;    /* undoes what the rounded matrix did to the length of q - c */
+} lod_local_query;
 
 typedef struct {
     const lod_request *request;
-    int are_heads_cold; /* other queries' scans have come between */
-    /* Under L2, the query as it meets one list. */
-    const lod_probe *probe;
-    float uncoded;  /* the squared distance from the centroid outside the coded directions */
-    float trim;     /* undoes what the rounded matrix did to the length of q - c */
-    float *shifted; /* q - c */
-    float *toward;  /* what multiplies a code's levels or values */
+    lod_local_query locals[LOD_CODE_GROUP]; /* used in turn, so that a group's are all there */
+    int last_local;
+    uint32_t *words; /* trellis codes, side by side in groups */
+    float *gains;    /* the trellis's, padded with zeros */
     /* A product code's codewords, [codebook][LOD_WORDS][pitch], so that each is read in one piece. */
     float *codewords;
     size_t pitch;
-    /* A group of candidates: their padded codes, and a row of levels or of values for each. */
-    uint8_t *codes;
-    int16_t *levels;
-    float *values;
     /* Scratch. */
-    float *steps, *restored, *zeros;
+    uint8_t *padded_code;
+    float *values, *shifted, *restored;
     int16_t *quantized;
 } lod_rescorer;
 
+/* The length of a query's `weights`. */
+static inline size_t lod_weight_count(const lod_request *request) {
+    return request->rescores ? LOD_ROUND_UP((size_t)request->model->trellis.count, LOD_CHUNK) : 0;
+}
+
 void lod_rescorer_take(lod_rescorer *rescorer, lod_arena *arena, const lod_request *request);
-/* The standard deviation of what the tail adds to a unit vector's product with `rotated`, less `centroid`. */
-float lod_head_error(const lod_rescorer *rescorer, const float *rotated, const float *centroid);
-/* Once the LUT is built: sets the head's error, and readies `rotated` for rescoring. */
+/* Once the LUT is built. */
 void lod_prepare_rescoring(const lod_rescorer *rescorer, lod_query_state *state);
-/* Writes result scores. In a stretched space, only with `is_final` is an L2 score the distance to the decoded
- * vector. */
-void lod_rescore(lod_rescorer *rescorer, const lod_query_state *state, const uint64_t *locations, int count,
-                 int is_final, float *scores);
-/* The same for any queries. */
-void lod_run_rescoring_jobs(lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, int is_final);
+/* Writes internal scores, up to a whole number of groups. In a stretched space, only with `is_final` is an L2
+ * score the distance to the decoded vector. */
+void lod_rescore(lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, int is_final,
+                 float *scores);
 
 #endif

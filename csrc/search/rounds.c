@@ -146,6 +146,7 @@ static void prefetch_visits(const lod_workspace *work, const lod_visit *visits, 
 static void scan_shared(lod_workspace *work, int32_t number, const lod_visit *visits, int count, int later,
                         int32_t next) {
     lod_scanner *scanner = &work->scanner;
+    lod_candidates *candidates = &work->collector.candidates;
     const lod_list *list = &work->request->store->lists[number];
     int most = LOD_MIN((int)(SHARED_BYTES / scanner->scan.block_size) / 2 * 2 + 8, scanner->capacity);
     lod_prefetch_bytes(&work->request->model->quantizers[next], sizeof(lod_quantizers));
@@ -172,10 +173,14 @@ static void scan_shared(lod_workspace *work, int32_t number, const lod_visit *vi
                            is_last ? following->codes + start / LOD_BLOCK * scanner->scan.block_size : NULL,
                            blocks_left(following, start));
             lod_end_stage(work->request, LOD_STAGE_SCAN);
-            for (int q = 0; q < group; q++)
+            for (int q = 0; q < group; q++) {
                 lod_collect(&work->collector, states[q], &scanner->passes[q]);
+                if (candidates->count)
+                    lod_release_pending(candidates, states[q]);
+            }
             lod_end_stage(work->request, LOD_STAGE_SELECTION);
         }
+        lod_verify_queued(candidates); /* while their blocks are in the cache */
     }
 }
 
@@ -198,47 +203,6 @@ static void scan_by_list(lod_workspace *work, int count, int first_rank) {
     }
 }
 
-/* Rescores all pending candidates of some queries. A head is spread over its whole block, which is thus read
- * once for all of them. */
-static void rescore_by_list(lod_workspace *work, lod_query_state *first, lod_query_state *end) {
-    int nlist = work->request->model->partition.nlist, *starts = work->list_ends;
-    memset(starts, 0, ((size_t)nlist + 1) * sizeof *starts);
-    for (const lod_query_state *state = first; state < end; state++)
-        for (int i = 0; i < state->pending.count; i++)
-            starts[state->probes[state->pending.locations[i] >> 32].list + 1]++;
-    for (int list = 0; list < nlist; list++)
-        starts[list + 1] += starts[list];
-    float *score = work->rescored;
-    for (const lod_query_state *state = first; state < end; state++)
-        for (int i = 0; i < state->pending.count; i++) {
-            uint64_t location = state->pending.locations[i];
-            work->jobs[starts[state->probes[location >> 32].list]++] =
-                (lod_rescoring_job){state, location, score++};
-        }
-    lod_run_rescoring_jobs(&work->rescorer, work->jobs, starts[nlist], 0);
-    lod_end_stage(work->request, LOD_STAGE_RESCORING);
-    score = work->rescored;
-    for (lod_query_state *state = first; state < end; state++) {
-        int count = state->pending.count;
-        lod_add_rescored(&work->collector, state, score);
-        score += count;
-    }
-    lod_end_stage(work->request, LOD_STAGE_SELECTION);
-}
-
-static void rescore_batch(lod_workspace *work, int count) {
-    lod_query_state *first = work->states, *end = first + count;
-    for (lod_query_state *state = first; state < end; state++) {
-        lod_prefetch_candidates(LOD_MIN(state + 1, end - 1));
-        lod_raise_threshold(&work->collector, state);
-    }
-    for (lod_query_state *next = first; first < end; first = next) {
-        for (int room = work->job_room; next < end && next->pending.count <= room; next++)
-            room -= next->pending.count;
-        rescore_by_list(work, first, next);
-    }
-}
-
 static int groups_by_list(const lod_workspace *work, int count) {
     return count >= LOD_GROUP && !lod_chooses_cells(&work->collector);
 }
@@ -252,7 +216,7 @@ static void scan_round(lod_workspace *work, int count, int first_rank, int end_r
     for (lod_query_state *state = work->states; state < work->states + count; state++) {
         state->round_end = LOD_MIN(end_rank, state->probe_count);
         if (first_rank) {
-            lod_prefetch_candidates(LOD_MIN(state + 1, work->states + count - 1));
+            lod_prefetch_results(LOD_MIN(state + 1, work->states + count - 1));
             lod_raise_threshold(&work->collector, state);
         }
         size_t vectors = 0;
@@ -266,15 +230,12 @@ static void scan_round(lod_workspace *work, int count, int first_rank, int end_r
         } else if (!is_grouped) {
             scan_alone(work, state, first_rank);
         }
-        if (!is_grouped)
-            lod_settle(&work->collector, state); /* while its blocks are in the cache */
+        lod_release_pending(&work->collector.candidates, state);
+        lod_verify_queued(&work->collector.candidates);
         work->scanned_vectors += vectors;
     }
-    if (is_grouped) {
-        work->rescorer.are_heads_cold = 0;
+    if (is_grouped)
         scan_by_list(work, count, first_rank);
-    }
-    work->rescorer.are_heads_cold = is_grouped;
 }
 
 void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, int count, float threshold) {
@@ -283,7 +244,7 @@ void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, 
         lod_query_state *state = &work->states[i];
         state->number = first + i;
         state->rotated = work->rotated + (size_t)i * lod_height(&request->model->decoder);
-        state->top.count = state->pending.count = 0;
+        state->top.count = 0;
         state->top.threshold = threshold;
         state->top.tie_id = INT64_MAX;
     }
@@ -298,7 +259,7 @@ void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, 
         }
     }
     int nprobe = (int)request->nprobe;
-    if (!groups_by_list(work, count) || work->collector.matches) {
+    if (!groups_by_list(work, count) || work->collector.candidates.matches) {
         scan_round(work, count, 0, nprobe);
         return;
     }
@@ -306,6 +267,4 @@ void lod_scan_batch(lod_workspace *work, const lod_batch *batch, int64_t first, 
     scan_round(work, count, 0, 1);
     scan_round(work, count, 1, best);
     scan_round(work, count, best, nprobe);
-    if (request->rescores && !request->filter)
-        rescore_batch(work, count);
 }

@@ -4,21 +4,19 @@
  * to bound the full code's score. */
 #include "scan.h"
 
+#include "margin.h"
+
 #define QUEUE_BLOCKS 1024
 #define BYTES_AHEAD 6144
 #define MOST_AHEAD 32
-#define WIDEST_MARGIN 1e18f
-#define RANGE_DEVIATIONS 4.0f  /* at least: a range search has no last result to be unsure of */
-#define CHANCE_DEVIATIONS 2.0f /* above their mean: few vectors that are unlike the query score higher */
 #define INT16_ROOM 32000.0f
 #define FLOAT_ROUNDING 1e-6f /* well above the relative error of a float score */
 
-void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_rescorer *rescorer, int group) {
-    const lod_model *model = rescorer->request->model;
+void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_request *request, int group) {
+    const lod_model *model = request->model;
     size_t segments = (size_t)lod_segments(model), capacity = LOD_MAX(QUEUE_BLOCKS / segments, 8);
     size_t locals = model->local_tables ? (size_t)group : 0, block_size = lod_block_size(model->shape);
-    scanner->request = rescorer->request;
-    scanner->rescorer = rescorer;
+    scanner->request = request;
     scanner->capacity = (int)capacity;
     scanner->usual_ahead = (int)LOD_MIN(BYTES_AHEAD / block_size + 2, MOST_AHEAD);
     scanner->blocks = lod_take(arena, 2 * capacity + MOST_AHEAD + LOD_SPARE, sizeof(lod_block));
@@ -29,6 +27,7 @@ void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_rescorer
                                .levels = model->shape.has_cells ? NULL : scanner->levels,
                                .head_size = lod_head_rows_size(model->shape),
                                .block_size = block_size,
+                               .has_paths = model->scans_paths,
                                .side_bits = model->side_bits,
                                .segments = (int)segments,
                                .segment_stride = (capacity + LOD_SPARE) * LOD_BLOCK};
@@ -62,63 +61,6 @@ void lod_queue_blocks(lod_scanner *scanner, const lod_list *list, uint32_t terms
     scan->count += count;
 }
 
-/* The score of a typical vector of the list, without its ADC. */
-static double score_without_code(const lod_model *model, const lod_probe *probe) {
-    const lod_quantizers *quantizers = &model->quantizers[probe->list];
-    float level = quantizers->levels[LOD_LEVELS / 2];
-    double side = quantizers->side_low + quantizers->side_step * (float)(1 << model->side_bits) / 2 +
-                  quantizers->side_tilt * level;
-    return (double)probe->base + (model->is_l2 ? -level * level / 2 : probe->side_weight * side);
-}
-
-/* A range search looks for vectors that lie along the query, and so does the part of them in their tails.
- * This is that part's product with the query, for a vector just inside the radius. */
-static float tail_at_radius(const lod_model *model, const lod_query_state *state, const lod_probe *probe) {
-    const lod_query *query = &state->query;
-    float level = model->quantizers[probe->list].levels[LOD_LEVELS / 2];
-    double needed = (state->top.threshold - query->offset) / query->gain - score_without_code(model, probe);
-    float norm = model->is_l2 ? sqrtf(-2 * probe->base) : lod_query_norm(query);
-    return needed > 0 ? model->tail_share * (float)LOD_MIN(needed / level, norm) : 0;
-}
-
-/* How far a full code's score may lie above its head's: per_scale * scale + flat. */
-typedef struct {
-    float per_scale, flat;
-    float beyond_chance;
-} rescoring_margin;
-
-/* `local` is the rotated q - c, where the LUT was built from that. */
-static rescoring_margin margin_of(const lod_scanner *scanner, const lod_query_state *state,
-                                  const lod_probe *probe, float lut_step, const float *local) {
-    const lod_model *model = scanner->request->model;
-    const lod_quantizers *quantizers = &model->quantizers[probe->list];
-    float error = state->head_error;
-    if (local)
-        error = lod_head_error(scanner->rescorer, local, NULL);
-    else if (model->is_l2 && !model->restorer.rows)
-        error = lod_head_error(scanner->rescorer, state->rotated,
-                               model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder));
-    /* The roundings of the LUT and of the side value are uniform over a step. */
-    error = LOD_MIN(error, WIDEST_MARGIN);
-    float per_scale =
-        sqrtf(error * error + lut_step * lut_step * ((float)model->codebooks.count * (1.0f / 12)));
-    float side_step = LOD_MIN(fabsf(probe->side_weight * quantizers->side_step), WIDEST_MARGIN);
-    float least = LOD_MIN(per_scale * quantizers->levels[LOD_LEVELS - 1], WIDEST_MARGIN);
-    float flat = model->is_l2 || model->fine_side_bits
-                     ? sqrtf(least * least + side_step * side_step * (1.0f / 12)) - least
-                     : 0;
-    float deviations = scanner->request->margin + model->least_margin;
-    deviations = scanner->is_range_search ? LOD_MAX(deviations, RANGE_DEVIATIONS) : deviations;
-    per_scale = per_scale * deviations + (scanner->is_range_search ? tail_at_radius(model, state, probe) : 0);
-    per_scale = LOD_MIN(per_scale, WIDEST_MARGIN);
-    float head_deviation = error * sqrtf((1 - model->tail_share) / (model->tail_share + FLOAT_ROUNDING));
-    double chance =
-        (double)quantizers->levels[LOD_LEVELS / 2] * (CHANCE_DEVIATIONS * head_deviation + per_scale);
-    double beyond_chance = score_without_code(model, probe) + chance;
-    return (rescoring_margin){per_scale, LOD_MAX(flat, 0) * deviations,
-                              (float)LOD_MAX(LOD_MIN(beyond_chance, FLT_MAX), -WIDEST_MARGIN)};
-}
-
 /* Where a list's scores do not fit 16 bits, its blocks have infinite bounds, and so are all scored. */
 static void set_bound_terms(const lod_scan *scan, const lod_lut *lut, lod_scan_terms *terms) {
     float inverse_step = lut->inverse_step, bias = terms->scale_term * inverse_step;
@@ -142,14 +84,14 @@ static void set_terms(const lod_scanner *scanner, const lod_query_state *state, 
     const lod_list *list = &request->store->lists[probe->list];
     const lod_quantizers *quantizers = terms->quantizers = &request->model->quantizers[probe->list];
     int has_margin = request->rescores && !scanner->scan.are_summaries; /* it would favour cells far out */
-    rescoring_margin margin =
-        has_margin ? margin_of(scanner, state, probe, lut->step, local) : (rescoring_margin){0};
+    lod_margin margin =
+        has_margin ? lod_margin_in_list(request, state, probe, lut->step, local) : (lod_margin){0};
     terms->outlier_tags = list->outliers;
     terms->size = lod_size(list);
     terms->outliers = list->ends[0];
     terms->lut_step = lut->step;
-    terms->margin = margin.per_scale;
-    terms->beyond_chance = margin.beyond_chance;
+    terms->margin = margin.of_outliers;
+    terms->margin_step = margin.step;
     terms->side_weight = probe->side_weight;
     terms->base = probe->base + margin.flat;
     terms->scale_term = probe->side_weight * quantizers->side_tilt + margin.per_scale;
@@ -171,7 +113,7 @@ static void scan_slots(const lod_scanner *scanner, const lod_lut *const *luts, i
         lod_pass passes[LOD_GROUP];
         part.first_row = segment * LOD_SEGMENT;
         part.rows = LOD_MIN(lod_lut_rows(model) - part.first_row, LOD_SEGMENT);
-        part.quads = model->fine_tables ? 0 : part.rows / 4;
+        part.quads = model->fine_tables || model->scans_paths ? 0 : part.rows / 4;
         for (int q = 0; q < count; q++) {
             const lod_pass *whole = &scanner->passes[q];
             passes[q] = (lod_pass){
@@ -227,7 +169,8 @@ static void bound_outliers(const lod_scan *scan, const lod_pass *pass, int slot)
     float bound = pass->bounds[slot];
     for (int i = 0, count = lod_outliers_of(scan, &scan->blocks[slot], terms, &tags); i < count; i++) {
         float product = (float)(sums[lod_sum_index(i)] - (int16_t)terms->bias) * terms->lut_step;
-        float score = lod_outlier_score(terms, product, tags[i]);
+        float score =
+            lod_outlier_score(terms, product, lod_side_code(scan, lod_sides_of(scan, slot), i), tags[i]);
         bound = LOD_MAX(score, bound);
     }
     pass->bounds[slot] = bound;

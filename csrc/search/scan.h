@@ -3,14 +3,12 @@
 #ifndef LOD_SCAN_H
 #define LOD_SCAN_H
 
-#include "rescore.h"
+#include "state.h"
 
 #define LOD_MOST_TERMS 256 /* lists in one queue */
 
 typedef struct {
     const lod_request *request;
-    const lod_rescorer *rescorer;
-    int is_range_search;
     lod_scan scan;
     lod_pass passes[LOD_GROUP];
     int capacity; /* of the queue, in blocks */
@@ -29,7 +27,7 @@ typedef struct {
 } lod_scanner;
 
 /* `group` is the most queries that share a scan. */
-void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_rescorer *rescorer, int group);
+void lod_scanner_take(lod_scanner *scanner, lod_arena *arena, const lod_request *request, int group);
 
 static inline void lod_clear_blocks(lod_scanner *scanner) {
     scanner->scan.count = scanner->outlier_slot_count = 0;

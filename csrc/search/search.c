@@ -2,6 +2,9 @@
 #include "refine.h"
 #include "rounds.h"
 
+#define FINAL_JOBS 64
+#define RANGE_DEVIATIONS 4.0f /* at least: every match counts, where a top-k can spare its last results */
+
 static void count_scans(lod_workspace *work, int count) {
     size_t *counts = work->request->counts;
     if (counts) {
@@ -20,12 +23,16 @@ static float reported(const lod_request *request, float score) {
 /* Replaces the scores that only served to rank. */
 static void finalize_scores(lod_workspace *work, lod_query_state *state) {
     lod_topk *top = &state->top;
-    if (work->request->model->restorer.rows)
-        lod_rescore(&work->rescorer, state, top->locations, top->count, 1, top->scores);
-    else
-        for (int i = 0; i < top->count; i++)
-            if (top->locations[i] & LOD_CAPPED)
-                lod_rescore(&work->rescorer, state, &top->locations[i], 1, 1, &top->scores[i]);
+    lod_rescoring_job jobs[FINAL_JOBS];
+    float scores[FINAL_JOBS];
+    int indices[FINAL_JOBS], are_all_rough = work->request->model->restorer.rows > 0;
+    for (int i = 0, count = 0; i < top->count; i++) {
+        jobs[count] = (lod_rescoring_job){state, top->locations[indices[count] = i]};
+        count += are_all_rough || top->locations[i] & LOD_CAPPED;
+        if (count == FINAL_JOBS || (count && i + 1 == top->count))
+            for (lod_rescore(&work->rescorer, jobs, count, 1, scores); count; count--)
+                top->scores[indices[count - 1]] = lod_result_score(&state->query, scores[count - 1]);
+    }
 }
 
 static int64_t label_of(const lod_request *request, int64_t id) {
@@ -35,8 +42,8 @@ static int64_t label_of(const lod_request *request, int64_t id) {
 }
 
 static void finish_selection(lod_workspace *work, lod_query_state *state) {
-    const lod_topk *top = &state->top;
-    lod_settle(&work->collector, state);
+    lod_topk *top = &state->top;
+    lod_topk_tighten(top, &work->collector.selector, 0);
     for (int i = 0; i < top->count; i++)
         lod_prefetch_id(lod_list_at(top, top->locations[i]), lod_position_of(top->locations[i]));
     if (work->request->rescores && !work->request->rows)
@@ -77,7 +84,8 @@ int lod_search(lod_context *context, const lod_batch *batch) {
         return -1;
     lod_workspace *work = context->workspace;
     if (work)
-        work->collector.asked = work->collector.passed = 0; /* the filter may be another */
+        work->collector.candidates.asked = work->collector.candidates.passed =
+            0; /* the filter may be another */
     for (int64_t first = 0; first < batch->count; first += work->batch) {
         int count = (int)LOD_MIN(batch->count - first, work->batch);
         lod_scan_batch(work, batch, first, count, -FLT_MAX);
@@ -85,7 +93,7 @@ int lod_search(lod_context *context, const lod_batch *batch) {
         /* A query's ids are on their way while the one before it is reported. */
         for (int i = 0; i <= count; i++) {
             if (i + 1 < count)
-                lod_prefetch_candidates(&work->states[i + 1]);
+                lod_prefetch_results(&work->states[i + 1]);
             if (i < count)
                 finish_selection(work, &work->states[i]);
             if (i)
@@ -103,19 +111,19 @@ void lod_close_context(lod_context *context) {
 int lod_range_search(const lod_request *request, const lod_batch *batch, float radius, lod_matches *matches) {
     if (!batch->count || (request->model->is_l2 && radius <= 0))
         return 0;
-    lod_workspace *work = lod_open_workspace(request, batch->count, matches);
+    lod_request widened = *request;
+    widened.margin = LOD_MAX(request->margin, RANGE_DEVIATIONS);
+    lod_workspace *work = lod_open_workspace(&widened, batch->count, matches);
     if (!work)
         return -1;
     for (int64_t first = 0; first < batch->count; first += work->batch) {
         int count = (int)LOD_MIN(batch->count - first, work->batch);
         lod_scan_batch(work, batch, first, count, request->model->is_l2 ? -radius : radius);
         count_scans(work, count);
-        for (int i = 0; i < count; i++)
-            lod_settle(&work->collector, &work->states[i]);
     }
     for (int64_t i = 0; i < matches->count; i++)
         matches->items[i].score = reported(request, matches->items[i].score);
-    int status = work->collector.is_out_of_memory ? -1 : 0;
+    int status = work->collector.candidates.is_out_of_memory ? -1 : 0;
     lod_close_workspace(work);
     return status;
 }

@@ -70,19 +70,12 @@ static void break_ties(lod_topk *top, const lod_selector *selector) {
     top->tie_id = selector->results[top->k - 1].id;
 }
 
-void lod_topk_shrink(lod_topk *top, const lod_selector *selector) {
-    int slack = top->k / 8 + 1;
-    cut_back(top, selector, top->k, slack);
-    if (top->count > top->k + 2 * slack)
+void lod_topk_tighten(lod_topk *top, const lod_selector *selector, int slack) {
+    if (top->count > top->k + slack)
+        cut_back(top, selector, top->k, slack);
+    if (top->count > top->k + slack) {
         break_ties(top, selector);
-}
-
-void lod_topk_settle(lod_topk *top, const lod_selector *selector) {
-    if (top->count > top->k)
-        cut_back(top, selector, top->k, 0);
-    if (top->count > top->k) {
-        break_ties(top, selector);
-    } else if (top->count == top->k) {
+    } else if (top->count >= top->k) {
         float lowest, highest;
         selector->kernel->extremes(top->scores, top->count, &lowest, &highest);
         lod_topk_raise(top, lowest);

@@ -58,16 +58,28 @@ static inline void lod_topk_raise(lod_topk *top, float threshold) {
 
 void lod_topk_take(lod_topk *top, lod_arena *arena, int k);
 void lod_selector_take(lod_selector *selector, lod_arena *arena, const lod_kernel *kernel, int k);
-/* Drops all but about k entries, and raises the threshold. */
-void lod_topk_shrink(lod_topk *top, const lod_selector *selector);
-/* Leaves exactly the best k, in no order, with the last one's score as the threshold; or all, if they are
- * fewer. */
-void lod_topk_settle(lod_topk *top, const lod_selector *selector);
+/* Leaves the best k and at most `slack` more, in no order, with the last one's score as the threshold; or
+ * all, if they are fewer. */
+void lod_topk_tighten(lod_topk *top, const lod_selector *selector, int slack);
 /* Fills selector->ids. */
 void lod_topk_read_ids(const lod_topk *top, const lod_selector *selector);
 /* Of the entries that share an id, leaves the best. It needs selector->ids, and keeps them in step. */
 void lod_topk_drop_copies(lod_topk *top, const lod_selector *selector);
 /* Puts the best `k` in selector->results, best first and ties by id; returns their number. */
 int lod_topk_sort(lod_topk *top, const lod_selector *selector, int k);
+
+/* With no branch on the score, since none could be predicted. */
+LOD_INLINE void lod_topk_add(lod_topk *top, const lod_selector *selector, float score, uint64_t location) {
+    if (top->tie_id != INT64_MAX && score == top->threshold && lod_id_at(top, location) > top->tie_id)
+        return;
+    top->scores[top->count] = score;
+    top->locations[top->count] = location;
+    top->count += score >= top->threshold;
+    if (top->count == top->capacity) {
+        lod_topk full = *top; /* so that the caller's copy can stay in registers */
+        lod_topk_tighten(&full, selector, top->k / 8);
+        *top = full;
+    }
+}
 
 #endif

@@ -3,7 +3,6 @@
 
 #define BATCH_BYTES (16 << 20)
 #define BATCH_QUERIES 2048
-#define USUAL_CANDIDATES 128
 #define FEWEST_RESCORED                                                                                      \
     6 /* the very best vector owes most to its tail, so its own score is too high a threshold */
 
@@ -19,8 +18,8 @@ static void take_states(lod_query_state *states, size_t count, lod_arena *arena,
         lod_query_state *state = states ? &states[i] : &measured;
         state->probes = states ? probes + i * (size_t)request->nprobe : NULL;
         state->top = (lod_topk){.lists = request->store->lists, .probes = state->probes};
+        state->weights = lod_take(arena, lod_weight_count(request), sizeof(int16_t));
         lod_topk_take(&state->top, arena, k);
-        lod_candidates_take(&state->pending, arena, lod_pending_capacity(&work->collector, k));
     }
 }
 
@@ -41,7 +40,7 @@ static void take_all(lod_workspace *work, int k) {
     lod_router_take(&work->router, arena, request->kernel, &model->partition, model->is_l2,
                     (int)request->nprobe);
     lod_rescorer_take(&work->rescorer, arena, request);
-    lod_scanner_take(&work->scanner, arena, &work->rescorer, is_grouped ? LOD_GROUP : 1);
+    lod_scanner_take(&work->scanner, arena, request, is_grouped ? LOD_GROUP : 1);
     lod_collector_take(&work->collector, arena, &work->scanner, &work->rescorer, k);
     lod_cell_chooser_take(&work->cell_chooser, arena, &work->scanner, &work->collector);
     work->values = lod_take(arena, batch * (size_t)model->partition.d, sizeof(float));
@@ -51,11 +50,6 @@ static void take_all(lod_workspace *work, int k) {
     work->refined_query = lod_take(arena, request->rows ? (size_t)request->rows->d : 0, sizeof(float));
     work->visits = lod_take(arena, is_grouped * batch * (size_t)request->nprobe, sizeof(lod_visit));
     work->list_ends = lod_take(arena, is_grouped * ((size_t)model->partition.nlist + 1), sizeof(int));
-    work->job_room = is_grouped && request->rescores
-                         ? LOD_MAX(work->batch * USUAL_CANDIDATES, lod_pending_capacity(&work->collector, k))
-                         : 0;
-    work->jobs = lod_take(arena, (size_t)work->job_room, sizeof(lod_rescoring_job));
-    work->rescored = lod_take(arena, (size_t)work->job_room, sizeof(float));
     work->states = lod_take(arena, batch, sizeof(lod_query_state));
     take_states(work->states, batch, arena, work, k);
 }
@@ -64,9 +58,8 @@ lod_workspace *lod_open_workspace(const lod_request *request, int64_t count, lod
     lod_workspace *work = calloc(1, sizeof *work);
     if (!work)
         return NULL;
-    work->request = work->collector.request = request;
-    work->collector.matches = matches;
-    work->scanner.is_range_search = matches != NULL;
+    work->request = request;
+    work->collector.candidates.matches = matches;
     int64_t entries = request->model->spills ? 2 * request->candidates : request->candidates;
     entries = request->rescores && !request->rows ? LOD_MAX(entries, FEWEST_RESCORED) : entries;
     int k = (int)LOD_MAX(LOD_MIN(entries, request->store->total), 1);

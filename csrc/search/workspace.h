@@ -24,9 +24,6 @@ struct lod_workspace {
     int16_t *quantized;
     lod_visit *visits;
     int *list_ends;
-    lod_rescoring_job *jobs;
-    float *rescored;
-    int job_room;
     size_t scanned_lists, scanned_vectors;
 };
 

@@ -13,6 +13,7 @@ from .._native.binding import pointer, struct
 from .._native.lists import LEVELS, CodeShape, Lists, Records
 from .._native.matrix import ByteRows, ShortMatrix
 from .._native.search import DEFAULT_DEPTH, MOST_DEPTH, SearchContext
+from .._native.trellis import CHUNK
 from .._routing.partition import FARTHEST, Partition
 from .._storage.container import Reader, Writer
 from .._storage.parts import Contents, Saved, byte_arrays
@@ -75,6 +76,7 @@ class Model:
             **(self._distance_fields() if self.is_l2 and self.has_second_stage else {}),
             **({"byte_axes": self.axes.fields()} if isinstance(self.axes, ByteRows) else {"axes": pointer(self.axes)}),
             "directions": pointer(self.directions),
+            "zeros": pointer(np.zeros(self.codec.space.decoder.rows + CHUNK, np.float32)),
             "quantizers": coding.pack_quantizers(self.levels, self.sides),
             **{name: getattr(self, name) for name in ("shape", "side_bits", "is_l2", *_FLAGS)},
         }

@@ -19,7 +19,8 @@ from .._codec.product import training as product
 from .._codec.product.codec import ProductCodec
 from .._codec.sample import Sample
 from .._codec.split import Split
-from .._codec.trellis.head import fastest_layering
+from .._codec.trellis.codec import LONGEST_PATH_SCAN
+from .._codec.trellis.head import LEAST_DEPTH, fastest_layering
 from .._codec.trellis.training import Axes, TrellisCode, wanted_fine_scale_bits
 
 # A product code whose rough error is more than this many times the trellis code's cannot catch up.
@@ -29,6 +30,8 @@ TELLING_AXES = 2  # times that, where an average error says little
 FEW_BYTES, FAVOUR = 32, 1.5
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
 FEWEST_BYTES_FOR_FINE_NORM = 8
+# With one bit for each direction a head says little, but the scan can read the whole code. That is worth this much error.
+SINGLE_BITS_ALLOWANCE = 1.02
 NARROW_SUBSPACE = 2  # directions
 ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
@@ -94,7 +97,14 @@ class Drafting:
             return self.choices.uq_bits or (8 if wanted > 6 and size > 3 and self.choices.head != 1 else 4), 0
         wanted = self._wanted_side_bits + ANSWERS_SIDE
         coarse = self.choices.uq_bits or (8 if wanted > 7.5 and size > 3 and self.choices.head != 1 else 4)
-        return coarse, int(np.clip(round(wanted - coarse), 0, min(8, size // 2)))
+        fine = min(round(wanted - coarse), 8, size // 2)
+        return coarse, fine if fine > 1 else 0  # one bit is not worth a tail, where the head could be the whole code
+
+    def _scanned_whole(self, code: TrellisCode, side_bits: int) -> Draft:
+        size = self.budget.code_size
+        choices = dataclasses.replace(self.choices, codec="trellis", head=size, uq_bits=side_bits or None)
+        codec = code.scanned_whole(size, side_bits)
+        return Draft(choices, Fitted(codec, side_bits, code.distortion, code.distortion, LEAST_DEPTH))
 
     def _trellis(self, favour: float = 1) -> Draft:
         lesson, size, head = self.lesson, self.budget.code_size, self.choices.head
@@ -108,6 +118,10 @@ class Drafting:
             fine_scale_bits *= fine_scale_bits + fine_side_bits <= 8 * (size - head)
         fine_bits = fine_scale_bits + fine_side_bits
         axes = Axes.of(lesson, count - fine_bits, favour)
+        if head in (None, size) and size <= LONGEST_PATH_SCAN and not fine_bits:
+            single = Axes.of_single_bits(lesson, count)
+            if favour == 1 and single.distortion <= SINGLE_BITS_ALLOWANCE * axes.distortion:
+                return self._scanned_whole(TrellisCode.train(lesson, single), side_bits)
         code = TrellisCode.train(lesson, axes)
         heads = range(head, head + 1) if head else range(side_bits // 8 + 1, size - -(-fine_bits // 8) + 1)
         head, depth = fastest_layering(self.sample, lesson, code, self.queries, side_bits, heads)

@@ -23,29 +23,20 @@ _DIRECTION_ARRAYS = {
     "weights": np.float32,
 }
 
-
-MOST_HEAD_GAIN = 2**0.5  # by which a head's values are stretched, toward the variance of the full code's
-BEST_DEVIATIONS = 4  # about how far the best of many scores lie above their mean
-NEIGHBOUR_SLOPE, MOST_NEIGHBOUR_GAIN = 3, 16
-
-
-def _shortfalls(head: float, tail: float) -> dict[str, float]:
-    """By how much heads underrate the best vectors. `head` and `tail` are the variances of their values and error."""
-    # A head's values are stretched to the full code's variance, unless it is so weak that the gain was capped.
-    held = head * max(1 - tail / (2 * head + 1e-30), 1 / MOST_HEAD_GAIN) ** 2
-    full = max(held + tail - (head**0.5 - held**0.5) ** 2, head)
-    # A multiple of what a vector along the query lacks, since only the score beyond chance is raised.
-    gain = NEIGHBOUR_SLOPE * (full / ((head * held) ** 0.5 + 1e-30) - 1)
-    return {
-        "least_margin": BEST_DEVIATIONS * (full**0.5 - head**0.5) / (tail**0.5 + 1e-30),
-        "neighbour_gain": min(max(gain, 0), MOST_NEIGHBOUR_GAIN),
-    }
+PATH_DELAY = 3  # a direction's hidden bit is the path's bit so many directions before
+LONGEST_PATH_SCAN = 64  # bytes: with their paths they fill one segment of the scan
+_FIRST_HEAD_GAIN = 2**0.5  # the most by which format version 2 stretched a head's values
 
 
 def head_order(head_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The plane and the direction of each bit of a head."""
     planes, directions = np.nonzero(head_bits > np.arange(MOST_BITS)[:, None])
     return planes, directions
+
+
+def _words(values: np.ndarray) -> np.ndarray:
+    """Of codebooks over four bits each, where a bit adds its value or takes it off."""
+    return ((np.arange(WORDS) >> np.arange(len(values))[:, None] % 4 & 1) * 2 - 1) * values[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,24 +50,55 @@ class TrellisCodec:
     fine_scale_bits: int
     fine_side_bits: int
     fine_scale_range: float = 0.0  # relative to the level
+    # (2, directions) float32: each direction's variance, and that less its covariance with the head's estimate. None
+    # where the head is biased, as in format version 2.
+    moments: np.ndarray | None = None
+    scans_paths: bool = (
+        False  # the head is the whole code, a bit for each direction, and the scan finds its hidden bits
+    )
 
     def shape(self, side_bits: int) -> CodeShape:
         return CodeShape(self.head, self.tail)
 
-    def fields(self) -> dict[str, Any]:
+    def _head_words(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each bit that the scan reads adds to its direction in each word, and that direction."""
         count, directions = len(self.head_values), head_order(self.trellis.head_bits)[1]
-        signs = (np.arange(WORDS) >> np.arange(count)[:, None] % 4 & 1) * 2 - 1
-        words = (signs * self.head_values[:, None]).astype(np.float32)
-        tail, head = self.tail_variances.sum(dtype=np.float64), np.square(self.head_values, dtype=np.float64).sum()
+        return _words(self.head_values), np.pad(directions, (0, count - len(directions)))
+
+    def _path_words(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same with each byte followed by its path's. Of four symmetric levels, each bit adds or takes off a value."""
+        trellis, count = self.trellis, 8 * self.head
+        u, bends = np.array([[0.25], [0.75]]), trellis.bends / LEVEL_UNIT
+        inner, outer = u * (1 - bends + bends * u**2) * LEVEL_UNIT * trellis.gains
+        stored, hidden = (outer + inner) / 2, (outer - inner) / 2
+        parts = [_words(np.pad(values, (0, count - len(values)))) for values in (stored, hidden[PATH_DELAY:])]
+        parts[0][: min(PATH_DELAY, len(hidden))] -= hidden[:PATH_DELAY, None]  # the path starts with zeros
+        directions = np.minimum(np.arange(count) + [[0], [PATH_DELAY]], len(stored) - 1)
+        words = np.stack([part.reshape(self.head, 8, WORDS) for part in parts], 1)
+        return words.reshape(-1, WORDS), directions.reshape(2, self.head, 8).transpose(1, 0, 2).ravel()
+
+    def fields(self) -> dict[str, Any]:
+        words, directions = self._path_words() if self.scans_paths else self._head_words()
         return {
-            "codebooks": Codebooks(words, count // 4).fields(),
-            "sources": pointer(np.pad(directions, (0, count - len(directions))).astype(np.int32)),
+            "codebooks": Codebooks(words.astype(np.float32), len(words) // 4).fields(),
+            "sources": pointer(directions.astype(np.int32)),
+            "scans_paths": self.scans_paths,
             "trellis": self.trellis.fields,
             "tail_variances": pointer(self.tail_variances),
-            "tail_share": tail / (tail + head + 1e-30),
-            **_shortfalls(float(head), float(tail)),
+            **self._bias_fields(),
             **{name: getattr(self, name) for name in ("fine_scale_bits", "fine_side_bits", "fine_scale_range")},
         }
+
+    def _bias_fields(self) -> dict[str, Any]:
+        if self.scans_paths:
+            return {}
+        if self.moments is not None:
+            return {"variances": pointer(self.moments[0]), "shortfalls": pointer(self.moments[1])}
+        # These heads were stretched to the full code's variance, or as far toward it as their gain allowed.
+        head, error = float(np.square(self.head_values, dtype=np.float64).sum()) + 1e-30, self.tail_variances.sum()
+        held = head * max(1 - error / (2 * head), 1 / _FIRST_HEAD_GAIN) ** 2
+        full = max(held + error - (head**0.5 - held**0.5) ** 2, head)
+        return {"head_bias": float((1 - (head * held) ** 0.5 / full) * full**0.5)}
 
     def settings(self) -> dict[str, Any]:
         sizes = {"head": self.head, "codebooks": len(self.head_values) // 4, "directions": self.space.decoder.rows}
@@ -85,8 +107,10 @@ class TrellisCodec:
     def contents(self) -> Contents:
         names = "head", "tail", "fine_scale_bits", "fine_side_bits", "fine_scale_range"
         values = {"codec": "trellis", "reach": self.trellis.reach} | {name: getattr(self, name) for name in names}
+        values |= {"scans_paths": True} if self.scans_paths else {}
         arrays = {f"direction_{name}": getattr(self.trellis, name) for name in _DIRECTION_ARRAYS}
-        return Contents(values, arrays | {"head_values": self.head_values, "tail_variances": self.tail_variances})
+        arrays |= {name: getattr(self, name) for name in ("head_values", "tail_variances", "moments")}
+        return Contents(values, arrays)
 
     @classmethod
     def load(cls, saved: Saved, space: Space) -> TrellisCodec:
@@ -108,4 +132,11 @@ class TrellisCodec:
         require(is_sound.all(), "its levels are out of range")
         scale_range = checks.real("fine_scale_range", entry["fine_scale_range"], 0, 1)
         head_values = saved.array("head_values", np.float32, room)
-        return cls(space, trellis, head, tail, head_values, tail_variances, fine[0], fine[1], scale_range)
+        moments = saved.optional("moments", np.float32, 2, rows)
+        require(moments is None or (moments[0] >= 0).all(), "its variances are out of range")
+        scans_paths = checks.one_of("scans_paths", entry.get("scans_paths", False), (True, False))
+        is_whole = head <= LONGEST_PATH_SCAN and (bits == 1).all() and head_bits.all()
+        require(is_whole or not scans_paths, "its paths cannot be scanned")
+        return cls(
+            space, trellis, head, tail, head_values, tail_variances, fine[0], fine[1], scale_range, moments, scans_paths
+        )

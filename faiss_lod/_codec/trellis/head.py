@@ -23,8 +23,8 @@ REHEARSED_VALUES, FEWEST_VECTORS = 3_000_000, 6000
 MISSED = 0.003  # of the answers that whole codes find
 # At about a bit a direction even a head of nearly the whole code is vague, and the last few answers
 # would double the time.
-NEARLY_WHOLE, VAGUE, MISSED_BY_VAGUE_HEADS = 0.75, 0.22, 0.02
-LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.3, 3.2, 6.0
+NEARLY_WHOLE, VAGUE, MISSED_BY_VAGUE_HEADS = 0.75, 0.15, 0.03
+LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.0, 3.2, 6.0
 MOST_LEFT = 0.33  # of the variance; queries unlike the vectors could not tell heads apart that leave more
 # Nanoseconds, by measurement, for a search that scans 25,000 vectors.
 SCANNED_BYTE = 25_000 * 0.04
@@ -97,7 +97,7 @@ class _Rehearsal:
             left = last_left + np.bincount(directions[~is_held], worths[~is_held] ** 2, len(bits))
             gain, errors = code.unbiased(left)
             scores = self.uncoded + gain * sums
-            lags = (np.partition(scores, -K)[:, -K, None] - scores) / self._errors(errors)
+            lags = (np.partition(self.whole, -K)[:, -K, None] - scores) / self._errors(errors)
             share = float(left.sum() / code.energy)
             missed = MISSED_BY_VAGUE_HEADS if room > NEARLY_WHOLE * bits.sum() and share > VAGUE else MISSED
             depth = max(float(np.quantile(lags[is_found], 1 - missed)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH

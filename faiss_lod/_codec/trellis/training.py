@@ -14,7 +14,7 @@ from ..lesson import Lesson
 from ..spectrum import random_rotation
 from ..split import row_dots, unit_rows
 from .bits import lost_share, share_bits, share_head
-from .codec import MOST_HEAD_GAIN, TrellisCodec, head_order
+from .codec import TrellisCodec, head_order
 
 # The best levels of a normal variable for 1 to 8 bits: the outermost, in standard deviations, and the bend.
 SPANS = np.array([0, 1.84, 2.42, 2.79, 3.15, 3.51, 3.88, 4.24, 4.6])
@@ -23,6 +23,7 @@ BENDS = np.array([0, 0.3, 0.4, 0.5, 0.55, 0.6, 0.6, 0.7, 0.7])
 LEVEL_MOVES = ((1.3, 0.1), (0.75, -0.3), (1.3, 0.1), (0.8, -0.3), (1.1, 0), (0.92, 0), (1, 0.12), (1, -0.15))
 CLEAR_GAIN = 0.99
 MOST_BEND = 0.95
+MOST_HEAD_GAIN = 8
 TRIAL_VALUES, FEWEST_TRIAL_ROWS, MOST_TRIAL_ROWS = 400_000, 1024, 8192
 MOST_MIXED = 128  # enough to make any values normal
 BAND = 4  # the ratio of variances within which directions are mixed
@@ -51,6 +52,12 @@ class Axes(NamedTuple):
         groups = np.cumsum(np.append(0, (np.diff(bits) != 0) | (np.diff(bands) != 0)))
         mixed = (np.bincount(groups, variances) / np.bincount(groups))[groups]
         return cls(bits, groups, mixed, lost_share(variances, lesson.spectrum.total, bits))
+
+    @classmethod
+    def of_single_bits(cls, lesson: Lesson, count: int) -> Axes:
+        variances = lesson.spectrum.variances[:count]
+        bits, mixed = np.ones(len(variances), np.uint8), np.full(len(variances), variances.mean())
+        return cls(bits, np.zeros(len(bits), int), mixed, lost_share(variances, lesson.spectrum.total, bits))
 
     def basis(self, lesson: Lesson) -> np.ndarray:
         basis, rng = lesson.spectrum.directions[:, : len(self.bits)].copy(), lesson.rng()
@@ -162,12 +169,22 @@ class TrellisCode(NamedTuple):
         left = np.square(values[:, :, 0] - (worths.transpose(0, 2, 1).astype(np.float32) @ signs)[:, 0]) @ self.weights
         return worths[:, :, 0].T[head_order(head_bits)], left
 
+    @property
+    def variances(self) -> np.ndarray:
+        return self.weights @ np.square(self.values)
+
     def unbiased(self, left: np.ndarray) -> tuple[float, np.ndarray]:
-        """A factor on a head's values, and the variance that they then leave. An answer lies along its query,
-        and so does its tail, so by least squares alone the best vectors would be underrated most."""
-        held = np.maximum(self.weights @ np.square(self.values) - left, 0)
-        gain = min((self.energy / (held.sum() + 1e-30)) ** 0.5, MOST_HEAD_GAIN)
+        """A factor on a head's values, and the variance of their error then. Least squares shrinks an estimate, and so
+        underrates the best vectors most. With the factor, a head's score is on average that of its full code."""
+        held = np.maximum(self.variances - left, 0)
+        gain = min(self.energy / (held.sum() + 1e-30), MOST_HEAD_GAIN)
         return gain, left + (gain - 1) ** 2 * held
+
+    def scanned_whole(self, size: int, side_bits: int) -> TrellisCodec:
+        """Of a code with a bit for each direction."""
+        trellis = dataclasses.replace(self.trellis, head_bits=self.axes.bits, first_tail_bit=8 * size)
+        unused, errors = np.zeros(8 * size - side_bits, np.float32), np.zeros(len(self.axes.bits), np.float32)
+        return TrellisCodec(self.space, trellis, size, 0, unused, errors, 0, 0, scans_paths=True)
 
     def layered(
         self, lesson: Lesson, size: int, head: int, side_bits: int, fine_scale_bits: int, fine_side_bits: int
@@ -188,5 +205,6 @@ class TrellisCode(NamedTuple):
             fine_scale_bits=fine_scale_bits,
             fine_side_bits=fine_side_bits,
             fine_scale_range=scale_range,
+            moments=np.array([self.variances, self.variances - gain * (self.variances - left)], np.float32),
         )
         return codec, self.distortion + float(left.sum() / self.energy)

@@ -72,7 +72,12 @@ static void use_trellis(lod_model *model, int head) {
     model->sources = sources;
     model->codebooks = random_codebooks(room, room / 4);
     model->tail_variances = random_floats(model->decoder.rows, 0, 0.1f);
-    model->tail_share = uniform(0, 0.5f);
+    if (between(0, 1)) {
+        model->variances = random_floats(model->decoder.rows, 0, 0.2f);
+        model->shortfalls = random_floats(model->decoder.rows, -0.05f, 0.05f);
+    } else {
+        model->head_bias = uniform(0, 0.2f);
+    }
     model->has_second_stage = 1;
 }
 
@@ -86,6 +91,7 @@ static lod_model random_model(void) {
     if (rows == d && !between(0, 3))
         model.decoder = (lod_matrix){.rows = d, .columns = d};
     model.encoder = model.decoder;
+    model.zeros = take(rows, sizeof(float));
     model.norm_gain = (float)between(0, 1);
     model.keeps_outliers = between(0, 1);
     model.is_l2 = between(0, 1);

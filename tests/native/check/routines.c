@@ -6,6 +6,7 @@ static uint8_t *random_lut(const lod_scan *scan, int is_full) {
     uint8_t *tables = take(LOD_ROUND_UP(2 * scan->rows, 4), LOD_WORDS);
     for (int m = 0; m < 2 * scan->rows; m++) {
         int most = m < 8 * scan->quads ? 64 - (m % 8 < 4 && m % 2) : 128 - m % 2;
+        most = scan->has_paths ? 32 - (m % 8 == 0) : most;
         for (int word = 0; word < LOD_WORDS; word++)
             tables[m * LOD_WORDS + word] = (uint8_t)(is_full ? most : between(0, most));
     }
@@ -18,9 +19,10 @@ static lod_scan random_scan(int lists) {
     scan.ahead = between(0, 3);
     scan.side_bits = 4 * between(0, 2);
     scan.rows = between(0, 3) ? between(1, 14) : between(LOD_SEGMENT - 3, LOD_SEGMENT);
-    scan.quads = between(0, 1) ? scan.rows / 4 : 0;
-    scan.head_size = (size_t)(scan.rows + between(0, 1)) * LOD_BLOCK;
-    scan.levels = between(0, 1) ? random_bytes((scan.count + 1) * LOD_BLOCK) : NULL;
+    scan.has_paths = scan.rows % 2 == 0 && between(0, 1);
+    scan.quads = !scan.has_paths && between(0, 1) ? scan.rows / 4 : 0;
+    scan.head_size = (size_t)(scan.has_paths ? scan.rows / 2 : scan.rows + between(0, 1)) * LOD_BLOCK;
+    scan.levels = between(0, 1) ? random_bytes((scan.count + 3) * LOD_BLOCK) : NULL;
     scan.block_size = scan.head_size + (scan.levels ? 0 : LOD_BLOCK);
     lod_block *blocks = take(scan.count + scan.ahead + LOD_SPARE, sizeof *blocks);
     for (int slot = 0; slot < scan.count + scan.ahead + LOD_SPARE; slot++) {
@@ -42,8 +44,8 @@ static lod_scan_terms random_terms(const lod_quantizers *quantizers) {
     terms.outlier_tags = tags;
     terms.bias = (uint16_t)between(-100, 100) * 0x10001u;
     terms.side_span = (uint16_t)between(-2000, 2000) * 0x10001u;
-    float *floats[] = {&terms.lut_step, &terms.scale_term,  &terms.side_step, &terms.constant,
-                       &terms.margin,   &terms.side_weight, &terms.base};
+    float *floats[] = {&terms.lut_step, &terms.scale_term,  &terms.side_step,   &terms.constant,
+                       &terms.margin,   &terms.margin_step, &terms.side_weight, &terms.base};
     for (size_t i = 0; i < sizeof floats / sizeof *floats; i++)
         *floats[i] = uniform(-2, 2);
     return terms;
@@ -65,7 +67,7 @@ static void scan(const lod_kernel *kernel) {
         passes[q].lut = random_lut(&scan, !between(0, 3));
         passes[q].zero = between(0, 2) ? between(0, 255 * scan.rows) : between(0, 1) * 255 * scan.rows;
         passes[q].terms = terms[q];
-        passes[q].sums = take(size + LOD_BLOCK, sizeof(int16_t));
+        passes[q].sums = take(size + 3 * LOD_BLOCK, sizeof(int16_t));
         passes[q].bounds = take(scan.count + LOD_SPARE, sizeof(float));
     }
     kernel->scan(&scan, passes, count);
@@ -181,18 +183,49 @@ static void comparisons(const lod_kernel *kernel) {
     for (int j = 0; j < d; j++) /* subnormal ones too, but none infinite */
         halves[j] = (uint16_t)(random_bits() & (j % 5 ? 0xbfff : 0x83ff));
     float *query = random_floats(d, -1, 1), *steps = random_floats(d, 0, 0.01f);
-    const void *rows[4] = {0};
+    const void *rows[3] = {0};
     rows[LOD_FLOAT32] = random_floats(d, -1, 1);
     rows[LOD_FLOAT16] = halves;
     rows[LOD_UINT8] = random_bytes(d);
-    rows[LOD_INT16] = random_bytes(2 * d);
     float gaps = kernel->weigh_gaps(query, rows[LOD_FLOAT32], steps, d);
     record_floats(&gaps, 1);
-    for (int format = 0; format < 4; format++) {
+    for (int format = 0; format < 3; format++) {
         float results[2] = {kernel->dot[format](query, rows[format], steps, d),
                             kernel->distance[format](query, rows[format], steps, d)};
         record_floats(results, 2);
     }
+}
+
+/* A group's products and distances must be those of each code's levels. */
+static void compare_codes(const lod_kernel *kernel, const lod_trellis *trellis, int size) {
+    int width = LOD_ROUND_UP(trellis->count, LOD_CHUNK), words = (int)lod_padded_code_size(size) / 4 + 1;
+    uint32_t *side_by_side = take(words * LOD_CODE_GROUP, sizeof *side_by_side);
+    float *gains = take(width, sizeof *gains), *scales = random_floats(LOD_CODE_GROUP, 0, 2);
+    memcpy(gains, trellis->gains, trellis->count * sizeof *gains);
+    const void *weights[LOD_CODE_GROUP], *aims[LOD_CODE_GROUP];
+    double products[LOD_CODE_GROUP] = {0}, squares[LOD_CODE_GROUP] = {0};
+    for (int i = 0; i < LOD_CODE_GROUP; i++) {
+        uint8_t *code = random_bytes(4 * words);
+        int16_t *levels = take(width, sizeof *levels), *own = take(width, sizeof *own);
+        float *aim = take(width, sizeof *aim);
+        for (int word = 0; word < words; word++)
+            memcpy(side_by_side + word * LOD_CODE_GROUP + i, code + 4 * word, 4);
+        kernel->expand(trellis, code, levels);
+        for (int j = 0; j < trellis->count; j++) {
+            products[i] += (double)levels[j] * (own[j] = (int16_t)between(-32000, 32000));
+            squares[i] += pow((aim[j] = uniform(-1, 1)) - (double)levels[j] * gains[j] * scales[i], 2);
+        }
+        weights[i] = own;
+        aims[i] = aim;
+    }
+    float found[2][LOD_CODE_GROUP];
+    kernel->dot_codes(trellis, &(lod_code_group){side_by_side, weights, NULL, NULL}, found[0]);
+    kernel->distance_codes(trellis, &(lod_code_group){side_by_side, aims, scales, gains}, found[1]);
+    for (int i = 0; i < LOD_CODE_GROUP; i++)
+        REQUIRE(fabs(found[0][i] - products[i]) < 1e4 &&
+                fabs(found[1][i] - squares[i]) < 1e-5 * (squares[i] + 1));
+    record_floats(found[0], LOD_CODE_GROUP);
+    record_floats(found[1], LOD_CODE_GROUP);
 }
 
 /* Levels that lie on a path must lead back to that path. */
@@ -205,14 +238,7 @@ static void trellis_code(const lod_kernel *kernel) {
     REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices, levels));
     record(indices, count);
     record(levels, count * sizeof *levels);
-    size_t stride = lod_padded_code_size(head + tail);
-    uint8_t *codes = random_bytes(LOD_CODE_GROUP * stride);
-    int16_t *group = take(LOD_CODE_GROUP * width, sizeof *group), *alone = take(width, sizeof *alone);
-    kernel->expand_group(&trellis, codes, stride, group);
-    for (int i = 0; i < LOD_CODE_GROUP; i++) {
-        kernel->expand(&trellis, codes + i * stride, alone);
-        REQUIRE(!memcmp(alone, group + i * width, count * sizeof *alone));
-    }
+    compare_codes(kernel, &trellis, head + tail);
     for (int j = 0; j < count; j++)
         y[j] = levels[j] * trellis.gains[j];
     REQUIRE(!lod_try_trellis(kernel, &trellis, y, 1, head + tail, indices + width, levels + width));

@@ -1,0 +1,147 @@
+#include "candidates.h"
+
+#include "filter.h"
+#include "kernels/select.h"
+
+#define JOBS 256
+#define BAND_GROWTH 3
+
+void lod_candidates_take(lod_candidates *candidates, lod_arena *arena, int k) {
+    size_t capacity = lod_has_candidates(candidates)
+                          ? LOD_ROUND_UP(LOD_MIN(8 * (size_t)k, (size_t)k + 16384) + 1024, LOD_BLOCK)
+                          : 0;
+    candidates->capacity = (int)capacity;
+    candidates->bounds = lod_take(arena, capacity, sizeof(float));
+    candidates->locations = lod_take(arena, capacity, sizeof(uint64_t));
+    candidates->indices = lod_take(arena, capacity + LOD_SPARE, sizeof(int));
+    candidates->jobs = lod_take(arena, JOBS, sizeof(lod_rescoring_job));
+    candidates->kept = lod_take(arena, JOBS, sizeof(int));
+    candidates->job_bounds = lod_take(arena, JOBS, sizeof(float));
+    candidates->job_scores = lod_take(arena, JOBS, sizeof(float));
+}
+
+static void add_match(lod_candidates *candidates, lod_match match) {
+    lod_matches *matches = candidates->matches;
+    if (matches->count == matches->capacity) {
+        int64_t capacity = 2 * matches->capacity + 256;
+        lod_match *items =
+            candidates->is_out_of_memory ? NULL : realloc(matches->items, (size_t)capacity * sizeof match);
+        if (!items) {
+            candidates->is_out_of_memory = 1;
+            return;
+        }
+        matches->items = items;
+        matches->capacity = capacity;
+    }
+    matches->items[matches->count++] = match;
+}
+
+static void raise_threshold(const lod_candidates *candidates, lod_query_state *state, int surplus) {
+    lod_topk *top = &state->top;
+    if (top->count > top->k + surplus || (top->count >= top->k && top->threshold == -FLT_MAX))
+        lod_topk_tighten(top, candidates->selector, top->k / 32);
+    lod_update_threshold(state);
+}
+
+void lod_verify_queued(lod_candidates *candidates) {
+    const lod_request *request = candidates->request;
+    const lod_rescoring_job *jobs = candidates->jobs;
+    int count = candidates->job_count;
+    if (request->rescores && count) {
+        lod_end_stage(request, LOD_STAGE_SELECTION);
+        lod_rescore(candidates->rescorer, jobs, count, candidates->matches != NULL, candidates->job_scores);
+        lod_end_stage(request, LOD_STAGE_RESCORING);
+    }
+    int *kept = candidates->kept, found = 0;
+    const float *scores = request->rescores ? candidates->job_scores : candidates->job_bounds;
+    for (int i = 0; i < count; i++) { /* few reach the threshold, and no branch could tell which */
+        kept[found] = i;
+        found += scores[i] >= jobs[i].state->threshold;
+    }
+    for (int n = 0; n < found; n++) {
+        lod_rescoring_job job = jobs[kept[n]];
+        lod_topk *top = &job.state->top;
+        float score = lod_result_score(&job.state->query, scores[kept[n]]);
+        float bound = lod_result_score(&job.state->query, candidates->job_bounds[kept[n]]);
+        if (candidates->matches) {
+            if (score > top->threshold)
+                add_match(candidates, (lod_match){job.state->number, lod_id_at(top, job.location), score});
+            continue;
+        }
+        lod_topk_add(top, candidates->selector, LOD_MIN(score, bound),
+                     job.location | (score > bound ? LOD_CAPPED : 0));
+        if (n + 1 == found || jobs[kept[n + 1]].state != job.state)
+            raise_threshold(candidates, job.state, top->k / 4);
+    }
+    candidates->job_count = 0;
+}
+
+/* Of the `count` pending candidates that `indices` names, leaves there those that pass. */
+static int apply_filter(lod_candidates *candidates, const lod_topk *top, int count) {
+    int *indices = candidates->indices, passed = 0;
+    for (int i = 0; i < count; i++) {
+        uint64_t location = candidates->locations[indices[i]];
+        lod_prefetch_id(lod_list_at(top, location), (uint32_t)location);
+    }
+    for (int i = 0; i < count; i++) {
+        int index = indices[passed] = indices[i];
+        passed += lod_is_member(candidates->request->filter, lod_id_at(top, candidates->locations[index]));
+    }
+    if (!candidates->are_filtered) {
+        candidates->asked += count;
+        candidates->passed += passed;
+    }
+    return passed;
+}
+
+/* Moves the pending candidates whose bounds reach `least` to the queue, and leaves gaps. */
+static void queue_from(lod_candidates *candidates, lod_query_state *state, float least) {
+    const int *indices = candidates->indices;
+    float *bounds = candidates->bounds;
+    int count = candidates->request->kernel->select_from(
+        bounds, candidates->count, LOD_MAX(least, state->threshold), candidates->indices);
+    if (candidates->request->filter)
+        count = apply_filter(candidates, &state->top, count);
+    for (int done = 0; done < count;) {
+        int queued = candidates->job_count;
+        float threshold = state->threshold;
+        for (int end = LOD_MIN(count, done + JOBS - queued); done < end; done++) {
+            candidates->jobs[queued] = (lod_rescoring_job){state, candidates->locations[indices[done]]};
+            queued += (candidates->job_bounds[queued] = bounds[indices[done]]) >= threshold;
+        }
+        if ((candidates->job_count = queued) > JOBS - LOD_CODE_GROUP)
+            lod_verify_queued(candidates);
+    }
+}
+
+void lod_verify_best(lod_candidates *candidates, lod_query_state *state, int count) {
+    const lod_kernel *kernel = candidates->request->kernel;
+    float *bounds = candidates->bounds;
+    int takes_all = candidates->matches || candidates->count <= count + count / 4;
+    float least =
+        takes_all ? -FLT_MAX : lod_find_threshold(kernel, bounds, candidates->count, count, count / 4);
+    queue_from(candidates, state, least);
+    lod_verify_queued(candidates);
+    if (!candidates->matches)
+        raise_threshold(candidates, state, state->top.k / 32);
+    int hits = takes_all
+                   ? 0
+                   : kernel->select_from(bounds, candidates->count, state->threshold, candidates->indices),
+        left = 0;
+    for (int i = 0; i < hits; i++) {
+        int index = candidates->indices[i];
+        candidates->locations[left] = candidates->locations[index];
+        left += (bounds[left] = bounds[index]) < least;
+    }
+    candidates->count = left;
+}
+
+void lod_release_pending(lod_candidates *candidates, lod_query_state *state) {
+    int band = lod_band_for(state->top.k) * (state->threshold == -FLT_MAX ? 1 : BAND_GROWTH);
+    for (; candidates->count > 2 * (int64_t)band;
+         band = (int)LOD_MIN((int64_t)band * BAND_GROWTH, candidates->capacity))
+        lod_verify_best(candidates, state, band);
+    if (candidates->count)
+        queue_from(candidates, state, -FLT_MAX);
+    candidates->count = 0;
+}
