@@ -21,7 +21,7 @@ import numpy as np
 
 import faiss_lod
 
-FINDINGS = ("recall", "limit")  # the fields of a Tuning that are not settings
+FINDINGS = ("recall", "limit", "capped_by")  # the fields of a Tuning that are not settings
 DEPTH_GAIN = 0.005  # the most recall that tuning adds to that of the defaults with every list probed
 
 

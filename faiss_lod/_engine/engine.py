@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
@@ -53,8 +53,16 @@ from .staging import stage
 from .stock import METRICS, check_stock, load_quantizer, metric_name, save_quantizer
 from .trainings import Training
 
-_TRAINED = ("model", "lists", "router", "choices", "drift", "_trained_on")
+_TRAINED = ("model", "lists", "router", "choices", "drift", "_trained_on", "_depth", "_cell_fraction", "_tuned")
 _STOP_WEIGHTS = 16
+
+
+class SearchEffort(NamedTuple):
+    """The settings that `tune` fits to one training. None is the default."""
+
+    depth: float | None
+    cell_fraction: float | None
+    tuned: frozenset[str]  # the names of those that `tune` set, as opposed to the user
 
 
 def _rises(model: Model, router: Router, accuracy: Accuracy, x: np.ndarray) -> np.ndarray:
@@ -77,6 +85,7 @@ class Engine(Layer):
     max_codes = SearchSetting(0)
     _depth = SearchSetting[float | None](None)  # None leaves it to the model
     _cell_fraction = SearchSetting(DEFAULT_CELL_FRACTION)
+    _tuned = SearchSetting[frozenset[str]](frozenset())
     _stop: tuple[float, ...] | None = None  # release 0.2.0's early termination, which no search reads
     verbose = False
     is_reranked = False  # a wrapper has better scores than any second stage
@@ -141,6 +150,7 @@ class Engine(Layer):
     @depth.setter
     def depth(self, value: float | None) -> None:
         self._depth = None if value is None else checks.real("depth", value, 0, MOST_DEPTH)
+        self._tuned -= {"depth"}
 
     @property
     def stop(self) -> tuple[float, ...] | None:
@@ -163,11 +173,15 @@ class Engine(Layer):
         if value is not None and not self.options.cells:
             raise BadArgument(f"cell_fraction={value!r} needs cells; build the index with cells=True, or _cells")
         self._cell_fraction = DEFAULT_CELL_FRACTION if value is None else checks.real("cell_fraction", value, 0, 1)
+        self._tuned -= {"cell_fraction"}
 
     @property
-    def search_effort(self) -> tuple[float | None, float | None]:
-        """The depth and the cell fraction, as they were set."""
-        return self._depth, self.cell_fraction
+    def search_effort(self) -> SearchEffort:
+        return SearchEffort(self._depth, self.cell_fraction, self._tuned)
+
+    @search_effort.setter
+    def search_effort(self, effort: SearchEffort) -> None:
+        self.depth, self.cell_fraction, self._tuned = effort
 
     def change_metric(self, metric: int) -> None:
         if metric != self._metric:
@@ -235,6 +249,8 @@ class Engine(Layer):
         with uninterrupted():
             self._take_training(known, router)
             self._trained_on = trained_on
+            for name in self._tuned:
+                setattr(self, name, None)
 
     def _take_training(self, training: Training, router: Router, lists: Lists | None = None) -> None:
         self.install(training.model, lists)
@@ -372,6 +388,8 @@ class Engine(Layer):
         model, lists, route = self.trained_model("search"), self.lists, None
         context = self.search_context(k, nprobe, max_codes=max_codes, is_refined=plan.is_refined)
         context.set_filter(plan.filter())
+        if nprobe >= self.nlist and not max_codes and "cell_fraction" in self._tuned:
+            context.request.cell_fraction = 1  # an exhaustive search was asked for, and tune's choice must not limit it
         if plan.probes is None and (self.router.probes or plan.quantizer_params is not None):
             asked = {"nprobe": nprobe, "params": plan.quantizer_params, "metric": self._metric}
             route = partial(self.router.probe, model.partition, **asked)
@@ -582,6 +600,7 @@ class Engine(Layer):
             "depth": self._depth,
             "stop": self._stop,
             "cell_fraction": self.cell_fraction,
+            "tuned": sorted(self._tuned),
             "quantizer_trains_alone": self.quantizer_trains_alone,
             "options": self.options.as_dict(),
             "choices": self.choices.as_dict(),
@@ -607,7 +626,6 @@ class Engine(Layer):
     def restore(self, reader: Reader, entry: Entry) -> None:
         """The rest of `load`: all that the constructor does not take."""
         self.nprobe, self.max_codes = (checks.integer(name, entry[name], 0) for name in ("nprobe", "max_codes"))
-        self.depth, self.stop, self.cell_fraction = map(entry.get, ("depth", "stop", "cell_fraction"))
         self.quantizer_trains_alone = checks.integer("quantizer_trains_alone", entry["quantizer_trains_alone"], 0, 2)
         self.hints["direct_map"] = checks.integer("direct_map", entry["direct_map"], 0, 2)
         if "by_residual" in entry:
@@ -638,4 +656,16 @@ class Engine(Layer):
                 self.drift.include(entry["drift"])
             self.is_on_disk = mapping is not None and bool(entry.get("on_disk"))
             self.is_numbered = bool(entry["is_numbered"])
+        self._restore_search_effort(entry)
         self._is_mapped = reader.source.is_mapped
+
+    def _restore_search_effort(self, entry: Entry) -> None:
+        self.depth, self.stop, self.cell_fraction = map(entry.get, ("depth", "stop", "cell_fraction"))
+        if "tuned" in entry:
+            self._tuned = frozenset(checks.one_of("tuned", name, ("depth", "cell_fraction")) for name in entry["tuned"])
+        elif self.stop and self.model and self._depth is not None:
+            # Release 0.2.0 did not record who set the depth. Only its tune made a stop, and that could lower the depth.
+            if self._depth < self.model.depth:
+                self.depth = None
+            else:
+                self._tuned = frozenset({"depth"})

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress(is_shown: bool, label: str, total: int, unit: str) -> Iterator[Callable[[int], object]]:
-    """Yields a function that takes the amount of work just done."""
+    """Yields a function that takes the amount of work just done. A total of 0 is an unknown one."""
     if not is_shown:
         yield lambda done: None
         return

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
 
-from .._engine.engine import Engine
+from .._engine.engine import Engine, SearchEffort
 from .._training.validation import shared_counts
 
 TIMED_RUNS = 3
@@ -19,24 +20,42 @@ class Settings(NamedTuple):
     k_factor: float | None
     depth: float | None = None  # None is each engine's own
     cell_fraction: float = 1.0
+    max_codes: int | None = None  # None is the index's own
 
 
 class Trials:
-    """It leaves the engines' depth and cell fraction at those of the last trial."""
+    """Searches of one index with one set of queries, each of which is counted by `advance`.
 
-    def __init__(self, index: Any, engines: list[Engine], queries: np.ndarray, truth: np.ndarray) -> None:
-        self.index, self.engines, self.queries, self.truth = index, engines, queries, truth
+    It leaves the engines' depth and cell fraction at those of the last trial.
+    """
+
+    def __init__(
+        self,
+        index: Any,
+        engines: list[Engine],
+        queries: np.ndarray,
+        truth: np.ndarray,
+        advance: Callable[[int], object],
+    ) -> None:
+        self.index, self.engines, self.queries, self.truth, self._advance = index, engines, queries, truth, advance
+        self.nlist = max(engine.nlist for engine in engines)
         self.has_cells = any(engine.options.cells for engine in engines)
         self._recalls: dict[Settings, float] = {}
+        self._reaches: dict[int, float] = {}
 
     def prepare(self, settings: Settings) -> None:
         for engine in self.engines:
-            engine.depth = settings.depth
-            engine.cell_fraction = settings.cell_fraction if engine.options.cells else None
+            chosen = {
+                "depth": settings.depth,
+                "cell_fraction": settings.cell_fraction if engine.options.cells else None,
+            }
+            tuned = frozenset(name for name, value in chosen.items() if value is not None)
+            engine.search_effort = SearchEffort(**chosen, tuned=tuned)
 
     def search(self, settings: Settings) -> np.ndarray:
         self.prepare(settings)
-        params = faiss.SearchParametersIVF(nprobe=settings.nprobe, max_codes=self.index.max_codes)
+        max_codes = self.index.max_codes if settings.max_codes is None else settings.max_codes
+        params = faiss.SearchParametersIVF(nprobe=settings.nprobe, max_codes=max_codes)
         if settings.k_factor is not None:
             params = faiss.IndexRefineSearchParameters(k_factor=settings.k_factor, base_index_params=params)
         return self.index.search(self.queries, self.truth.shape[1], params=params)[1]
@@ -44,6 +63,7 @@ class Trials:
     def recall(self, settings: Settings) -> float:
         if settings not in self._recalls:
             found = shared_counts(self.search(settings), self.truth).sum()
+            self._advance(1)
             self._recalls[settings] = float(found / max((self.truth != -1).sum(), 1))
         return self._recalls[settings]
 
@@ -53,7 +73,9 @@ class Trials:
         def once(settings: Settings) -> float:
             start = time.perf_counter()
             self.search(settings)
-            return time.perf_counter() - start
+            seconds = time.perf_counter() - start
+            self._advance(1)
+            return seconds
 
         return np.min([[once(settings) for settings in candidates] for _ in range(TIMED_RUNS)], 0)
 
@@ -72,12 +94,16 @@ class Trials:
             low, high = (low, middle) if self.recall(start._replace(nprobe=middle)) >= target else (middle, high)
         return start._replace(nprobe=high)
 
-    def reach(self, nprobe: int, max_codes: int) -> float:
-        """The share of the answers that lie in the probed lists."""
+    def reach(self, nprobe: int) -> float:
+        """The share of the true neighbors that lie in the probed lists. It takes a selector, under which max_codes
+        would count only those neighbors, so it disregards max_codes."""
+        if nprobe in self._reaches:
+            return self._reaches[nprobe]
         self.prepare(Settings(nprobe, None))
         held = 0
         for query, answers in zip(self.queries, self.truth, strict=True):
             only = faiss.IDSelectorBatch(answers[answers != -1])
-            params = faiss.SearchParametersIVF(nprobe=nprobe, max_codes=max_codes, sel=only)
+            params = faiss.SearchParametersIVF(nprobe=nprobe, sel=only)
             held += (self.index.search(query[None], len(answers), params=params)[1] != -1).sum()
-        return float(held / max((self.truth != -1).sum(), 1))
+        self._advance(1)
+        return self._reaches.setdefault(nprobe, float(held / max((self.truth != -1).sum(), 1)))

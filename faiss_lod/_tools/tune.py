@@ -18,21 +18,31 @@ from .._engine.wrappers.labelled import Labelled
 from .._engine.wrappers.pretransform import PreTransform
 from .._engine.wrappers.refine import Refine
 from .._faiss.surface import layer_of
+from .._native.lists import BLOCK
 from .._native.search import MOST_DEPTH
 from .._support import checks
 from .._support.errors import BadArgument, BadType
+from .._support.progress import progress
 from .trials import Settings, Trials
 
 DEEPEST_K_FACTOR = 256
-DEPTH_SHARES = (0.85, 0.7, 0.5, 0)  # of the depth that training chose
 CELL_FRACTIONS = (0.7, 0.5, 0.4, 0.32, 0.25, 0.2, 0.15, 0.11, 0.08, 0.05)
+# Multiples of the depth that training chose. None is lower, since that would cap the recall at any nprobe.
 SOMEWHAT_DEEPER = 1.25
-DEEPER = 2  # times it, for a target that is out of reach otherwise
+DEEPER = (2, 4)  # for a target that is out of reach otherwise
 FEWEST_TO_FIT = 200  # queries
 MOST_CELL_ROOM = 4  # times the lists that do when every cell is scanned
+CANDIDATES_PER_CELL = 4  # as in csrc/search/cells.c
 CLEARLY_FASTER = 0.95
 CHECKED_ROWS = 64
 PLATEAU = 0.002  # recall that is not worth scanning the rest of the index for
+
+_CAP_DESCRIPTIONS = {
+    "max_nprobe": "max_nprobe={nprobe}",
+    "max_codes": "max_codes={max_codes}",
+    "k_factor": "k_factor={k_factor:g} (the highest that tune tries)",
+    "depth": "depth={depth:g} (the highest that tune tries)",
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,9 @@ class Tuning:
 
     `limit` is None if the target was reached. Otherwise it is "routing" if the lists that may be probed
     do not hold enough of the answers, or "codes" if they do and the scores are too coarse to rank them.
+
+    `capped_by` names the bounds that stopped it short of the target: the caller's "max_nprobe" and "max_codes", and
+    the highest "k_factor" and "depth" that it tries.
     """
 
     nprobe: int
@@ -50,20 +63,25 @@ class Tuning:
     depth: float | None = None
     stop: tuple[float, ...] | None = field(default=None, repr=False)  # always None; programs for 0.2.0 read it
     cell_fraction: float | None = None
+    capped_by: tuple[str, ...] = ()
 
     @property
     def reached(self) -> bool:
         return self.limit is None
 
 
-def _exact_ids(read: Callable[[slice], np.ndarray], count: int, queries: np.ndarray, k: int, metric: int) -> np.ndarray:
+def _exact_ids(
+    read: Callable[[slice], np.ndarray], count: int, queries: np.ndarray, k: int, metric: int, verbose: bool
+) -> np.ndarray:
     best = faiss.ResultHeap(len(queries), k, keep_max=metric == faiss.METRIC_INNER_PRODUCT)
     # FAISS expands squared distances into norms and products, which a large offset would drown.
     origin = np.median(queries, 0) if metric == faiss.METRIC_L2 else np.float32(0)
     queries = queries - origin
-    for rows in checks.spans(count, 4 * queries.shape[1]):
-        scores, found = faiss.knn(queries, read(rows) - origin, k, metric)
-        best.add_result(scores, np.where(found < 0, -1, found + rows.start))
+    with progress(verbose, "exact search", count, "vectors") as advance:
+        for rows in checks.spans(count, 4 * queries.shape[1]):
+            scores, found = faiss.knn(queries, read(rows) - origin, k, metric)
+            best.add_result(scores, np.where(found < 0, -1, found + rows.start))
+            advance(rows.stop - rows.start)
     best.finalize()
     return best.I
 
@@ -116,13 +134,18 @@ def _answers(index: Layer, queries: np.ndarray, k: int, xb: Any) -> np.ndarray:
         while transforms and not isinstance(transforms[-1], faiss.NormalizationTransform):
             transforms.pop()
         rows, queries = _through(rows, transforms), _through(checks.Rows(queries, "queries"), transforms)[:]
-        return _labelled(index, _exact_ids(rows.__getitem__, len(rows), queries, k, index.metric_type))
+        return _labelled(index, _exact_ids(rows.__getitem__, len(rows), queries, k, index.metric_type, engine.verbose))
     if refiner is None:
         raise BadArgument("the index keeps only codes, which cannot tell the true answers; pass xb or ground_truth")
     queries = _through(checks.Rows(queries, "queries"), transforms)[:]
     decode = refiner.store.decode
     found = _exact_ids(
-        lambda rows: decode(np.arange(rows.start, rows.stop)), index.ntotal, queries, k, index.metric_type
+        lambda rows: decode(np.arange(rows.start, rows.stop)),
+        index.ntotal,
+        queries,
+        k,
+        index.metric_type,
+        engine.verbose,
     )
     return _labelled(index, found)
 
@@ -140,11 +163,22 @@ def _plain_candidates(
     return list(shallowest.values())
 
 
+def _relies_on_minimum_cells(trials: Trials, settings: Settings) -> bool:
+    """A search scans a minimum number of cells, whatever the fraction. A fraction that asks for fewer owes its recall
+    to that minimum, and would lose it as the lists grow."""
+    minimum = trials.truth.shape[1] * (settings.k_factor or 1) / CANDIDATES_PER_CELL + 1
+    list_size = min(engine.list_sizes().mean() for engine in trials.engines if engine.options.cells)
+    return bool(settings.cell_fraction * settings.nprobe * list_size / BLOCK < minimum)
+
+
 def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: int) -> Settings:
     """A smaller share of the cells takes more lists, and so more summaries."""
-    candidates, most = [settings], min(MOST_CELL_ROOM * settings.nprobe, most)
-    for fraction in CELL_FRACTIONS:
+    # With every list probed, a tuned fraction does not apply.
+    candidates, most = [settings], min(MOST_CELL_ROOM * settings.nprobe, most, trials.nlist - 1)
+    for fraction in CELL_FRACTIONS if settings.nprobe <= most else ():
         if (fewer := trials.fewest_probes(candidates[-1]._replace(cell_fraction=fraction), target, most)) is None:
+            break
+        if _relies_on_minimum_cells(trials, fewer):
             break
         candidates.append(fewer)
     return trials.fastest(candidates)
@@ -153,26 +187,72 @@ def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: i
 def _fastest(
     trials: Trials, k_factors: list[float | None], depth: float | None, target: float, most: int
 ) -> Settings | None:
-    """Settles the k_factor and the cell fraction, then tries other depths."""
+    """Settles the k_factor and the cell fraction, then tries a somewhat higher depth."""
     if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
         return None
     best = trials.fastest(candidates)
     if trials.has_cells:
         best = _with_fewer_cells(trials, best, target, most)
-    if len(trials.queries) < FEWEST_TO_FIT:  # their luck would be taken for a gain
-        return best
-    candidates = [best]
-    usual = depth or _usual_depth(trials.engines) or 0
-    for share in DEPTH_SHARES if usual else ():
-        start = candidates[-1]._replace(depth=round(share * usual, 2))
-        if (shallower := trials.fewest_probes(start, target, min(2 * best.nprobe, most))) is None:
-            break
-        candidates.append(shallower)
-    if usual and not depth:  # near the most that the codes can give, a deeper one saves many lists
-        deeper = best._replace(nprobe=1, depth=round(SOMEWHAT_DEEPER * usual, 2))
-        candidates += filter(None, [trials.fewest_probes(deeper, target, best.nprobe)])
-    seconds = trials.seconds(candidates)
-    return candidates[int(seconds.argmin())] if seconds.min() < CLEARLY_FASTER * seconds[0] else best
+    # Near the most that the codes can give, a higher depth saves many lists. The luck of a few queries would be taken
+    # for such a gain.
+    if depth is None and len(trials.queries) >= FEWEST_TO_FIT and (usual := _usual_depth(trials.engines)):
+        start = best._replace(nprobe=1, depth=min(round(SOMEWHAT_DEEPER * usual, 2), MOST_DEPTH))
+        if deeper := trials.fewest_probes(start, target, best.nprobe):
+            before, after = trials.seconds([best, deeper])
+            return deeper if after < CLEARLY_FASTER * before else best
+    return best
+
+
+def _deepened(trials: Trials, widest: Settings, target: float) -> tuple[Settings, bool]:
+    """Raises the depth while the target is missed and recall rises. Also returns whether it ran out of depths."""
+    if not (usual := _usual_depth(trials.engines)):
+        return widest, False
+    for multiple in DEEPER:
+        deeper = widest._replace(depth=min(multiple * usual, MOST_DEPTH))
+        if trials.recall(deeper) >= target:
+            return deeper, False
+        if trials.recall(deeper) <= trials.recall(widest) + PLATEAU:
+            return widest, False
+        widest = deeper
+    return widest, True
+
+
+def _shortfall(trials: Trials, widest: Settings, target: float, is_deepest: bool) -> tuple[str, tuple[str, ...], str]:
+    """Why the most thorough settings miss the target: a Tuning's `limit` and `capped_by`, and the warning."""
+    best, max_codes = trials.recall(widest), trials.index.max_codes
+    unbudgeted = trials.recall(widest._replace(max_codes=0)) if max_codes else best
+    probed = trials.reach(widest.nprobe)
+    # The codes find this share of the neighbors in the probed lists, and are taken to do so in more lists or fewer.
+    found = unbudgeted / probed if unbudgeted and probed else 1
+    scanned = min(best / found, probed) if max_codes else probed
+    needed = target / found if found >= target else target
+    is_capped = {
+        "max_nprobe": widest.nprobe < trials.nlist and probed < needed,
+        "max_codes": best < unbudgeted and scanned < needed,
+        "k_factor": widest.k_factor == DEEPEST_K_FACTOR
+        and best > trials.recall(widest._replace(k_factor=DEEPEST_K_FACTOR / 2)) + PLATEAU,
+        "depth": is_deepest,
+    }
+    caps = tuple(name for name, applies in is_capped.items() if applies)
+    limit = "routing" if scanned < target else "codes"
+    if limit == "codes":
+        remedy = "spend more bits, or " + ("keep finer rows" if widest.k_factor else "re-rank by adding ,RFlat")
+    else:
+        remedy = "train with xq_train" if widest.nprobe < trials.nlist or max_codes else "add the missing vectors"
+    if caps:
+        values = widest._replace(max_codes=max_codes)._asdict()
+        bounds = " and ".join(_CAP_DESCRIPTIONS[name].format_map(values) for name in caps)
+        remedy = f"{bounds} stopped it, so raise {'those' if len(caps) > 1 else 'that'}, or {remedy}"
+    message = (
+        f"recall reaches only {best:.3f}, not target_recall={target}. The limit is the {limit}: the probed lists hold "
+        f"{scanned:.3f} of the true neighbors; {remedy}"
+    )
+    return limit, caps, message
+
+
+def _require_stored(trials: Trials, target: float, most: int) -> None:
+    if trials.reach(most) < target and (held := trials.reach(trials.nlist)) < min(target, 0.9):
+        raise BadArgument(f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them")
 
 
 def _usual_depth(engines: list[Engine]) -> float | None:
@@ -205,8 +285,8 @@ def tune(
     """Sets `nprobe`, and `k_factor` where the index re-ranks, to the fastest values at which `queries`
     find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
 
-    It sets `cell_fraction` where the index has cells. With 200 queries or more it also tries other values of
-    `depth`.
+    It sets `cell_fraction` where the index has cells, and raises `depth` where that pays. Training again resets both.
+    It shows progress if the index's `verbose` is set.
 
     Args:
         xb: The vectors in the index, in the order in which they were added, for an exact search.
@@ -239,35 +319,27 @@ def tune(
     if refiners:
         steps = np.geomspace(min(DEEPEST_K_FACTOR, max(index.ntotal / k, 1)), 1, 17)
         k_factors = list(dict.fromkeys(round(float(step) * k) / k for step in steps))
-    trials, limit = Trials(index, engines, queries, truth), None
-    before = [engine.search_effort for engine in engines]
+    before, limit = [engine.search_effort for engine in engines], None
+    caps: tuple[str, ...] = ()
     try:
-        deeper = (usual := _usual_depth(engines)) and min(DEEPER * usual, MOST_DEPTH)
-        settings = _fastest(trials, k_factors, None, target, most)
-        if settings is None and deeper:
-            settings = _fastest(trials, k_factors, deeper, target, most)
-        if settings is None:
-            widest = Settings(most, k_factors[0])
-            best, reach = trials.recall(widest), trials.reach(most, index.max_codes)
-            if ground_truth is not None and reach < target and (held := trials.reach(nlist, 0)) < min(target, 0.9):
-                raise BadArgument(
-                    f"only {held:.1%} of ground_truth's ids are in the index; pass ids as search gives them"
+        # The number of searches is not known in advance.
+        with progress(any(engine.verbose for engine in engines), "tuning", 0, "searches") as advance:
+            trials = Trials(index, engines, queries, truth, advance)
+            if (settings := _fastest(trials, k_factors, None, target, most)) is None:
+                widest, is_deepest = _deepened(trials, Settings(most, k_factors[0]), target)
+                if (best := trials.recall(widest)) < target:
+                    if ground_truth is not None:
+                        _require_stored(trials, target, most)
+                    limit, caps, message = _shortfall(trials, widest, target, is_deepest)
+                settings = (
+                    _fastest(trials, k_factors, widest.depth, best - PLATEAU if limit else target, most) or widest
                 )
-            limit = "routing" if reach < target else "codes"
-            settings = _fastest(trials, k_factors, None, best - PLATEAU, most) or widest
-            remedy = {
-                "routing": "raise max_nprobe or max_codes, or train with xq_train",
-                "codes": "spend more bits, or " + ("keep finer rows" if refiners else "re-rank by adding ,RFlat"),
-            }[limit]
-            warnings.warn(
-                f"recall reaches only {best:.3f}, not target_recall={target}. The limit is the {limit}: the probed "
-                f"lists hold {reach:.3f} of the answers; {remedy}",
-                stacklevel=2,
-            )
-        recall = trials.recall(settings)
+            recall = trials.recall(settings)
+        if limit:
+            warnings.warn(message, stacklevel=2)
     except BaseException:
         for engine, effort in zip(engines, before, strict=True):
-            engine.depth, engine.cell_fraction = effort
+            engine.search_effort = effort
         raise
     trials.prepare(settings)
     for engine in engines:
@@ -276,4 +348,4 @@ def tune(
     for refiner in refiners:
         refiner.k_factor = settings.k_factor or 1
     fraction = settings.cell_fraction if trials.has_cells else None
-    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, None, fraction)
+    return Tuning(settings.nprobe, settings.k_factor, recall, limit, settings.depth, None, fraction, caps)

@@ -4,6 +4,7 @@ import faiss
 import numpy as np
 import pytest
 
+from faiss_lod.cli import main
 from faiss_lod.cli.build.heldout import HeldOut
 from faiss_lod.cli.sizes import ladder, smallest
 
@@ -103,3 +104,10 @@ def test_the_smallest_size_is_found_in_few_trials(goal, start, halving_bits, cei
     found = smallest(sizes, 100, lambda bits: tried.append(bits) or recall_of(bits), goal)
     assert found == next((bits for bits in sizes if recall_of(bits) >= goal), None)
     assert len(tried) <= (5 if ceiling == 1 and start == 1 else 10) < len(sizes) / 4
+
+
+def test_a_terminal_shows_the_progress_of_tuning(data, tmp_path, monkeypatch, capsys):
+    np.save(tmp_path / "x.npy", data[0])
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert not main(["build", str(tmp_path / "x.npy"), str(tmp_path / "x.index"), "--nlist", "16", "--recall", "0.6"])
+    assert "tuning: 0 searches" in capsys.readouterr().err

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import faiss
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._engine.engine import Engine
 from faiss_lod._tools.trials import Trials
 
 rng = np.random.default_rng(0)
@@ -127,3 +129,167 @@ def test_a_stop_that_tune_did_not_fit_is_refused():
         with pytest.raises(ValueError, match="stop"):
             index.stop = value
     assert index.stop is None
+
+
+def reopened(index):
+    return faiss.deserialize_index(faiss.serialize_index(index))
+
+
+def retrained(index):
+    index.reset()
+    index.train(X[::2] * 3)
+    return index
+
+
+def set_trained_depth(index, depth):
+    """As if training had met queries that need no more."""
+    engine = index._layer
+    engine.install(dataclasses.replace(engine.model, depth=depth), engine.lists)
+
+
+@pytest.fixture
+def least_effort_is_fastest(monkeypatch):
+    def seconds(_, tried):
+        return np.array([settings.cell_fraction * (1 if settings.depth is None else 0.5) for settings in tried])
+
+    monkeypatch.setattr(Trials, "seconds", seconds)
+
+
+@pytest.fixture
+def tuned(least_effort_is_fastest):
+    """With a depth and a cell fraction of tune's."""
+    index = filled("IVF12,LODMSQ24_trellis_cells", faiss.METRIC_L2)
+    tuning = faiss_lod.tune(index, POINTS[:200], 0.88, xb=X)
+    assert index.depth == tuning.depth and index.cell_fraction == tuning.cell_fraction < 0.4
+    return index
+
+
+def test_it_never_lowers_the_depth(tuned):
+    depth, tuned.depth = tuned.depth, None
+    assert depth > tuned.depth
+
+
+@pytest.mark.parametrize("copy", [lambda index: index, reopened, faiss.clone_index])
+def test_training_again_resets_what_tune_set(tuned, copy):
+    index = retrained(copy(tuned))
+    assert (index.depth, index.cell_fraction) == (index._layer.model.depth, 0.4)
+
+
+@pytest.mark.parametrize(("name", "other"), [("depth", "cell_fraction"), ("cell_fraction", "depth")])
+def test_training_again_keeps_what_the_user_set(tuned, name, other):
+    before = tuned.settings
+    setattr(tuned, name, before[name])
+    after = retrained(reopened(tuned)).settings
+    assert after[name] == before[name] and after[other] != before[other]
+
+
+def test_a_training_that_is_undone_keeps_the_tuning(tuned):
+    before, undo = tuned._layer.search_effort, tuned._layer.checkpoint()
+    retrained(tuned)
+    undo()
+    assert tuned._layer.search_effort == before
+
+
+def test_a_tune_that_fails_leaves_the_users_settings_as_the_users(tuned):
+    tuned.depth, tuned.cell_fraction = 7, 0.5
+    with pytest.raises(ValueError, match="ground_truth"):
+        faiss_lod.tune(tuned, QUERIES, ground_truth=np.full((100, 10), 5000))
+    assert (retrained(tuned).depth, tuned.cell_fraction) == (7, 0.5)
+
+
+def test_probing_every_list_scans_every_cell_unless_the_user_set_a_fraction(tuned):
+    tuned.nprobe, fraction = tuned.nlist, tuned.cell_fraction
+    found = [reopened(tuned).search(QUERIES, 10)[1], [tuned.search(query[None], 10)[1][0] for query in QUERIES]]
+    tuned.cell_fraction = fraction
+    in_part = recall(tuned)
+    tuned.cell_fraction = 1
+    np.testing.assert_array_equal(found, [tuned.search(QUERIES, 10)[1]] * 2)
+    assert in_part < recall(tuned)
+
+
+@pytest.mark.parametrize("nlist", [12, 60])
+def test_a_tuned_index_keeps_its_recall_as_it_grows(nlist, least_effort_is_fastest):
+    rng = np.random.default_rng(1)
+    points = rng.standard_normal((40, 24), "f")[rng.integers(40, size=30_300)] + rng.standard_normal((30_300, 24), "f")
+    queries, x = np.split(points, [300])
+    index = faiss.index_factory(24, f"IVF{nlist},LODMSQ24_cells")
+    index.train(x[:3000])
+    index.add(x[:3000])
+    tuning = faiss_lod.tune(index, queries, 0.6, xb=x[:3000])
+    index.add(x[3000:])
+    truth = faiss.knn(queries, x, 10)[1]
+    assert faiss.eval_intersection(index.search(queries, 10)[1], truth) / truth.size >= tuning.recall - 0.015
+
+
+@pytest.mark.parametrize(("has_stop", "depth"), [(True, 0.5), (True, 20), (False, 0.5)])
+def test_in_a_file_of_the_second_release_a_stop_marks_the_depth_as_tuned(has_stop, depth, monkeypatch):
+    index, save = filled("IVF12,LODMSQ24_trellis"), Engine.save
+    usual, index.depth, index.stop = index.depth, depth, (0.0,) * 16 if has_stop else None
+    assert retrained(reopened(index)).depth == depth
+    monkeypatch.setattr(Engine, "save", lambda *both: {k: v for k, v in save(*both).items() if k != "tuned"})
+    index = reopened(index)
+    assert index.depth == (max(depth, usual) if has_stop else depth)
+    assert (retrained(index).depth == depth) != has_stop
+
+
+@pytest.mark.parametrize(
+    ("factory", "max_nprobe", "max_codes", "limit", "caps"),
+    [
+        ("LODMSQ24", 2, 0, "routing", ("max_nprobe",)),
+        ("LODMSQ24", None, 60, "routing", ("max_codes",)),
+        ("LODMSQ24", 50, 60, "routing", ("max_codes",)),
+        ("LODMSQ24", 2, 2000, "routing", ("max_nprobe",)),
+        ("LODMSQ24", 2, 20, "routing", ("max_nprobe", "max_codes")),
+        ("LODMSQ2_product", 50, 2500, "codes", ()),
+    ],
+)
+def test_it_names_the_callers_bounds_that_stopped_it(factory, max_nprobe, max_codes, limit, caps):
+    index = filled(f"IVF60,{factory}")
+    index.max_codes = max_codes
+    with pytest.warns(UserWarning, match=f"The limit is the {limit}") as caught:
+        tuning = faiss_lod.tune(index, QUERIES, 0.95, xb=X, max_nprobe=max_nprobe)
+    assert (tuning.limit, tuning.capped_by) == (limit, caps)
+    for name, value in ("max_nprobe", max_nprobe), ("max_codes", max_codes):
+        assert (f"{name}={value} " in str(caught[0].message)) == (name in caps)
+
+
+def test_it_names_max_nprobe_where_the_codes_would_do_with_more_lists():
+    index = filled("IVF60,LODMSQ13")
+    index.nprobe = 60
+    target = recall(index) - 0.01
+    fewest = faiss_lod.tune(index, QUERIES, target, xb=X).nprobe
+    with pytest.warns(UserWarning, match="max_nprobe"):
+        tuning = faiss_lod.tune(index, QUERIES, target, xb=X, max_nprobe=fewest - 1)
+    assert (tuning.limit, tuning.capped_by) == ("codes", ("max_nprobe",))
+
+
+def test_it_names_its_highest_k_factor():
+    x = np.random.default_rng(2).standard_normal((8000, 64), "f")
+    index = faiss.index_factory(64, "IVF2,LODMSQ2_product,RFlat")
+    index.train(x[100:])
+    index.add(x[100:])
+    with pytest.warns(UserWarning, match=r"k_factor=256 \(the highest"):
+        tuning = faiss_lod.tune(index, x[:100], 0.99, k=1)
+    assert (tuning.limit, tuning.capped_by) == ("codes", ("k_factor",))
+
+
+def test_it_names_its_highest_depth_and_keeps_what_that_gained():
+    index = filled("IVF12,LODMSQ24_trellis")
+    set_trained_depth(index, 0.1)
+    index.nprobe = 12
+    before = recall(index)
+    with pytest.warns(UserWarning, match=r"depth=0.4 \(the highest"):
+        tuning = faiss_lod.tune(index, QUERIES, 0.999, xb=X)
+    assert (tuning.limit, tuning.capped_by, index.depth) == ("codes", ("depth",), 0.4)
+    assert recall(index) == pytest.approx(tuning.recall) and tuning.recall > before
+    tuning = faiss_lod.tune(index, QUERIES, tuning.recall, xb=X)
+    assert tuning.reached and tuning.capped_by == () and tuning.depth > 0.1
+
+
+@pytest.mark.parametrize("verbose", [False, True])
+def test_it_shows_progress_if_the_index_is_verbose(verbose, capsys):
+    index = filled("IVF60,LODMSQ6,RFlat")
+    index.verbose = verbose
+    faiss_lod.tune(index, QUERIES, 0.8)
+    out, err = capsys.readouterr()
+    assert not out and ("exact search" in err and "tuning" in err if verbose else not err)

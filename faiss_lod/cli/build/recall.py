@@ -13,7 +13,7 @@ from ..._vectorfiles import VectorFile
 from ..errors import CommandError
 from ..filling import Input
 from ..metrics import Metric
-from ..output import stage
+from ..output import on_terminal, stage
 from ..plan import bit_range, describe_index
 from ..sizes import ladder, smallest
 from .builder import Builder, Built
@@ -91,9 +91,13 @@ class _Search:
     def _tuned(self, trained: Any) -> tuple[Any, Tuning]:
         self._builder.release_sample()
         index, held = self._builder.filled(trained), self._held
+        inverted = faiss.extract_index_ivf(index)
+        inverted.verbose = on_terminal()
         with stage("Choosing the search settings"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "recall reaches only")
-            return index, faiss_lod.tune(index, held.queries, self._aim, held.k, ground_truth=held.ground_truth(index))
+            tuning = faiss_lod.tune(index, held.queries, self._aim, held.k, ground_truth=held.ground_truth(index))
+        inverted.verbose = False
+        return index, tuning
 
     def _built(self, index: Any, factory: str, tuning: Tuning, *report: str) -> Built:
         inverted, held = faiss.extract_index_ivf(index), self._held
