@@ -3,7 +3,7 @@
 #include "encode.h"
 
 #define TERMS 4
-#define USUAL_ERROR 2.0f /* standard deviations, which the usual margin covers */
+#define USUAL_MARGIN 2.0f /* standard deviations: the least that training chooses */
 
 typedef struct {
     lod_arena arena;
@@ -13,6 +13,7 @@ typedef struct {
     int makes_outliers;
     const float *centre;
     float *half_norms, *direction, *axis, *orthogonal, *rotated, *aim, *decoded, *head;
+    float *estimate;     /* of the directions' values, by the head */
     float *leak;         /* its product with the directions' values is p.v, or p.c under L2 */
     float *rotated_axis; /* w in the space of the directions */
     float axis_outside;  /* the squared norm of the rest of w */
@@ -78,6 +79,14 @@ static float split(const encoder *coder, const float *x, float *o) {
 /* Whether the scan sees less than the whole of a code's values. */
 static int has_tail_bits(const lod_model *model) { return model->sources && !model->scans_paths; }
 
+static void read_estimate(encoder *coder) {
+    const lod_model *model = coder->model;
+    lod_read_words(&model->codebooks, coder->padded_code + LOD_CODE_MARGIN, coder->head);
+    memset(coder->estimate, 0, (size_t)model->decoder.rows * sizeof(float));
+    for (int j = 0; j < model->codebooks.bounds[model->codebooks.count]; j++)
+        coder->estimate[model->sources[j]] += coder->head[j];
+}
+
 /* Leaves the code of y * gain in coder->padded_code, and its values in coder->decoded. */
 static void quantize(encoder *coder, const float *y, float gain) {
     const lod_model *model = coder->model;
@@ -93,27 +102,35 @@ static void quantize(encoder *coder, const float *y, float gain) {
     }
     lod_read_values(coder->kernel, model, coder->padded_code, coder->levels, coder->decoded);
     if (has_tail_bits(model) && (model->is_l2 || model->variances))
-        lod_read_words(&model->codebooks, coder->padded_code + LOD_CODE_MARGIN, coder->head);
+        read_estimate(coder);
 }
 
-/* The product of the head's estimate, in coder->head, with a value for each direction. */
-static float head_times(encoder *coder, const float *values) {
-    const lod_model *model = coder->model;
-    int rows = model->codebooks.bounds[model->codebooks.count];
-    float *gathered = coder->head + rows;
-    for (int j = 0; j < rows; j++)
-        gathered[j] = values[model->sources[j]];
-    return lod_dot(coder->kernel, coder->head, gathered, rows);
-}
+/* How far a head misses its own vector's values, in standard deviations of the usual head's error. */
+typedef struct {
+    float full, head; /* the two scores, for a query along the vector */
+    float usual;      /* for any other query */
+} own_errors;
 
-/* In standard deviations: by how much the head underrates its own vector, for a query along that. `stretch`
- * is the decoded scale over the one that the scan sees. */
-static float own_error(encoder *coder, float stretch) {
+static own_errors measure_head(encoder *coder) {
+    const lod_kernel *kernel = coder->kernel;
     const lod_model *model = coder->model;
-    const float *p = coder->decoded;
+    const float *p = coder->decoded, *variances = model->tail_variances;
     int rows = model->decoder.rows;
-    float error = stretch * lod_dot(coder->kernel, p, p, rows) - head_times(coder, p);
-    return error / sqrtf(coder->kernel->weigh_gaps(p, model->zeros, model->tail_variances, rows) + FLT_MIN);
+    for (int j = 0; j < rows; j++)
+        coder->aim[j] = 1 / (variances[j] + FLT_EPSILON * model->variances[j] + FLT_MIN);
+    float deviation = sqrtf(kernel->weigh_gaps(p, model->zeros, variances, rows) + FLT_MIN);
+    return (own_errors){lod_dot(kernel, p, p, rows) / deviation,
+                        lod_dot(kernel, p, coder->estimate, rows) / deviation,
+                        sqrtf(kernel->weigh_gaps(p, coder->estimate, coder->aim, rows) / (float)rows)};
+}
+
+/* The standard deviations that a vector needs beyond the usual margin. */
+static float own_margin(const encoder *coder, own_errors errors, float scale) {
+    const lod_model *model = coder->model;
+    float level =
+        model->fine_scale_bits ? lod_level_for(model, coder->list, scale) : 0; /* the scan's scale */
+    float along = errors.full * (level > 0 ? scale / level : 1) - errors.head;
+    return LOD_MAX(along, USUAL_MARGIN * (errors.usual - 1));
 }
 
 /* The scale that keeps the residual's norm, and the side value's terms. It spoils coder->decoded. */
@@ -125,8 +142,9 @@ static float measure(encoder *coder, float norm, float along, lod_side_terms *te
         p[j] -= leak * coder->rotated_axis[j];
     float squares = lod_dot(coder->kernel, p, p, rows) + leak * leak * coder->axis_outside;
     if (model->is_l2 && model->has_second_stage && !model->restorer.rows) /* the scan sees the head alone */
-        *terms =
-            (lod_side_terms){0, -(has_tail_bits(model) ? head_times(coder, coder->leak) : leak), squares / 2};
+        *terms = (lod_side_terms){
+            0, -(has_tail_bits(model) ? lod_dot(coder->kernel, coder->estimate, coder->leak, rows) : leak),
+            squares / 2};
     else
         *terms = (lod_side_terms){along, model->is_l2 ? -leak : leak, 0};
     /* Words that all but vanish say nothing of the direction, and must not be blown up. */
@@ -146,16 +164,17 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
         gain *= model->trellis.reach * (level > 0 ? norm / level : 1);
     }
     quantize(coder, y, gain);
-    float error = model->variances && !out ? own_error(coder, 1) : 0;
+    own_errors errors = model->variances && !out ? measure_head(coder) : (own_errors){0};
     lod_side_terms terms;
     float scale = measure(coder, norm, along, &terms);
     if (out) {
         memcpy(out + TERMS * number, (float[TERMS]){scale, terms.a, terms.b, terms.c}, TERMS * sizeof(float));
         return;
     }
+    float margin = own_margin(coder, errors, scale);
     uint8_t *code = coder->padded_code + LOD_CODE_MARGIN;
     records->tags[number] = lod_encode_scalars(model, coder->list, scale, terms,
-                                               coder->makes_outliers || error > USUAL_ERROR, error, code);
+                                               coder->makes_outliers || margin > USUAL_MARGIN, margin, code);
     memcpy(records->codes + (size_t)number * lod_code_size(model->shape), code, lod_code_size(model->shape));
 }
 
@@ -167,14 +186,15 @@ static int open_encoder(encoder *coder) {
         lod_arena *arena = &coder->arena;
         if (round && lod_arena_open(arena))
             return -1;
-        float **vectors[] = {&coder->aim, &coder->decoded, &coder->leak, &coder->rotated_axis};
+        float **vectors[] = {&coder->aim, &coder->decoded, &coder->estimate, &coder->leak,
+                             &coder->rotated_axis};
         for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
             *vectors[i] = lod_take(arena, rows, sizeof(float));
         coder->direction = lod_take(arena, d, sizeof(float));
         coder->axis = lod_take(arena, d, sizeof(float));
         coder->orthogonal = lod_take(arena, LOD_GROUP * d, sizeof(float));
         coder->rotated = lod_take(arena, LOD_GROUP * rows, sizeof(float));
-        coder->head = lod_take(arena, 2 * (size_t)model->codebooks.bounds[books], sizeof(float));
+        coder->head = lod_take(arena, (size_t)model->codebooks.bounds[books], sizeof(float));
         coder->half_norms = lod_take(arena, books * LOD_WORDS, sizeof(float));
         coder->shortened = lod_take(arena, LOD_GROUP * lod_width(&model->encoder), sizeof(int16_t));
         coder->levels = lod_take(arena, rows, sizeof(int16_t));

@@ -184,12 +184,24 @@ AVX2 LOD_INLINE __m256i first_lanes(int count) {
     return _mm256_cmpgt_epi32(_mm256_set1_epi32(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
 }
 
-/* (products + term) * scales + sides * weight + constant */
-AVX2 LOD_INLINE __m256 combine(__m256 products, float term, __m256 scales, __m256 sides, float weight,
-                               float constant) {
+AVX2 LOD_INLINE __m256 times(__m256 values, float factor) {
+    return _mm256_mul_ps(values, _mm256_set1_ps(factor));
+}
+
+/* (products + term) * scales + sides + constant */
+AVX2 LOD_INLINE __m256 combine(__m256 products, float term, __m256 scales, __m256 sides, float constant) {
     __m256 scaled = _mm256_mul_ps(_mm256_add_ps(products, _mm256_set1_ps(term)), scales);
-    return _mm256_add_ps(_mm256_add_ps(scaled, _mm256_mul_ps(sides, _mm256_set1_ps(weight))),
-                         _mm256_set1_ps(constant));
+    return _mm256_add_ps(_mm256_add_ps(scaled, sides), _mm256_set1_ps(constant));
+}
+
+AVX2 LOD_INLINE __m256 score_outliers(const lod_scan_terms *terms, __m256 products, __m256 codes,
+                                      __m256i tags) {
+    __m256i side = _mm256_slli_epi32(tags, 16), size = _mm256_and_si256(side, _mm256_set1_epi32(INT32_MAX));
+    return combine(_mm256_add_ps(products, times(_mm256_mul_ps(codes, codes), terms->margin_step)),
+                   terms->margin, _mm256_castsi256_ps(_mm256_and_si256(tags, _mm256_set1_epi32(0x7fff0000))),
+                   _mm256_add_ps(times(_mm256_castsi256_ps(side), terms->side_weight),
+                                 times(_mm256_castsi256_ps(size), terms->side_margin)),
+                   terms->base);
 }
 
 AVX2 static void score_blocks(const lod_scan *given, const lod_pass *pass, const int *slots, int count,
@@ -219,17 +231,11 @@ AVX2 static void score_blocks(const lod_scan *given, const lod_pass *pass, const
                                              _mm256_castsi256_ps(_mm256_slli_epi32(levels, 28)));
             __m256 codes = _mm256_cvtepi32_ps(_mm256_and_si256(sides, side_mask));
             __m256 own =
-                combine(products, terms->scale_term, scales, codes, terms->side_step, terms->constant);
+                combine(products, terms->scale_term, scales, times(codes, terms->side_step), terms->constant);
             if (outliers > 8 * j) {
-                products = _mm256_add_ps(
-                    products, _mm256_mul_ps(_mm256_mul_ps(codes, codes), _mm256_set1_ps(terms->margin_step)));
                 __m256i is_outlier = first_lanes(outliers - 8 * j);
                 __m256i bits = _mm256_maskload_epi32((const int *)tags + 8 * j, is_outlier);
-                scales = _mm256_castsi256_ps(_mm256_and_si256(bits, _mm256_set1_epi32(0x7fff0000)));
-                own = _mm256_blendv_ps(own,
-                                       combine(products, terms->margin, scales,
-                                               _mm256_castsi256_ps(_mm256_slli_epi32(bits, 16)),
-                                               terms->side_weight, terms->base),
+                own = _mm256_blendv_ps(own, score_outliers(terms, products, codes, bits),
                                        _mm256_castsi256_ps(is_outlier));
             }
             _mm256_storeu_ps(scores + 8 * j,

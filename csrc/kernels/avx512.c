@@ -268,12 +268,24 @@ AVX512 static void scan(const lod_scan *scan, const lod_pass *passes, int count)
 /* A bit for each of the first `count` of up to 32 lanes. */
 LOD_INLINE uint32_t first_lanes(int count) { return (uint32_t)(((uint64_t)1 << count) - 1); }
 
-/* (products + term) * scales + sides * weight + constant */
-AVX512 LOD_INLINE __m512 combine(__m512 products, float term, __m512 scales, __m512 sides, float weight,
-                                 float constant) {
+AVX512 LOD_INLINE __m512 times(__m512 values, float factor) {
+    return _mm512_mul_ps(values, _mm512_set1_ps(factor));
+}
+
+/* (products + term) * scales + sides + constant */
+AVX512 LOD_INLINE __m512 combine(__m512 products, float term, __m512 scales, __m512 sides, float constant) {
     __m512 scaled = _mm512_mul_ps(_mm512_add_ps(products, _mm512_set1_ps(term)), scales);
-    return _mm512_add_ps(_mm512_add_ps(scaled, _mm512_mul_ps(sides, _mm512_set1_ps(weight))),
-                         _mm512_set1_ps(constant));
+    return _mm512_add_ps(_mm512_add_ps(scaled, sides), _mm512_set1_ps(constant));
+}
+
+AVX512 LOD_INLINE __m512 score_outliers(const lod_scan_terms *terms, __m512 products, __m512 codes,
+                                        __m512i tags) {
+    __m512i side = _mm512_slli_epi32(tags, 16), size = _mm512_and_si512(side, _mm512_set1_epi32(INT32_MAX));
+    return combine(_mm512_add_ps(products, times(_mm512_mul_ps(codes, codes), terms->margin_step)),
+                   terms->margin, _mm512_castsi512_ps(_mm512_and_si512(tags, _mm512_set1_epi32(0x7fff0000))),
+                   _mm512_add_ps(times(_mm512_castsi512_ps(side), terms->side_weight),
+                                 times(_mm512_castsi512_ps(size), terms->side_margin)),
+                   terms->base);
 }
 
 AVX512 static void score_blocks(const lod_scan *given, const lod_pass *pass, const int *slots, int count,
@@ -303,16 +315,11 @@ AVX512 static void score_blocks(const lod_scan *given, const lod_pass *pass, con
                                                   _mm512_loadu_ps(terms->quantizers->levels));
             __m512 codes = _mm512_cvtepi32_ps(_mm512_and_si512(sides, side_mask));
             __m512 own =
-                combine(products, terms->scale_term, scales, codes, terms->side_step, terms->constant);
+                combine(products, terms->scale_term, scales, times(codes, terms->side_step), terms->constant);
             if (outliers) {
-                products = _mm512_add_ps(
-                    products, _mm512_mul_ps(_mm512_mul_ps(codes, codes), _mm512_set1_ps(terms->margin_step)));
                 __m512i bits = _mm512_maskz_loadu_epi32((__mmask16)outliers, tags + 16 * j);
-                scales = _mm512_castsi512_ps(_mm512_and_si512(bits, _mm512_set1_epi32(0x7fff0000)));
                 own = _mm512_mask_mov_ps(own, (__mmask16)outliers,
-                                         combine(products, terms->margin, scales,
-                                                 _mm512_castsi512_ps(_mm512_slli_epi32(bits, 16)),
-                                                 terms->side_weight, terms->base));
+                                         score_outliers(terms, products, codes, bits));
             }
             _mm512_storeu_ps(scores + 16 * j,
                              _mm512_mask_mov_ps(_mm512_set1_ps(-INFINITY), (__mmask16)lanes, own));

@@ -29,7 +29,8 @@
  *
  * and an outlier's is
  *
- *     (sum * lut_step + side code^2 * margin_step + margin) * its scale + its side value * side_weight + base
+ *     (sum * lut_step + side code^2 * margin_step + margin) * its scale
+ *         + (its side value * side_weight + |its side value| * side_margin) + base
  *
  * since its side code is free to say how much wider a margin it needs (encode.c). The scan only bounds a
  * block's scores, in 16-bit integers whose unit is a LUT step at the list's top level:
@@ -46,7 +47,7 @@ typedef struct {
     float bound_step, bound_offset;
     float lut_step, scale_term, side_step, constant;
     float margin, side_weight, base;
-    float margin_step;
+    float margin_step, side_margin;
 } lod_scan_terms;
 
 /* A block to scan: the index of its terms, and the position of its first vector in the list. */
@@ -130,18 +131,8 @@ LOD_INLINE int16_t lod_side_mask(const lod_scan *scan) {
     return (int16_t)(0x8000 - (0x8000 >> scan->side_bits));
 }
 
-LOD_INLINE float lod_side_code(const lod_scan *scan, const uint8_t *sides, int i) {
-    return (float)(sides[lod_column((uint32_t)i)] >> (8 - scan->side_bits));
-}
-
 /* Where a block's sums have that of its vector i. */
 LOD_INLINE int lod_sum_index(int i) { return (i & 8) * 2 + (i & 7) * 2 + (i >> 4); }
-
-LOD_INLINE float lod_outlier_score(const lod_scan_terms *terms, float product, float side_code,
-                                   uint32_t tag) {
-    return (product + side_code * side_code * terms->margin_step + terms->margin) * lod_outlier_scale(tag) +
-           lod_outlier_side(tag) * terms->side_weight + terms->base;
-}
 
 LOD_INLINE float lod_bound(const lod_scan_terms *terms, int highest) {
     return (float)highest * terms->bound_step + terms->bound_offset;

@@ -29,8 +29,13 @@ LOD_INLINE void portable_score_blocks(const lod_scan *scan, const lod_pass *pass
                     side * terms.side_step + terms.constant;
             }
         const uint32_t *tags = NULL;
-        for (int at = 0, end = lod_outliers_of(scan, block, &terms, &tags); at < end; at++)
-            scores[at] = lod_outlier_score(&terms, products[at], lod_side_code(scan, sides, at), tags[at]);
+        for (int at = 0, end = lod_outliers_of(scan, block, &terms, &tags); at < end; at++) {
+            float code = (float)(sides[lod_column((uint32_t)at)] >> (8 - scan->side_bits)),
+                  side = lod_outlier_side(tags[at]);
+            scores[at] = (products[at] + code * code * terms.margin_step + terms.margin) *
+                             lod_outlier_scale(tags[at]) +
+                         (side * terms.side_weight + fabsf(side) * terms.side_margin) + terms.base;
+        }
         for (int at = lod_lanes_of(scan, block, &terms); at < LOD_BLOCK; at++)
             scores[at] = -INFINITY;
     }

@@ -269,3 +269,20 @@ void lod_read_ids(const lod_store *store, int32_t first_list, int32_t end_list, 
         for (uint32_t position = 0; position < lod_size(list); position++)
             *out++ = lod_id(list, position);
 }
+
+static int repeats(const void *items, size_t size, size_t count) {
+    return !size || !memcmp(items, (const uint8_t *)items + size, (count - 1) * size);
+}
+
+int lod_holds_copies(const lod_list *list, uint32_t position, uint32_t count, lod_shape shape) {
+    uint32_t vectors = count * LOD_BLOCK, last = position + vectors - 1;
+    if (last >= lod_size(list) || lod_tag_at(list, position, shape) != lod_tag_at(list, last, shape))
+        return 0;
+    lod_slot first = lod_slot_at(list, position, shape);
+    for (size_t row = 0; row < lod_block_size(shape); row += LOD_BLOCK)
+        if (!repeats(first.head + row, 1, LOD_BLOCK))
+            return 0;
+    return repeats(first.head, lod_block_size(shape), count) &&
+           repeats(first.tail, (size_t)shape.tail, vectors) &&
+           (last >= list->ends[0] || repeats(list->outliers + position, sizeof *list->outliers, vectors));
+}

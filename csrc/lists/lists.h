@@ -54,22 +54,8 @@ static inline void lod_copy_code(lod_slot to, lod_slot from, lod_shape shape) {
         memcpy(to.tail, from.tail, (size_t)shape.tail);
 }
 
-static inline int lod_repeats(const void *items, size_t size) {
-    return !size || !memcmp(items, (const uint8_t *)items + size, (LOD_BLOCK - 1) * size);
-}
-
-/* Whether the block from `position` is full, and all its vectors have one code. */
-static inline int lod_holds_copies(const lod_list *list, uint32_t position, lod_shape shape) {
-    uint32_t last = position + LOD_BLOCK - 1;
-    if (last >= lod_size(list) || lod_tag_at(list, position, shape) != lod_tag_at(list, last, shape))
-        return 0;
-    lod_slot first = lod_slot_at(list, position, shape);
-    for (size_t row = 0; row < lod_block_size(shape); row += LOD_BLOCK)
-        if (!lod_repeats(first.head + row, 1))
-            return 0;
-    return lod_repeats(first.tail, (size_t)shape.tail) &&
-           (last >= list->ends[0] || lod_repeats(list->outliers + position, sizeof *list->outliers));
-}
+/* Whether the `count` whole blocks from `position` hold nothing but copies of one code. */
+int lod_holds_copies(const lod_list *list, uint32_t position, uint32_t count, lod_shape shape);
 
 /* Moves a list to new memory of its own. */
 int lod_reallocate(lod_list *list, lod_shape shape, size_t capacity, size_t outlier_capacity, int wide_room);

@@ -108,19 +108,22 @@ static void take_selected(lod_collector *collector, lod_query_state *state, int 
     }
 }
 
-/* A block of copies of one vector is rescored once, and dropped whole if that is no result. */
+/* Blocks of copies of one vector are rescored once, and dropped whole if that is no result. */
 static void drop_losing_copies(lod_collector *collector, lod_query_state *state, int count) {
-    for (int i = 0; i < count; i++) {
-        float *scores = collector->scores + i * LOD_BLOCK, own[LOD_CODE_GROUP];
-        if (scores[0] != scores[LOD_BLOCK - 1] || scores[0] < state->threshold)
+    const uint64_t *locations = collector->block_locations;
+    for (int first = 0, end; first < count; first = LOD_MAX(end, first + 1)) {
+        float *scores = collector->scores + first * LOD_BLOCK, own[LOD_CODE_GROUP];
+        for (end = first; end < count && scores[(end - first + 1) * LOD_BLOCK - 1] == scores[0] &&
+                          locations[end] == locations[first] + (uint64_t)(end - first) * LOD_BLOCK;)
+            end++;
+        if (end == first || scores[0] < state->threshold ||
+            !lod_holds_copies(lod_list_at(&state->top, locations[first]), (uint32_t)locations[first],
+                              (uint32_t)(end - first), collector->request->model->shape))
             continue;
-        lod_rescoring_job job = {state, collector->block_locations[i]};
-        if (!lod_holds_copies(lod_list_at(&state->top, job.location), (uint32_t)job.location,
-                              collector->request->model->shape))
-            continue;
-        lod_rescore(collector->candidates.rescorer, &job, 1, collector->candidates.matches != NULL, own);
-        for (int lane = 0; own[0] < state->threshold && lane < LOD_BLOCK; lane++)
-            scores[lane] = -INFINITY;
+        lod_rescore(collector->candidates.rescorer, &(lod_rescoring_job){state, locations[first]}, 1,
+                    collector->candidates.matches != NULL, own);
+        for (int i = 0; own[0] < state->threshold && i < (end - first) * LOD_BLOCK; i++)
+            scores[i] = -INFINITY;
     }
 }
 

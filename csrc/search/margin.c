@@ -52,10 +52,11 @@ lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state 
     error = LOD_MIN(error, WIDEST_MARGIN);
     float variance = error * error + lut_step * lut_step * ((float)model->codebooks.count * UNIFORM_VARIANCE);
     float side_step = LOD_MIN(fabsf(probe->side_weight * quantizers->side_step), WIDEST_MARGIN);
-    float deviation = sqrtf(variance), flat = 0;
+    float deviation = sqrtf(variance), flat = 0, per_side = 0;
     if (model->is_l2 || model->fine_side_bits) {
         float least = LOD_MIN(deviation * quantizers->levels[LOD_LEVELS - 1], WIDEST_MARGIN);
         flat = sqrtf(least * least + side_step * side_step * UNIFORM_VARIANCE) - least;
+        per_side = fabsf(probe->side_weight) * (LOD_BFLOAT_RANGE / 2);
     }
     float per_scale = LOD_MIN(deviation * deviations, WIDEST_MARGIN);
     if (model->head_bias) { /* it grows with a vector's cosine to the query, and the error with the sine */
@@ -67,5 +68,5 @@ lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state 
     float widest = model->variances ? LOD_MIN(LOD_WIDEST_OWN_MARGIN * error, WIDEST_MARGIN) : 0;
     float last = (float)((1 << model->side_bits) - 1);
     return (lod_margin){per_scale, LOD_MAX(flat, 0) * deviations, per_scale + (last ? 0 : widest),
-                        last ? widest / (last * last) : 0};
+                        last ? widest / (last * last) : 0, per_side};
 }

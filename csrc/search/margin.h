@@ -9,11 +9,11 @@
 
 #include "state.h"
 
-/* The margin is per_scale * scale + flat. An outlier has of_outliers + step * its side code^2 for per_scale.
- */
+/* The margin is per_scale * scale + flat. An outlier has of_outliers + step * its side code^2 for per_scale,
+ * and per_side times the size of its side value, which the scan sees in bfloat16. */
 typedef struct {
     float per_scale, flat;
-    float of_outliers, step;
+    float of_outliers, step, per_side;
 } lod_margin;
 
 /* Once the query has its probes and, unless the LUTs are local, `rotated`. */

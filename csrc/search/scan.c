@@ -9,6 +9,7 @@
 #define QUEUE_BLOCKS 1024
 #define BYTES_AHEAD 6144
 #define MOST_AHEAD 32
+#define OUTLIER_BLOCKS 16 /* that are scored at a time */
 #define INT16_ROOM 32000.0f
 #define FLOAT_ROUNDING 1e-6f /* well above the relative error of a float score */
 
@@ -92,6 +93,7 @@ static void set_terms(const lod_scanner *scanner, const lod_query_state *state, 
     terms->lut_step = lut->step;
     terms->margin = margin.of_outliers;
     terms->margin_step = margin.step;
+    terms->side_margin = margin.per_side;
     terms->side_weight = probe->side_weight;
     terms->base = probe->base + margin.flat;
     terms->scale_term = probe->side_weight * quantizers->side_tilt + margin.per_scale;
@@ -161,19 +163,23 @@ static void scan_with_shared_luts(lod_scanner *scanner, lod_query_state *const *
     scan_slots(scanner, luts, count, 0, scanner->scan.count);
 }
 
-/* Raises a block's bound to its outliers' scores. */
-static void bound_outliers(const lod_scan *scan, const lod_pass *pass, int slot) {
-    const lod_scan_terms *terms = &pass->terms[scan->blocks[slot].terms];
-    const int16_t *sums = pass->sums + (size_t)slot * LOD_BLOCK;
-    const uint32_t *tags = NULL;
-    float bound = pass->bounds[slot];
-    for (int i = 0, count = lod_outliers_of(scan, &scan->blocks[slot], terms, &tags); i < count; i++) {
-        float product = (float)(sums[lod_sum_index(i)] - (int16_t)terms->bias) * terms->lut_step;
-        float score =
-            lod_outlier_score(terms, product, lod_side_code(scan, lod_sides_of(scan, slot), i), tags[i]);
-        bound = LOD_MAX(score, bound);
+/* A block with outliers is bounded by its best score. */
+static void bound_outliers(const lod_scanner *scanner, const lod_pass *pass) {
+    float scores[OUTLIER_BLOCKS][LOD_BLOCK];
+    for (int first = 0; first < scanner->outlier_slot_count; first += OUTLIER_BLOCKS) {
+        const int *slots = scanner->outlier_slots + first;
+        int count = LOD_MIN(scanner->outlier_slot_count - first, OUTLIER_BLOCKS);
+        scanner->request->kernel->score_blocks(&scanner->scan, pass, slots, count, scores[0]);
+        for (int i = 0; i < count; i++) {
+            float *own = scores[i], best[4];
+            for (int lane = 0; lane < 4; lane++) {
+                best[lane] = own[lane];
+                for (int at = lane + 4; at < LOD_BLOCK; at += 4)
+                    best[lane] = LOD_MAX(own[at], best[lane]);
+            }
+            pass->bounds[slots[i]] = LOD_MAX(LOD_MAX(best[0], best[1]), LOD_MAX(best[2], best[3]));
+        }
     }
-    pass->bounds[slot] = bound;
 }
 
 /* Fills the slots after the queue, whose results are not used. */
@@ -199,6 +205,5 @@ void lod_scan_queue(lod_scanner *scanner, lod_query_state *const *states, int co
         scan_with_shared_luts(scanner, states, count);
     scanner->ready_terms = scanner->term_count;
     for (int q = 0; q < count; q++)
-        for (int i = 0; i < scanner->outlier_slot_count; i++)
-            bound_outliers(&scanner->scan, &scanner->passes[q], scanner->outlier_slots[i]);
+        bound_outliers(scanner, &scanner->passes[q]);
 }

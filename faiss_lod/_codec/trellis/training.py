@@ -29,6 +29,7 @@ MOST_MIXED = 128  # enough to make any values normal
 BAND = 4  # the ratio of variances within which directions are mixed
 ANSWER_COSINE = 0.55  # between a query and its answers' residuals, roughly
 LEVEL_ERROR = 0.1  # of sixteen scale levels, beside the scales' own deviation
+AIM_SPREAD = 0.15  # of a residual's norm over its level
 FINE_DEVIATIONS = 6  # the width of the fine scale's range
 
 
@@ -142,16 +143,13 @@ class TrellisCode(NamedTuple):
         # A decoded vector is shorter than its aim. Stretching both leaves the scale near the residual's norm.
         reach = min(1 / np.sqrt(weights @ row_dots(values, values) + 1e-30), 4) if is_scaled else 1.0
         trellis = dataclasses.replace(trellis, gains=trellis.gains * np.float32(reach), reach=float(reach))
-        return cls(
-            axes,
-            basis,
-            lesson.space(basis, distortion),
-            trellis,
-            distortion,
-            indices,
-            values * np.float32(reach),
-            weights,
-        )
+        if (
+            is_scaled
+        ):  # a code aims at its residual over a level, and in few dimensions a head must know those values too
+            stretches = reach * (1 + AIM_SPREAD * lesson.rng().uniform(-1, 1, (len(y), 1)))
+            indices, levels = trellis.quantize(y * stretches)
+        space = lesson.space(basis, distortion)
+        return cls(axes, basis, space, trellis, distortion, indices, levels * trellis.gains, weights)
 
     @property
     def energy(self) -> float:

@@ -44,8 +44,9 @@ static lod_scan_terms random_terms(const lod_quantizers *quantizers) {
     terms.outlier_tags = tags;
     terms.bias = (uint16_t)between(-100, 100) * 0x10001u;
     terms.side_span = (uint16_t)between(-2000, 2000) * 0x10001u;
-    float *floats[] = {&terms.lut_step, &terms.scale_term,  &terms.side_step,   &terms.constant,
-                       &terms.margin,   &terms.margin_step, &terms.side_weight, &terms.base};
+    float *floats[] = {&terms.lut_step,    &terms.scale_term,  &terms.side_step,
+                       &terms.constant,    &terms.margin,      &terms.margin_step,
+                       &terms.side_margin, &terms.side_weight, &terms.base};
     for (size_t i = 0; i < sizeof floats / sizeof *floats; i++)
         *floats[i] = uniform(-2, 2);
     return terms;
