@@ -3,12 +3,13 @@
 #include "filter.h"
 #include "kernels/select.h"
 
-#define SCORED_BLOCKS 128 /* at a time, so that their scores stay in the first cache */
+#define FEWEST_SCORED 128 /* blocks at a time, whose scores stay in the first cache; a large k takes more */
 #define NARROW_FILTER 48  /* one that passes fewer than one id in this many */
 
 void lod_collector_take(lod_collector *collector, lod_arena *arena, const lod_scanner *scanner,
                         lod_rescorer *rescorer, int k) {
-    size_t scores = SCORED_BLOCKS * LOD_BLOCK;
+    collector->room = LOD_MAX(LOD_MIN(k, scanner->capacity), FEWEST_SCORED);
+    size_t scores = (size_t)collector->room * LOD_BLOCK;
     collector->request = collector->candidates.request = scanner->request;
     collector->scanner = scanner;
     collector->candidates.rescorer = rescorer;
@@ -20,7 +21,7 @@ void lod_collector_take(lod_collector *collector, lod_arena *arena, const lod_sc
     collector->indices = lod_take(arena, scores + LOD_SPARE, sizeof(int));
     collector->scores = lod_take(arena, scores, sizeof(float));
     collector->folded = lod_take(arena, scores, sizeof(float));
-    collector->block_locations = lod_take(arena, SCORED_BLOCKS, sizeof(uint64_t));
+    collector->block_locations = lod_take(arena, (size_t)collector->room, sizeof(uint64_t));
 }
 
 /* Where few ids pass, nearly all would be asked about anyway. Asking first does that once for all the queries
@@ -190,7 +191,7 @@ static void take_slots(lod_collector *collector, lod_query_state *state, const l
             }
             count = left;
         }
-        if ((taken = LOD_MIN(count, SCORED_BLOCKS)))
+        if ((taken = LOD_MIN(count, collector->room)))
             take_scores(collector, state, score_slots(collector, state, pass, slots, taken));
     }
 }

@@ -13,7 +13,8 @@ typedef struct {
     lod_candidates candidates;
     /* A filter that passes few ids is asked about whole blocks before their scan. */
     uint32_t *masks; /* [slot], while candidates.are_filtered */
-    /* Scratch. */
+    /* Scratch, with the scores of `room` blocks. */
+    int room;
     int *slots, *indices;
     float *scores, *folded;
     uint64_t *block_locations;

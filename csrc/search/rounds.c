@@ -204,7 +204,7 @@ static void scan_by_list(lod_workspace *work, int count, int first_rank) {
 }
 
 static int groups_by_list(const lod_workspace *work, int count) {
-    return count >= LOD_GROUP && !lod_chooses_cells(&work->collector);
+    return count >= LOD_GROUP && work->can_group;
 }
 
 /* Scans each query's lists of these ranks. */

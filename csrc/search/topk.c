@@ -2,6 +2,8 @@
 
 #include "kernels/select.h"
 
+#define FEW_TIES 8
+
 void lod_topk_take(lod_topk *top, lod_arena *arena, int k) {
     top->k = k;
     top->capacity = lod_topk_capacity(k);
@@ -40,6 +42,18 @@ static int by_id(const void *left, const void *right) {
                           : (a->location > b->location) - (a->location < b->location);
 }
 
+/* Scores from rounded tables often tie, but in twos and threes. */
+static void sort_by_id(lod_result *results, int count) {
+    if (count > FEW_TIES) {
+        qsort(results, (size_t)count, sizeof *results, by_id);
+        return;
+    }
+    for (int i = 1; i < count; i++)
+        for (lod_result *at = results + i, moved = *at; at > results && by_id(at - 1, &moved) > 0;
+             *--at = moved)
+            *at = at[-1];
+}
+
 static void sort_results(const lod_topk *top, const lod_selector *selector) {
     lod_topk_read_ids(top, selector);
     for (int i = 0; i < top->count; i++)
@@ -54,7 +68,7 @@ static void sort_results(const lod_topk *top, const lod_selector *selector) {
         while (end < top->count && results[end].score == results[start].score)
             end++;
         if (end - start > 1)
-            qsort(results + start, (size_t)(end - start), sizeof *results, by_id);
+            sort_by_id(results + start, end - start);
     }
 }
 

@@ -1,7 +1,13 @@
 /* Sizes a batch, and takes all its arrays from one allocation. */
 #include "workspace.h"
 
-#define BATCH_BYTES (16 << 20)
+#define GROUPED_BATCH_BYTES (16 << 20)
+#define BATCH_BYTES (512 << 10)
+/* What a result costs a grouped batch, whose thresholds rise late, in the scanned bytes whose sharing pays
+ * for it. */
+#define RESULT_COST 500
+#define RESCORED_COST 5000
+#define RESCORED_BYTE_COST 400
 #define BATCH_QUERIES 2048
 #define FEWEST_RESCORED                                                                                      \
     6 /* the very best vector owes most to its tail, so its own score is too high a threshold */
@@ -23,20 +29,30 @@ static void take_states(lod_query_state *states, size_t count, lod_arena *arena,
     }
 }
 
+static int is_worth_grouping(const lod_request *request, int k) {
+    const lod_model *model = request->model;
+    double scanned = (double)request->store->total * (double)request->nprobe / model->partition.nlist *
+                     lod_lut_rows(model);
+    double each = request->rescores ? RESCORED_COST + RESCORED_BYTE_COST * (double)lod_code_size(model->shape)
+                                    : RESULT_COST;
+    return scanned > each * k;
+}
+
 static int largest_batch(const lod_workspace *work, int k) {
     const lod_model *model = work->request->model;
     lod_arena measured = {0};
     take_states(NULL, 1, &measured, work, k);
     size_t bytes = measured.used + 6 * (size_t)model->partition.d + 4 * (size_t)model->decoder.rows +
                    (size_t)work->request->nprobe * sizeof(lod_visit);
-    return (int)LOD_MIN(BATCH_BYTES / bytes + 1, BATCH_QUERIES);
+    return (int)LOD_MIN((work->can_group ? GROUPED_BATCH_BYTES : BATCH_BYTES) / bytes + LOD_GROUP,
+                        BATCH_QUERIES);
 }
 
 static void take_all(lod_workspace *work, int k) {
     const lod_request *request = work->request;
     const lod_model *model = request->model;
     lod_arena *arena = &work->arena;
-    size_t batch = (size_t)work->batch, is_grouped = batch >= LOD_GROUP;
+    size_t batch = (size_t)work->batch, is_grouped = work->can_group && batch >= LOD_GROUP;
     lod_router_take(&work->router, arena, request->kernel, &model->partition, model->is_l2,
                     (int)request->nprobe);
     lod_rescorer_take(&work->rescorer, arena, request);
@@ -63,6 +79,8 @@ lod_workspace *lod_open_workspace(const lod_request *request, int64_t count, lod
     int64_t entries = request->model->spills ? 2 * request->candidates : request->candidates;
     entries = request->rescores && !request->rows ? LOD_MAX(entries, FEWEST_RESCORED) : entries;
     int k = (int)LOD_MAX(LOD_MIN(entries, request->store->total), 1);
+    work->collector.request = request;
+    work->can_group = !lod_chooses_cells(&work->collector) && is_worth_grouping(request, k);
     int64_t most = largest_batch(work, k), batches = LOD_MAX((count + most - 1) / most, 1);
     work->batch = (int)((count + batches - 1) / batches);
     take_all(work, k);

@@ -14,6 +14,7 @@ struct lod_workspace {
     lod_arena arena;
     const lod_request *request;
     int batch;
+    int can_group; /* a batch's queries by list */
     lod_router router;
     lod_rescorer rescorer;
     lod_scanner scanner;

@@ -21,14 +21,12 @@ QUERIES, K = 256, 10
 NEAR = 512  # of each query's best vectors; the rest are taken to stay behind
 REHEARSED_VALUES, FEWEST_VECTORS = 3_000_000, 6000
 MISSED = 0.003  # of the answers that whole codes find
-# At about a bit a direction even a head of nearly the whole code is vague, and the last few answers
-# would double the time.
-NEARLY_WHOLE, VAGUE, MISSED_BY_VAGUE_HEADS = 0.75, 0.15, 0.03
 LEAST_DEPTH, SAFE_DEPTH, MOST_DEPTH = 2.0, 3.2, 6.0
 MOST_LEFT = 0.33  # of the variance; queries unlike the vectors could not tell heads apart that leave more
 # Nanoseconds, by measurement, for a search that scans 25,000 vectors.
-SCANNED_BYTE = 25_000 * 0.04
-CANDIDATE, CANDIDATE_DIRECTION, CANDIDATE_HEAD_BYTE = 90, 0.3, 2.0
+SCANNED_BYTE = 25_000 * 0.022
+CANDIDATE, CANDIDATE_DIRECTION, CANDIDATE_HEAD_BYTE = 35, 0.05, 0.35
+LARGER_K = 2  # times the rehearsal's candidates, since many searches ask for more than it does
 
 
 class Layering(NamedTuple):
@@ -99,8 +97,7 @@ class _Rehearsal:
             scores = self.uncoded + gain * sums
             lags = (np.partition(self.whole, -K)[:, -K, None] - scores) / self._errors(errors)
             share = float(left.sum() / code.energy)
-            missed = MISSED_BY_VAGUE_HEADS if room > NEARLY_WHOLE * bits.sum() and share > VAGUE else MISSED
-            depth = max(float(np.quantile(lags[is_found], 1 - missed)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
+            depth = max(float(np.quantile(lags[is_found], 1 - MISSED)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
             yield depth, float((lags <= depth).sum(1).mean()), share
 
 
@@ -122,5 +119,5 @@ def fastest_layering(
     for head, (depth, candidates, left) in zip(sizes.tolist(), outcomes, strict=True):
         each = CANDIDATE + CANDIDATE_DIRECTION * count + CANDIDATE_HEAD_BYTE * head
         if head == longest or (depth <= MOST_DEPTH and candidates < NEAR / 3 and left <= MOST_LEFT):
-            costs[Layering(head, round(min(depth, MOST_DEPTH), 2))] = SCANNED_BYTE * head + candidates * each
+            costs[Layering(head, round(min(depth, MOST_DEPTH), 2))] = SCANNED_BYTE * head + LARGER_K * candidates * each
     return min(costs, key=costs.__getitem__)
