@@ -83,6 +83,7 @@ def summary(rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     parser = sets.parser(__doc__, ["glove", "movielens", "minilm", "gpt2", "sift", "fashion"])
+    parser.add_argument("--l2", nargs="*", default=["fashion"], help="sets to search by L2, whatever their file says")
     parser.add_argument("--bits", type=float, nargs="+", default=[1, 2, 4], help="for each dimension")
     parser.add_argument("--kinds", choices=LEAST_LEADS, nargs="+", default=list(LEAST_LEADS))
     parser.add_argument("--k", type=int, nargs="+", default=[1, 10, 100, 1000])
@@ -93,7 +94,8 @@ def main() -> None:
     rows: list[dict[str, Any]] = []
     for name in arguments.sets:
         with threads(1):
-            rows += cells(sets.load(name, arguments), arguments)
+            data = sets.load(name, arguments)
+            rows += cells(data.under(sets.L2) if name in arguments.l2 else data, arguments)
         report.save_json(arguments.out, "switch", rows)
     report.conclude({"cells": rows, "summary": list(summary(rows))})
 

@@ -74,8 +74,9 @@ def wanted_side_bits(sample: Sample, lod: Split | None, code_bits: int) -> float
     return float(4 + np.log((FOUR_BIT_LOSS * side_variance + 1e-300) / (code_error / d + 1e-300)) / np.log(4))
 
 
-def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
-    """Whether the tables must be fine, and whether local, for rounding to stay small beside the codes' error."""
+def table_precision(sample: Sample, distortion: float, is_fast: bool = False) -> tuple[bool, bool]:
+    """Whether the tables must be fine, and whether local, for rounding to stay small beside the codes' error.
+    Where speed comes first, a table for each list is built only if rounding would outweigh that error."""
     magnification = 1.0
     if sample.is_l2:  # a shared table rounds in proportion to ‖q‖, where only ‖q - c‖ is signal
         residuals, lists = sample.tamed_residuals(sample.typical_rows), sample.lists[sample.typical_rows]
@@ -83,7 +84,7 @@ def table_precision(sample: Sample, distortion: float) -> tuple[bool, bool]:
         offsets = split.row_dots(sample.partition.centres, sample.partition.centres)
         magnification += float(np.quantile((offsets / np.maximum(spreads, 1e-30))[lists], 0.75))
     tolerated = TOLERATED_ROUNDING * distortion
-    is_local = magnification > 4 and FINE_ROUNDING * magnification > tolerated
+    is_local = magnification > 4 and FINE_ROUNDING * magnification > (distortion if is_fast else tolerated)
     return COARSE_ROUNDING * (1 if is_local else magnification) > tolerated, is_local
 
 
@@ -95,8 +96,11 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     """Encodes the sample, and fits each list's two scalar quantizers to what comes out."""
     nlist, lists, is_trellis = sample.nlist, sample.lists, fitted.codec.settings()["codec"] == "trellis"
     # What a second stage mends costs time, but no recall.
-    has_second_stage = is_trellis or sample.is_l2
-    fine_tables, local_tables = table_precision(sample, fitted.head_distortion * (4 if has_second_stage else 1))
+    is_fast = options.fast_scan and not is_trellis
+    has_second_stage = is_trellis or (sample.is_l2 and not is_fast)
+    fine_tables, local_tables = table_precision(
+        sample, fitted.head_distortion * (4 if has_second_stage else 1), is_fast
+    )
     local_tables |= sample.is_l2 and not fitted.side_bits  # a shared table needs the side value
     is_plain = lod is None or (lod.is_centres and not options.oblique and sample.partition.inverse_norms.all())
     model = Model(

@@ -18,7 +18,7 @@ DirectionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 DIRECTIONS = ("centre", "query", "principal")
 CODECS = ("trellis", "product")
 CUSTOM = "custom"  # what a file remembers of a callable
-_SWITCHES = ("lod", "msq", "rotate", "paper", "spill", "cells")
+_SWITCHES = ("lod", "msq", "rotate", "paper", "spill", "cells", "fast_scan")
 DEFAULT_CLIP = 0.005
 SCALAR_BYTES = 3  # beyond a byte a dimension, for the side value and the fine scale
 
@@ -43,6 +43,7 @@ class Options:
     spill: bool = False
     cells: bool = False
     router: str | None = None
+    fast_scan: bool = False
 
     def checked(self, is_l2: bool) -> Options:
         def optional(name: str, check: Callable[..., Any], *limits: Any) -> Any:
@@ -124,6 +125,8 @@ class Budget:
             )
         is_product = options.with_implied_codec().codec == "product"
         code_size = (nibbles + 1) // 2 if is_product else min(-(-M * nbits // 8), d + SCALAR_BYTES)
+        if options.fast_scan and not is_product:  # the last byte's other half is there in any case
+            nibbles = min(2 * code_size, d + max(widths) // 4)
         if options.head and not min(widths) // 8 < options.head <= code_size:
             raise BadArgument(
                 f"head={options.head} does not fit a code of {code_size} bytes with a {min(widths)}-bit side value; "

@@ -58,6 +58,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     Args:
         codec: "trellis" or "product". With `uq_bits`, `rotate=False` or `paper`, the default is "product".
         head: How many bytes of a trellis code the scan reads. The rest is read only for the best vectors.
+        fast_scan: Chooses among the codes that are no slower than FastScan at any k, as `fs` in a factory string does.
         spill: Stores each vector in a second list too, so that fewer lists need probing. It needs re-ranking.
         cells: Clusters each list into blocks of 32 vectors, of which a search scans the best `cell_fraction`.
         router: "flat" ranks every centroid, and "two-level" only those under the best of some parent centroids.
@@ -104,6 +105,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
         spill: bool = False,
         cells: bool = False,
         router: str | None = None,
+        fast_scan: bool = False,
         uq_bits: int | None = None,
         sq_bits: int = 4,
         clip: float | None = None,
@@ -119,7 +121,7 @@ class IndexIVFLODMSQ(Surface, faiss.IndexIVFPQ):
     ) -> None:
         options = Options(
             *(uq_bits, sq_bits, clip, direction, oblique, routing, stretch, lod, msq, rotate, paper, codec, head),
-            *(spill, cells, router),
+            *(spill, cells, router, fast_scan),
         )
         self._layer = Engine(
             quantizer, d, nlist, M, nbits, faiss.METRIC_L2 if metric is None else metric, options, seed

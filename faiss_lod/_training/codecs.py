@@ -32,6 +32,9 @@ MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product c
 FEWEST_BYTES_FOR_FINE_NORM = 8
 # With one bit for each direction a head says little, but the scan can read the whole code. That is worth this much error.
 SINGLE_BITS_ALLOWANCE = 1.02
+LARGE_MATRIX = 1 << 18  # values; a smaller one is a small part of a query
+DEAR_MATRIX_GAIN = 1.5  # by which a larger one must divide the error, or else FastScan's recall is out of reach
+SHORT_CODE = 16  # bytes
 NARROW_SUBSPACE = 2  # directions
 ANSWERS_SIDE = 1  # bit more than an average error calls for: an answer has a larger side value than most
 
@@ -75,7 +78,8 @@ class Drafting:
             return self.choices.uq_bits
         if len(widths) == 1 or self.choices.paper:
             return min(widths)
-        if self.sample.is_refined and self.sample.is_l2 and self.budget.code_size >= FEWEST_BYTES_FOR_FINE_NORM:
+        is_scanned_once = self.sample.is_refined or self.choices.fast_scan
+        if is_scanned_once and self.sample.is_l2 and self.budget.code_size >= FEWEST_BYTES_FOR_FINE_NORM:
             return 8  # with which the candidates need no rescoring
         return 8 if self._wanted_side_bits > (4 if self._side_ranks else 8) else 4
 
@@ -144,6 +148,36 @@ class Drafting:
             rough = product.rough_rotated(lesson, count, width) if width else product.rough_unrotated(lesson, count)
             yield self._product(rough, side_bits), partial(finish, rough, width or usual)
 
+    def _as_fast_as_fastscan(self) -> list[Draft]:
+        """Product codes whose matrix, if any, costs a query no more than FastScan's own preparations."""
+        lesson, drafts = self.lesson, []
+        is_open = self.sample.is_l2 and not self.choices.uq_bits and self.budget.side_choices
+        widths = self.budget.side_choices if is_open else (self._product_side_bits(),)
+        # Under L2 the side value ranks the results, so only a short code may be better off with a coarse one.
+        for side_bits in sorted(widths, reverse=True)[: 1 + (self.budget.code_size <= SHORT_CODE)]:
+            count = min(self.budget.codebooks(side_bits), lesson.d)
+            is_small = lesson.d**2 <= LARGE_MATRIX
+            width = product.STRONG_DIRECTIONS if is_small else max(LARGE_MATRIX // (lesson.d * count), 1)
+            width = min(width, product.STRONG_DIRECTIONS)
+            rotated, unrotated = product.rough_rotated(lesson, count, width), product.rough_unrotated(lesson, count)
+            is_dear = rotated.basis is not None and rotated.basis.size > LARGE_MATRIX
+            is_local = fitting.table_precision(self.sample, rotated.distortion, is_fast=True)[
+                1
+            ]  # a matrix for each list
+            is_worth = not is_local and (not is_dear or DEAR_MATRIX_GAIN * rotated.distortion < unrotated.distortion)
+            roughs = [rotated, unrotated] if is_worth else [unrotated]
+            hopeful = self._hopeful(roughs, min(rough.distortion for rough in roughs))
+            drafts += [self._product(product.finished(lesson, rough, width), side_bits) for rough in hopeful]
+        return drafts
+
+    def _hopeful(self, roughs: list[product.ProductCode], distortion: float) -> list[product.ProductCode]:
+        """Those that may yet beat a code with this distortion."""
+        has_telling_axes = any(8 * rough.codebooks.count >= self.lesson.d for rough in roughs) and _has_telling_axes(
+            self.lesson
+        )
+        allowed, own_axes = HOPELESS * distortion, TELLING_AXES if has_telling_axes else 1
+        return [rough for rough in roughs if rough.distortion <= allowed * (own_axes if rough.basis is None else 1)]
+
     def drafts(self) -> list[Draft]:
         """At least one, and the likeliest first."""
         lesson, choices = self.lesson, self.choices
@@ -155,15 +189,15 @@ class Drafting:
             return [self._product(product.finished(lesson, product.rough_unrotated(lesson, count)), side_bits)]
         if choices.paper:
             return [self._product(paper.train_product_code(lesson, count), side_bits)]
+        if choices.codec == "product" and choices.fast_scan and not lesson.stretch:
+            return self._as_fast_as_fastscan()
         if choices.codec == "product":
             return [self._product(product.finished(lesson, product.rough_rotated(lesson, count)), side_bits)]
         trellis = self._trellis()
         rivals = [] if lesson.stretch else [product.rough_unrotated(lesson, count)]
         if 4 * count < MOST_ROTATED_BITS * lesson.d or lesson.d <= 32:
             rivals.append(product.rough_rotated(lesson, count))
-        allowed = HOPELESS * trellis.fitted.distortion
-        own_axes = TELLING_AXES if 8 * count >= lesson.d and _has_telling_axes(lesson) else 1
-        hopeful = [rough for rough in rivals if rough.distortion < allowed * (own_axes if rough.basis is None else 1)]
+        hopeful = self._hopeful(rivals, trellis.fitted.distortion)
         is_sparing = self.budget.code_size <= min(FEW_BYTES, lesson.d / 16)
         favouring = [self._trellis(FAVOUR)] if is_sparing else []
         return [trellis, *favouring, *(self._product(product.finished(lesson, rough), side_bits) for rough in hopeful)]

@@ -22,7 +22,7 @@ from .._routing.router import Router
 from .._routing.rules import has_equal_norms
 from .._support.checks import Rows
 from .._support.errors import BadArgument, callers_level
-from .codecs import Drafting
+from .codecs import LARGE_MATRIX, SHORT_CODE, Drafting
 from .lists import routed, with_short_centres
 from .tree import check_router, with_router
 from .validation import FEWEST_QUERIES, Validator, is_clear_gain
@@ -34,11 +34,10 @@ HARMLESS_REPEATS = 0.05  # as a share of the queries
 STRETCH = 0.25
 HOMES_ALLOWANCE = 1.2  # the recall that it is worth for a stored vector to find itself
 MOST_RERANKED_BITS = 3  # for each dimension
-LARGE_MATRIX = 1 << 18  # values; a smaller one is a small part of a query
 # What a candidate costs, in bytes of a matrix: for each dimension of its row, which lies anywhere in memory, and to
 # select it.
 ROW_COST, CANDIDATE_COST = 6, 2000
-FEW_DIMENSIONS, SHORT_CODE = 64, 16
+FEW_DIMENSIONS = 64
 
 
 class Trained(NamedTuple):
@@ -195,13 +194,15 @@ class _Trials:
                     best, hits = candidate, found
 
         attempt(rivals)
-        if choices.codec is None and not best.choices.rotate and choices.msq and choices.sq_bits == Options.sq_bits:
+        is_open = self.options.with_implied_codec().codec is None
+        if is_open and not best.choices.rotate and choices.msq and choices.sq_bits == Options.sq_bits:
             # Values that recur along the data's own axes are blurred by a scale.
             unscaled = dataclasses.replace(best.choices, msq=False)
             attempt(self._candidates(unscaled, has_side=bool(best.fitted.side_bits)))
         if self.held_out is None or self.queries is None:
             return best
-        if self.options.stretch is None and self.options.rotate:
+        is_dear = choices.fast_scan and self.sample.x.shape[1] ** 2 > LARGE_MATRIX // 2  # it has 16-bit values
+        if self.options.stretch is None and self.options.rotate and not is_dear:
             attempt(self._candidates(dataclasses.replace(choices, stretch=STRETCH)))
         if best.lod and self.options.direction is None:
             # With fewer queries a list, its own direction is the centre's all over again.
@@ -225,6 +226,8 @@ def train_model(
         )
     check_router(options, router)
     choices = _defaults(sample, options, router.rules)
+    if options.fast_scan and budget.nibbles + 1 >= 2 * budget.code_size:  # FastScan has no longer codes
+        choices = choices.with_defaults(codec="product")  # rescoring alone would take its time at a large k
     # A short code errs far more than bytes do. Under refinement, or in wide vectors, much of its search goes into
     # centroids and axes.
     is_wide = not sample.is_l2 and are_few(8 * budget.code_size, sample.x.shape[1])

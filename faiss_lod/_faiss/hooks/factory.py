@@ -22,9 +22,9 @@ from .stock import stock
 _N = "[0-9]{1,18}"
 _ID_MAPS = {"IDMap": IndexIDMap, "IDMap2": IndexIDMap2}
 _LIST_COUNT = re.compile(rf"IVF({_N})([kM]?)(?![0-9])")
-# A PQ string's np, fs, fsr and block size may stay: this index is never polysemous, and always a fast scan.
+# A PQ string's np and block size may stay: this index is never polysemous, and its blocks have one size.
 _CODE = re.compile(
-    rf"LODMSQ(?P<M>{_N})(?:x(?P<nbits>{_N}))?(?:np|fsr?(?:_(?P<bbs>{_N})(?![^_]))?)?(?P<options>(?:_[^_]*)*)"
+    rf"LODMSQ(?P<M>{_N})(?:x(?P<nbits>{_N}))?(?:np|(?P<fs>fsr?)(?:_(?P<bbs>{_N})(?![^_]))?)?(?P<options>(?:_[^_]*)*)"
 )
 _REFINE = re.compile(r"RFlat|Refine\((?P<inner>.+)\)")
 # Numbers on which FAISS's parser or the training after it ends the process, or takes all memory.
@@ -165,7 +165,7 @@ def describe_codes(engine: Engine) -> str:
             suffix += f"_{words[name, value]}"
         elif _NUMBER_OPTION.fullmatch(word := f"{name.removesuffix('_bits')}{_plain(value)}"):
             suffix += f"_{word}"
-    return f"LODMSQ{engine.M}x{engine.nbits}{suffix}"
+    return f"LODMSQ{engine.M}x{engine.nbits}{'fs' * engine.options.fast_scan}{suffix}"
 
 
 def _plain(value: Any) -> str:
@@ -185,7 +185,7 @@ def _refined(index: Any, text: str) -> Any:
 def _core(description: str, lists: Part, codes: Part, d: int, metric: int) -> Any:
     with _blaming(description, codes):
         code = _match(_CODE, codes.text, "LODMSQ<M> or LODMSQ<M>x<nbits>, such as LODMSQ32 or LODMSQ25x4")
-        options = _options(code["options"])
+        options = _options(code["options"]) | {"fast_scan": bool(code["fs"])}
     with _blaming(description, lists):
         quantizer, nlist, trains_alone = _lists(lists.text, d, metric)
     with _blaming(description, codes):
