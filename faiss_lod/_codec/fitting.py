@@ -97,9 +97,9 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
     nlist, lists, is_trellis = sample.nlist, sample.lists, fitted.codec.settings()["codec"] == "trellis"
     # What a second stage mends costs time, but no recall.
     is_fast = options.fast_scan and not is_trellis
-    has_second_stage = is_trellis or (sample.is_l2 and not is_fast)
+    has_second_stage = is_trellis or sample.is_l2
     fine_tables, local_tables = table_precision(
-        sample, fitted.head_distortion * (4 if has_second_stage else 1), is_fast
+        sample, fitted.head_distortion * (4 if has_second_stage and not is_fast else 1), is_fast
     )
     local_tables |= sample.is_l2 and not fitted.side_bits  # a shared table needs the side value
     is_plain = lod is None or (lod.is_centres and not options.oblique and sample.partition.inverse_norms.all())
@@ -121,6 +121,7 @@ def fit_model(sample: Sample, lod: Split | None, fitted: Fitted, options: Option
         depth=fitted.depth,
         spills=options.spill,
         has_cells=options.cells,
+        ranks_by_scan=is_fast and sample.is_l2,
     )
     terms = coding.measure(model.struct, sample.x, lists)
     if options.spill:

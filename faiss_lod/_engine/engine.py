@@ -406,7 +406,9 @@ class Engine(Layer):
         keep, probes = plan.filter(), plan.probes
 
         def context_for(nprobe: int, max_codes: int) -> SearchContext:
-            context = self.search_context(1, nprobe, max_codes=max_codes)
+            context = self.search_context(
+                1, nprobe, max_codes=max_codes, rescores=self.trained_model("search").has_second_stage
+            )
             context.set_filter(keep)
             return context
 

@@ -151,7 +151,7 @@ class Drafting:
     def _as_fast_as_fastscan(self) -> list[Draft]:
         """Product codes whose matrix, if any, costs a query no more than FastScan's own preparations."""
         lesson, drafts = self.lesson, []
-        is_open = self.sample.is_l2 and not self.choices.uq_bits and self.budget.side_choices
+        is_open = self.sample.is_l2 and self.has_side and not self.choices.uq_bits and self.budget.side_choices
         widths = self.budget.side_choices if is_open else (self._product_side_bits(),)
         # Under L2 the side value ranks the results, so only a short code may be better off with a coarse one.
         for side_bits in sorted(widths, reverse=True)[: 1 + (self.budget.code_size <= SHORT_CODE)]:

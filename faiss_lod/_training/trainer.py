@@ -165,10 +165,13 @@ class _Trials:
         draft = min(costs, key=costs.__getitem__)()
         return Candidate(draft.choices, lod, draft.fitted)
 
+    def _is_codec_open(self, choices: Options) -> bool:
+        return choices.codec is None or (choices.fast_scan and self.options.with_implied_codec().codec is None)
+
     def _side_is_dear(self, choices: Options) -> bool:
         """In a short L2 code of few dimensions, where tables are quick to build."""
         d, budget = self.sample.x.shape[1], self.budget
-        is_open = self.sample.is_l2 and choices.codec is None and not choices.stretch
+        is_open = self.sample.is_l2 and self._is_codec_open(choices) and not choices.stretch
         return is_open and d <= FEW_DIMENSIONS and budget.code_size <= SHORT_CODE
 
     def best(self, choices: Options) -> Candidate:
@@ -194,8 +197,12 @@ class _Trials:
                     best, hits = candidate, found
 
         attempt(rivals)
-        is_open = self.options.with_implied_codec().codec is None
-        if is_open and not best.choices.rotate and choices.msq and choices.sq_bits == Options.sq_bits:
+        if (
+            self._is_codec_open(choices)
+            and not best.choices.rotate
+            and choices.msq
+            and choices.sq_bits == Options.sq_bits
+        ):
             # Values that recur along the data's own axes are blurred by a scale.
             unscaled = dataclasses.replace(best.choices, msq=False)
             attempt(self._candidates(unscaled, has_side=bool(best.fitted.side_bits)))

@@ -1,0 +1,69 @@
+"""With fs or fsr in its name, an index has a code that is scanned once."""
+
+import faiss
+import numpy as np
+import pytest
+
+import faiss_lod
+from faiss_lod._faiss.hooks.factory import describe_codes
+
+IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2
+
+
+def vectors(d, count=4200, decay=0.5):
+    rng = np.random.default_rng(d)
+    x = rng.standard_normal((count, d)) / np.arange(1, d + 1) ** decay @ np.linalg.qr(rng.standard_normal((d, d)))[0]
+    return np.split(x.astype(np.float32), [count - 200])
+
+
+def filled(x, code, metric):
+    index = faiss.index_factory(x.shape[1], f"IVF8,{code}", metric)
+    index.train(x)
+    index.add(x)
+    index.nprobe = 8
+    return index
+
+
+@pytest.mark.parametrize("M", [16, 32, 64])
+def test_it_is_scanned_once_and_has_no_less_recall_than_fastscan(either_metric, M):
+    x, queries = vectors(64, 6000)
+    truth = faiss.knn(queries, x, 10, either_metric)[1]
+    ours, *stock = (filled(x, code, either_metric) for code in (f"LODMSQ{M}x4fs", f"PQ{M}x4fs", f"PQ{M}x4fsr"))
+    assert (ours.settings["codec"], ours.code_size) == ("product", M // 2)
+    assert not ours._layer.search_context(10, 8).request.rescores
+    recalls = [(index.search(queries, 10)[1][:, :, None] == truth[:, None]).any(1).mean() for index in (ours, *stock)]
+    assert recalls[0] >= max(recalls[1:]), recalls
+
+
+@pytest.mark.parametrize(
+    ("code", "codec", "size"),
+    [
+        ("15x4fsr_64", "product", 8),
+        ("16x4fs_trellis", "trellis", 8),
+        ("16x4fs_head3", "trellis", 8),
+        ("16x4fs_product", "product", 8),
+        ("16x4", "trellis", 8),
+        ("24fs", "trellis", 24),  # no product code could spend them
+    ],
+)
+def test_a_named_codec_wins_and_the_size_stays(code, codec, size):
+    index = filled(vectors(32, decay=0)[0], f"LODMSQ{code}", IP)
+    assert (index.settings["codec"], index.code_size) == (codec, size)
+
+
+def test_the_choice_is_a_keyword_too_and_outlasts_a_file():
+    x, queries = vectors(16)
+    untrained = faiss_lod.IndexIVFLODMSQ(faiss.IndexFlatL2(16), 16, 8, 16, 4, fast_scan=True)
+    index = faiss.deserialize_index(faiss.serialize_index(untrained))
+    assert index.settings["fast_scan"] and describe_codes(index._layer) == "LODMSQ16x4fs"
+    index.train(x)
+    index.add(x)
+    index.nprobe = 8
+    np.testing.assert_equal(index.search(queries, 5), filled(x, "LODMSQ16x4fsr", L2).search(queries, 5))
+    with pytest.raises(ValueError, match="fast_scan='yes'"):
+        faiss_lod.IndexIVFLODMSQ(faiss.IndexFlatL2(16), 16, 8, 16, 4, fast_scan="yes")
+
+
+def test_wide_vectors_get_no_large_matrix_that_gains_little():
+    x = np.random.default_rng(0).standard_normal((3000, 600), np.float32)
+    assert filled(x, "LODMSQ300x4", IP).settings["rotate"] and not filled(x, "LODMSQ600x4fs", IP).settings["rotate"]
