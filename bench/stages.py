@@ -49,12 +49,18 @@ def _clock_library() -> Any:
         return ctypes.CDLL(str(library))
 
 
-def our_stages(index: Any, xq: np.ndarray, k: int = sets.K) -> dict[str, float]:
+def clocked(index: Any, xq: np.ndarray, k: int = sets.K) -> Any:
+    """The lod_stage_clock after these queries, asked one at a time."""
     now = ffi.cast("uint64_t (*)(void)", ctypes.cast(_clock_library().nanoseconds, ctypes.c_void_p).value)
     search, clock, queries = index._layer.prepare(Plan(), k), ffi.new("lod_stage_clock *", [now]), list(xq[:, None])
     search.context.request.clock = clock
     for query in queries:
         search.run_one(query)
+    return clock
+
+
+def our_stages(index: Any, xq: np.ndarray, k: int = sets.K) -> dict[str, float]:
+    clock = clocked(index, xq, k)
     return {
         stage: clock.totals[number] / len(xq) / 1e3 for stage, number in zip(STAGES, range(lib.LOD_STAGES), strict=True)
     }

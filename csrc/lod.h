@@ -182,6 +182,7 @@ typedef struct {
      * say by what share the heads underrate a query's best vectors. NULL where the heads are biased. */
     const float *variances, *shortfalls;
     float head_bias;              /* what those underrate a vector along a unit query by */
+    float spare_deviations;       /* of a margin that was fitted to cover their bias as well */
     const float *zeros;           /* one for each direction, in whole chunks */
     const float *rotated_centres; /* L2 with shared tables: decoder * c, in padded rows */
     lod_matrix restorer;          /* decoder^T, under L2 in a stretched space; else it has no rows */
@@ -340,6 +341,7 @@ typedef struct {
 typedef struct {
     uint64_t (*now)(void);
     uint64_t last, totals[LOD_STAGES];
+    uint64_t rescored; /* vectors */
 } lod_stage_clock;
 
 /* The settings of a search, from the index and from each wrapper around it. */

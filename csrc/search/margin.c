@@ -27,7 +27,7 @@ static float deviations_for(const lod_request *request, const float *rotated, co
     const lod_model *model = request->model;
     float shortfall = weigh(request, rotated, centroid, model->shortfalls);
     if (!(shortfall > 0))
-        return request->margin;
+        return LOD_MAX(request->margin - model->spare_deviations, 0);
     float spreads = sqrtf(weigh(request, rotated, centroid, model->variances)) *
                     sqrtf(weigh(request, rotated, centroid, model->tail_variances));
     return request->margin + BEST_DEVIATIONS * (shortfall < spreads ? shortfall / spreads : 1);

@@ -332,6 +332,8 @@ static void score_run(lod_rescorer *rescorer, job_run *run, int is_final) {
 void lod_rescore(lod_rescorer *rescorer, const lod_rescoring_job *jobs, int count, int is_final,
                  float *scores) {
     job_run runs[2];
+    if (rescorer->request->clock)
+        rescorer->request->clock->rescored += (uint64_t)count;
     rescorer->locals[rescorer->last_local].probe = NULL;
     open_run(rescorer, jobs, count, runs);
     for (int turn = 0, end = 0; end < count; turn ^= 1) {

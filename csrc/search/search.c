@@ -112,7 +112,7 @@ int lod_range_search(const lod_request *request, const lod_batch *batch, float r
     if (!batch->count || (request->model->is_l2 && radius <= 0))
         return 0;
     lod_request widened = *request;
-    widened.margin = LOD_MAX(request->margin, RANGE_DEVIATIONS);
+    widened.margin = LOD_MAX(request->margin, RANGE_DEVIATIONS + request->model->spare_deviations);
     lod_workspace *work = lod_open_workspace(&widened, batch->count, matches);
     if (!work)
         return -1;

@@ -35,7 +35,7 @@ static int is_worth_grouping(const lod_request *request, int k) {
                      lod_lut_rows(model);
     double each = request->rescores ? RESCORED_COST + RESCORED_BYTE_COST * (double)lod_code_size(model->shape)
                                     : RESULT_COST;
-    return scanned > each * k;
+    return request->filter || scanned > each * k; /* a narrow filter is then asked once for all queries */
 }
 
 static int largest_batch(const lod_workspace *work, int k) {

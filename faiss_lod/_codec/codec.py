@@ -46,7 +46,7 @@ class Codec(Protocol):
     def shape(self, side_bits: int) -> CodeShape:
         """The head, which holds the side code too, and the tail."""
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, is_l2: bool) -> dict[str, Any]:
         """Its members of the C model, with which the kernels encode, decode and scan."""
 
     def settings(self) -> dict[str, Any]: ...

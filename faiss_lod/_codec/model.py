@@ -27,6 +27,7 @@ from .trellis.codec import TrellisCodec
 
 _CODECS: dict[str, type[ProductCodec | TrellisCodec]] = {"product": ProductCodec, "trellis": TrellisCodec}
 _FLAGS = ("is_scaled", "keeps_outliers", "fine_tables", "local_tables", "has_split", "has_second_stage", "spills")
+_LATER_FLAGS = ("has_cells", "ranks_by_scan")  # saved only if set, so that older trainings keep their fingerprints
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Model:
     depth: float  # what training found to be enough
     spills: bool = False
     has_cells: bool = False
+    ranks_by_scan: bool = False  # a top-k search leaves the second stage out
 
     @cached_property
     def shape(self) -> CodeShape:
@@ -71,7 +73,7 @@ class Model:
     def _fields(self) -> dict[str, Any]:
         return {
             "partition": self.partition.fields,
-            **self.codec.fields(),
+            **self.codec.fields(self.is_l2),
             **self.codec.space.fields(),
             **(self._distance_fields() if self.is_l2 and self.has_second_stage else {}),
             **({"byte_axes": self.axes.fields()} if isinstance(self.axes, ByteRows) else {"axes": pointer(self.axes)}),
@@ -96,7 +98,7 @@ class Model:
         """`settings` are members of lod_request. `is_refined` says that finer rows will score the results again."""
         # The scan sees all of a product code, and with 8 bits of its norm term it chooses candidates as well.
         is_scanned_whole = isinstance(self.codec, ProductCodec) and self.side_bits == 8
-        rescores = self.has_second_stage and not (is_refined and is_scanned_whole)
+        rescores = self.has_second_stage and not self.ranks_by_scan and not (is_refined and is_scanned_whole)
         defaults = {"rescores": rescores, "margin": self.depth, "cell_fraction": 1.0}
         return SearchContext(self.struct, lists, self, k, **defaults | settings)
 
@@ -147,7 +149,7 @@ class Model:
 
     def _contents(self) -> Contents:
         values = {"side_bits": self.side_bits} | {name: bool(getattr(self, name)) for name in _FLAGS}
-        values |= {"has_cells": True} if self.has_cells else {}
+        values |= {name: True for name in _LATER_FLAGS if getattr(self, name)}
         arrays = {name: getattr(self, name) for name in ("axes", "directions", "levels", "sides")}
         arrays |= byte_arrays("axes", self.axes if isinstance(self.axes, ByteRows) else None)
         for part in (self.partition, self.codec, self.codec.space):
@@ -176,7 +178,7 @@ class Model:
             sides=saved.array("sides", np.float32, 3, nlist),
             side_bits=checks.one_of("side_bits", entry["side_bits"], (0, 4, 8)),
             is_l2=is_l2,
-            has_cells=checks.one_of("has_cells", entry.get("has_cells", False), (True, False)),
+            **{name: checks.one_of(name, entry.get(name, False), (True, False)) for name in _LATER_FLAGS},
             depth=checks.real("depth", entry.get("depth", DEFAULT_DEPTH), 0, MOST_DEPTH),
             **{name: checks.one_of(name, entry[name], (True, False)) for name in _FLAGS},
         )
@@ -185,5 +187,6 @@ class Model:
         reader.require(not model.has_split if is_l2 else not model.local_tables, "its model is for the other metric")
         reader.require(model.has_split or model.axes is None, "it has axes but no split")
         reader.require(model.has_second_stage or entry["codec"] == "product", "its tails would not be read")
+        reader.require(not model.ranks_by_scan or entry["codec"] == "product", "its tails would not be read")
         reader.require(nlist > 1 or not model.spills, "it has no list to spill to")
         return model

@@ -20,6 +20,9 @@ SAMPLES = {
     "spilled": ("IVF3,LODMSQ6x4_spill,Refine(SQfp16)", faiss.METRIC_INNER_PRODUCT),
     "cells": ("IVF2,LODMSQ10_head3_cells", faiss.METRIC_INNER_PRODUCT),
     "two_level": ("IVF80,LODMSQ10x4_product_twolevel", faiss.METRIC_L2),
+    "own_margins": ("IVF3,LODMSQ8_head2", faiss.METRIC_L2),
+    "paths": ("IVF3,LODMSQ1x8_trellis_nolod", faiss.METRIC_INNER_PRODUCT),
+    "fast_scan": ("IVF3,LODMSQ11x4fs", faiss.METRIC_L2),
     "wrapped": ("IDMap2,PCA9,IVF3_HNSW4,LODMSQ8x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 

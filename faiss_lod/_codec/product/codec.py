@@ -23,7 +23,7 @@ class ProductCodec:
     def shape(self, side_bits: int) -> CodeShape:
         return CodeShape((self.codebooks.count + side_bits // 4 + 1) // 2, self.tail)
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, is_l2: bool) -> dict[str, Any]:
         return {"codebooks": self.codebooks.fields()}
 
     def settings(self) -> dict[str, Any]:

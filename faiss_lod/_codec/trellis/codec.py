@@ -14,6 +14,7 @@ from ..._native.trellis import LEVEL_UNIT, MOST_BITS, Trellis
 from ..._storage.parts import Contents, Saved
 from ..._support import checks
 from ..codec import Space, tail_size
+from .bias import Bias
 
 _DIRECTION_ARRAYS = {
     "bits": np.uint8,
@@ -25,7 +26,7 @@ _DIRECTION_ARRAYS = {
 
 PATH_DELAY = 3  # a direction's hidden bit is the path's bit so many directions before
 LONGEST_PATH_SCAN = 64  # bytes: with their paths they fill one segment of the scan
-_FIRST_HEAD_GAIN = 2**0.5  # the most by which format version 2 stretched a head's values
+_FINE_FIELDS = ("fine_scale_bits", "fine_side_bits", "fine_scale_range")
 
 
 def head_order(head_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,35 +78,31 @@ class TrellisCodec:
         words = np.stack([part.reshape(self.head, 8, WORDS) for part in parts], 1)
         return words.reshape(-1, WORDS), directions.reshape(2, self.head, 8).transpose(1, 0, 2).ravel()
 
-    def fields(self) -> dict[str, Any]:
+    def fields(self, is_l2: bool) -> dict[str, Any]:
         words, directions = self._path_words() if self.scans_paths else self._head_words()
-        return {
+        fields: dict[str, Any] = {"tail_variances": pointer(self.tail_variances)}
+        if self.moments is not None:
+            fields |= {"variances": pointer(self.moments[0]), "shortfalls": pointer(self.moments[1])}
+        elif not self.scans_paths:
+            bias = Bias.of(self.head_values, self.tail_variances)
+            fields["spare_deviations"] = bias.deviations
+            if is_l2:  # the stored side values hold products with the heads as they are
+                fields["head_bias"] = (1 - bias.slope) * bias.norm
+            else:
+                words, fields["tail_variances"] = words / bias.slope, pointer(self.tail_variances * bias.error_growth)
+        return fields | {
             "codebooks": Codebooks(words.astype(np.float32), len(words) // 4).fields(),
             "sources": pointer(directions.astype(np.int32)),
-            "scans_paths": self.scans_paths,
             "trellis": self.trellis.fields,
-            "tail_variances": pointer(self.tail_variances),
-            **self._bias_fields(),
-            **{name: getattr(self, name) for name in ("fine_scale_bits", "fine_side_bits", "fine_scale_range")},
+            **{name: getattr(self, name) for name in ("scans_paths", *_FINE_FIELDS)},
         }
-
-    def _bias_fields(self) -> dict[str, Any]:
-        if self.scans_paths:
-            return {}
-        if self.moments is not None:
-            return {"variances": pointer(self.moments[0]), "shortfalls": pointer(self.moments[1])}
-        # These heads were stretched to the full code's variance, or as far toward it as their gain allowed.
-        head, error = float(np.square(self.head_values, dtype=np.float64).sum()) + 1e-30, self.tail_variances.sum()
-        held = head * max(1 - error / (2 * head), 1 / _FIRST_HEAD_GAIN) ** 2
-        full = max(held + error - (head**0.5 - held**0.5) ** 2, head)
-        return {"head_bias": float((1 - (head * held) ** 0.5 / full) * full**0.5)}
 
     def settings(self) -> dict[str, Any]:
         sizes = {"head": self.head, "codebooks": len(self.head_values) // 4, "directions": self.space.decoder.rows}
         return {"codec": "trellis", **sizes}
 
     def contents(self) -> Contents:
-        names = "head", "tail", "fine_scale_bits", "fine_side_bits", "fine_scale_range"
+        names = "head", "tail", *_FINE_FIELDS
         values = {"codec": "trellis", "reach": self.trellis.reach} | {name: getattr(self, name) for name in names}
         values |= {"scans_paths": True} if self.scans_paths else {}
         arrays = {f"direction_{name}": getattr(self.trellis, name) for name in _DIRECTION_ARRAYS}
