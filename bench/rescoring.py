@@ -1,6 +1,6 @@
 """What rescoring and selection cost, on one thread. It needs a C compiler. Exits 1 if a target is missed.
 
-candidates  for trellis codes and each k: the recall lost against rescoring everything, and where a single query's time goes
+candidates  for each k: the recall that trellis codes lose against rescoring everything, and a single query's time
 copies      the time that copies of a vector which is no result add to a query, against stock IVFPQ
 """
 

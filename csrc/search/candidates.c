@@ -36,6 +36,12 @@ static void add_match(lod_candidates *candidates, lod_match match) {
     matches->items[matches->count++] = match;
 }
 
+LOD_INLINE void add_result(const lod_candidates *candidates, lod_topk *top, float score, float bound,
+                           uint64_t location) {
+    lod_topk_add(top, candidates->selector, LOD_MIN(score, bound),
+                 location | (score > bound ? LOD_CAPPED : 0));
+}
+
 static void raise_threshold(const lod_candidates *candidates, lod_query_state *state, int surplus) {
     lod_topk *top = &state->top;
     if (top->count > top->k + surplus || (top->count >= top->k && top->threshold == -FLT_MAX))
@@ -68,8 +74,7 @@ void lod_verify_queued(lod_candidates *candidates) {
                 add_match(candidates, (lod_match){job.state->number, lod_id_at(top, job.location), score});
             continue;
         }
-        lod_topk_add(top, candidates->selector, LOD_MIN(score, bound),
-                     job.location | (score > bound ? LOD_CAPPED : 0));
+        add_result(candidates, top, score, bound, job.location);
         if (n + 1 == found || jobs[kept[n + 1]].state != job.state)
             raise_threshold(candidates, job.state, top->k / 4);
     }
@@ -144,4 +149,23 @@ void lod_release_pending(lod_candidates *candidates, lod_query_state *state) {
     if (candidates->count)
         queue_from(candidates, state, -FLT_MAX);
     candidates->count = 0;
+}
+
+int lod_verify_copies(lod_candidates *candidates, lod_query_state *state, uint64_t first, int count,
+                      float bound) {
+    const lod_filter *filter = candidates->request->filter;
+    float scores[LOD_CODE_GROUP];
+    lod_rescore(candidates->rescorer, &(lod_rescoring_job){state, first}, 1, candidates->matches != NULL,
+                scores);
+    if (scores[0] < state->threshold)
+        return 1;
+    if (candidates->matches)
+        return 0;
+    float score = lod_result_score(&state->query, scores[0]);
+    bound = lod_result_score(&state->query, bound);
+    for (uint64_t location = first; location < first + (uint64_t)count; location++)
+        if (!filter || lod_is_member(filter, lod_id_at(&state->top, location)))
+            add_result(candidates, &state->top, score, bound, location);
+    raise_threshold(candidates, state, 0);
+    return 1;
 }

@@ -42,5 +42,9 @@ void lod_verify_best(lod_candidates *candidates, lod_query_state *state, int cou
 /* Leaves none pending, but some perhaps queued. */
 void lod_release_pending(lod_candidates *candidates, lod_query_state *state);
 void lod_verify_queued(lod_candidates *candidates);
+/* Takes in `count` consecutive copies of one code, with this bound. Returns 0 if they must be taken one by
+ * one. */
+int lod_verify_copies(lod_candidates *candidates, lod_query_state *state, uint64_t first, int count,
+                      float bound);
 
 #endif

@@ -109,11 +109,11 @@ static void take_selected(lod_collector *collector, lod_query_state *state, int 
     }
 }
 
-/* Blocks of copies of one vector are rescored once, and dropped whole if that is no result. */
-static void drop_losing_copies(lod_collector *collector, lod_query_state *state, int count) {
+/* Blocks of copies of one vector are rescored once. */
+static void take_copies(lod_collector *collector, lod_query_state *state, int count) {
     const uint64_t *locations = collector->block_locations;
     for (int first = 0, end; first < count; first = LOD_MAX(end, first + 1)) {
-        float *scores = collector->scores + first * LOD_BLOCK, own[LOD_CODE_GROUP];
+        float *scores = collector->scores + first * LOD_BLOCK;
         for (end = first; end < count && scores[(end - first + 1) * LOD_BLOCK - 1] == scores[0] &&
                           locations[end] == locations[first] + (uint64_t)(end - first) * LOD_BLOCK;)
             end++;
@@ -121,9 +121,9 @@ static void drop_losing_copies(lod_collector *collector, lod_query_state *state,
             !lod_holds_copies(lod_list_at(&state->top, locations[first]), (uint32_t)locations[first],
                               (uint32_t)(end - first), collector->request->model->shape))
             continue;
-        lod_rescore(collector->candidates.rescorer, &(lod_rescoring_job){state, locations[first]}, 1,
-                    collector->candidates.matches != NULL, own);
-        for (int i = 0; own[0] < state->threshold && i < (end - first) * LOD_BLOCK; i++)
+        int copies = (end - first) * LOD_BLOCK;
+        int are_done = lod_verify_copies(&collector->candidates, state, locations[first], copies, scores[0]);
+        for (int i = 0; are_done && i < copies; i++)
             scores[i] = -INFINITY;
     }
 }
@@ -138,7 +138,7 @@ static int score_slots(lod_collector *collector, lod_query_state *state, const l
         pass->bounds[slots[i]] = -INFINITY;
     }
     if (collector->request->rescores)
-        drop_losing_copies(collector, state, count);
+        take_copies(collector, state, count);
     for (int i = 0; collector->candidates.are_filtered && i < count; i++) {
         float *scores = collector->scores + i * LOD_BLOCK;
         for (uint32_t lane = 0, mask = collector->masks[slots[i]]; lane < LOD_BLOCK; lane++)

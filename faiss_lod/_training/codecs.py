@@ -30,7 +30,7 @@ TELLING_AXES = 2  # times that, where an average error says little
 FEW_BYTES, FAVOUR = 32, 1.5
 MOST_ROTATED_BITS = 3.5  # for each direction; from there on a rotated product code is always hopeless
 FEWEST_BYTES_FOR_FINE_NORM = 8
-# With one bit for each direction a head says little, but the scan can read the whole code. That is worth this much error.
+# With a bit for each direction, the scan can read the whole code. That is worth so many times the least error.
 SINGLE_BITS_ALLOWANCE = 1.02
 LARGE_MATRIX = 1 << 18  # values; a smaller one is a small part of a query
 DEAR_MATRIX_GAIN = 1.5  # by which a larger one must divide the error, or else FastScan's recall is out of reach

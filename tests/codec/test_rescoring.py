@@ -120,6 +120,20 @@ def test_copies_that_are_no_result_are_not_rescored_one_by_one(code):
     assert is_ahead.sum() > 5 and rescored(index, queries[is_ahead]) < len(x) + 1000
 
 
+@pytest.mark.parametrize("step", [1, 3, 700])
+def test_copies_that_are_results_come_by_id_and_pass_the_filter(either_metric, step):
+    sample = np.random.default_rng(8).standard_normal((2000, 16), np.float32)
+    index = faiss.index_factory(16, "IVF2,LODMSQ8_trellis", either_metric)
+    index.train(sample)
+    ids, query = np.random.default_rng(8).permutation(3000), sample[np.square(sample).sum(1).argmax(), None]
+    index.add_with_ids(np.vstack([query.repeat(3000, 0), sample / 2]), np.r_[ids, 3000:5000])
+    params = faiss.SearchParametersIVF(
+        nprobe=2, sel=faiss.IDSelectorBatch(np.arange(0, 5000, step)) if step > 1 else None
+    )
+    for queries in query, query.repeat(9, 0):
+        assert (index.search(queries, 4, params=params)[1] == np.arange(4) * step).all()
+
+
 def test_a_block_that_only_looks_like_copies_is_rescored_whole():
     """These share their heads, and differ in their tails."""
     rng = np.random.default_rng(6)
@@ -143,4 +157,4 @@ def test_a_code_of_a_bit_a_direction_is_scanned_whole(either_metric, d, size):
     )
     scores, best = faiss.knn(queries, index.reconstruct_n(), 10, either_metric)
     assert (I[:, :, None] == best[:, None]).any(1).mean() > 0.97
-    np.testing.assert_allclose(D[I == best], scores[I == best], rtol=2e-3)
+    np.testing.assert_allclose(D[best == I], scores[best == I], rtol=2e-3)

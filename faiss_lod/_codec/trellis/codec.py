@@ -67,14 +67,14 @@ class TrellisCodec:
         return _words(self.head_values), np.pad(directions, (0, count - len(directions)))
 
     def _path_words(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same with each byte followed by its path's. Of four symmetric levels, each bit adds or takes off a value."""
+        """The same with each byte followed by its path's. Four symmetric levels are sums of two signed values."""
         trellis, count = self.trellis, 8 * self.head
         u, bends = np.array([[0.25], [0.75]]), trellis.bends / LEVEL_UNIT
         inner, outer = u * (1 - bends + bends * u**2) * LEVEL_UNIT * trellis.gains
         stored, hidden = (outer + inner) / 2, (outer - inner) / 2
         parts = [_words(np.pad(values, (0, count - len(values)))) for values in (stored, hidden[PATH_DELAY:])]
         parts[0][: min(PATH_DELAY, len(hidden))] -= hidden[:PATH_DELAY, None]  # the path starts with zeros
-        directions = np.minimum(np.arange(count) + [[0], [PATH_DELAY]], len(stored) - 1)
+        directions = np.minimum(np.add.outer([0, PATH_DELAY], np.arange(count)), len(stored) - 1)
         words = np.stack([part.reshape(self.head, 8, WORDS) for part in parts], 1)
         return words.reshape(-1, WORDS), directions.reshape(2, self.head, 8).transpose(1, 0, 2).ravel()
 

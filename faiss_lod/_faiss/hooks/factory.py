@@ -185,7 +185,7 @@ def _refined(index: Any, text: str) -> Any:
 def _core(description: str, lists: Part, codes: Part, d: int, metric: int) -> Any:
     with _blaming(description, codes):
         code = _match(_CODE, codes.text, "LODMSQ<M> or LODMSQ<M>x<nbits>, such as LODMSQ32 or LODMSQ25x4")
-        options = _options(code["options"]) | {"fast_scan": bool(code["fs"])}
+        options: dict[str, Any] = {**_options(code["options"]), "fast_scan": bool(code["fs"])}
     with _blaming(description, lists):
         quantizer, nlist, trains_alone = _lists(lists.text, d, metric)
     with _blaming(description, codes):
