@@ -156,7 +156,7 @@ typedef struct {
         *sources; /* the direction behind each of their rows, four a codebook; NULL for a product code */
     lod_trellis trellis;
     lod_matrix decoder; /* a decoded vector is decoder^T * its directions' values */
-    lod_matrix encoder; /* the decoder again, unless the space is stretched */
+    lod_matrix encoder; /* the decoder again, unless training weights the directions */
     float norm_gain;    /* a residual's norm is that of its coded part times this; 0 to measure it whole */
 
     const uint16_t *axes;       /* w: [nlist][d] float16; NULL where it is the centre's own direction */

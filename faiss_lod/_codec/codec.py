@@ -16,7 +16,7 @@ class Space:
     """The directions that a codec codes. A decoded vector is its values times the decoder."""
 
     decoder: ShortMatrix
-    encoder: ShortMatrix | None = None  # where the space is stretched; else it is the decoder
+    encoder: ShortMatrix | None = None  # where it is not the decoder, as in a stretched space
     norm_gain: float = 1.0  # a residual's norm over that of its coded part; 0 to measure it whole
 
     def fields(self) -> dict[str, Any]:

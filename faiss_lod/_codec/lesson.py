@@ -22,6 +22,7 @@ STRETCHED_DIRECTIONS = 512  # in wide vectors
 ROUNDING_TO_8_BITS = 7e-5  # the share of a product's variance that it adds
 TOLERATED_ROUNDING = 0.02  # beside the codes' own error
 TOLERATED_LEAK = 0.1  # beside a direction's own variance
+NEARLY_ALL = 0.9  # of the variance; where a code keeps more, restoring the norm changes little
 SMALL_MATRIX = 1 << 14  # values; it stays in the cache whatever its type
 
 
@@ -60,6 +61,7 @@ class Lesson:
     most_directions: int  # that the budget can code
     seed: int
     is_refined: bool = False
+    is_l2: bool = False
 
     @classmethod
     def of(cls, sample: Sample, lod: Split | None, options: Options, queries: np.ndarray | None, bits: int) -> Lesson:
@@ -89,6 +91,7 @@ class Lesson:
             bits,
             sample.seed,
             sample.is_refined,
+            sample.is_l2,
         )
 
     @property
@@ -138,11 +141,27 @@ class Lesson:
         leaks = np.square(interruptibly(np.matmul, narrow.dense - rows, spectrum.directions)).mean(0) * spectrum.total
         return narrow if (leaks <= TOLERATED_LEAK * spectrum.variances).all() else ShortMatrix.pack(rows)
 
+    def _norm_restoring_encoder(self, basis: np.ndarray) -> ShortMatrix | None:
+        """The scale restores a residual's norm, and so adds the uncoded directions' variance to the coded ones, most
+        of all to the strongest, where queries are largest too. This encoder adds the same deviation to each."""
+        y = interruptibly(np.matmul, self.x[:8192], basis)
+        variances, directions, kept = principal_axes(y, self.weights[: len(y)], y.shape[1], self.rng())
+        if not 0 < kept < NEARLY_ALL * self.spectrum.total:
+            return None
+        deviations = np.sqrt(variances)
+        added = np.sqrt(deviations.mean() ** 2 + (self.spectrum.total - kept) / len(deviations)) - deviations.mean()
+        factors = 1 + np.minimum(added / deviations, 1)  # no direction gets more error than its own variance
+        return ShortMatrix.pack(
+            interruptibly(np.matmul, directions * factors.astype(np.float32), (basis @ directions).T)
+        )
+
     def space(self, basis: np.ndarray, distortion: float) -> Space:
         """The space of these orthonormal columns, for a code that loses this share of the variance."""
         spectrum, is_whole = self.spectrum, basis.shape[1] == self.d
         if self.stretch is None:
-            return Space(self._rotation(basis.T, distortion), None, float(is_whole))
+            # Under inner product the split needs the encoder to be the decoder's inverse.
+            encoder = self._norm_restoring_encoder(basis) if self.is_l2 and self.is_scaled and not is_whole else None
+            return Space(self._rotation(basis.T, distortion), encoder, float(is_whole))
         kept = float(self.mean(np.square(self.x[:4096] @ basis).sum(1)))
         decoder, encoder = (ShortMatrix.pack(self.stretch.apply(basis.T, power)) for power in (-1, 1))
         return Space(decoder, encoder, 1.0 if is_whole or not kept else min(max(spectrum.total / kept, 1), 1e6) ** 0.5)

@@ -86,7 +86,7 @@ class Model:
     def _distance_fields(self) -> dict[str, Any]:
         """What the second stage needs to measure the distance to a decoded vector."""
         space = self.codec.space
-        if space.encoder:
+        if space.encoder and space.norm_gain:  # stretched, so the decoder is not orthonormal
             return {"restorer": ShortMatrix.pack(space.decoder.dense.T).fields()}
         return {} if self.local_tables else {"rotated_centres": pointer(space.decoder.multiply(self.partition.centres))}
 
