@@ -78,6 +78,10 @@ typedef struct {
     const float *penalties;     /* and takes off |q| * penalty; NULL for none */
     const float *inverse_norms; /* about the true zero */
     const float *home_offsets;  /* half_norms + unit * origin.c */
+    /* Balanced lists have a zero origin, and x joins the one with the greatest
+     *     polar_gain * x.c / |x| + log_norm * log |x| - polar_offset.
+     * All NULL where x joins its nearest centroid. */
+    const float *polar_gains, *log_norms, *polar_offsets;
 } lod_centroid_table;
 
 /* The upper level of a two-level router. Parent p's lists are the rows of `children` from starts[p], which
@@ -102,8 +106,12 @@ typedef struct {
     float likeness;
     /* A query within a list's radius always probes the list that would store it. NULL for never. */
     const float *radii;
+    float least_home_norm; /* internal; a shorter query does not */
     float largest_norm, largest_gain;
     float largest_step; /* of the packed centroids' rounding */
+    /* Of balanced lists: the extremes of their norms' logarithms, and the largest step times its list's polar
+     * gain. */
+    float log_norm_range[2], largest_polar_step;
 } lod_partition;
 
 /* One list's scalar quantizers, in two cache lines. A side code stands for low + step * code + tilt * scale.
@@ -270,9 +278,16 @@ int64_t lod_labels_find(const lod_idmap *map, const int64_t *labels, int64_t lab
 
 /* ---- routing/ ---- */
 
-/* The best `nprobe` lists of each vector, best first; -1 for a vector that is not finite. */
+/* The best `nprobe` lists of each vector, best first; -1 for a vector that is not finite. With `is_l2`, the
+ * first is the list that would store it. */
 int lod_route(const lod_kernel *kernel, const lod_partition *partition, int32_t is_l2, const float *x,
               int64_t count, int32_t nprobe, int64_t *lists);
+/* costs[i][j] = |x[i] - c|^2 / 2, for the centroid c of list candidates[i][j]. */
+void lod_candidate_costs(const lod_kernel *kernel, const float *centroids, int32_t d, const float *x,
+                         const int64_t *candidates, int32_t width, int64_t count, float *costs);
+/* For each vector, the list in its row of `candidates` with the least cost + bias. */
+void lod_cheapest_lists(const float *costs, const int64_t *candidates, int32_t width, int64_t count,
+                        const float *biases, int32_t *lists);
 
 /* ---- encode/ ---- */
 

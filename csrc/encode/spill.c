@@ -26,7 +26,7 @@ int lod_choose_spills(const lod_kernel *kernel, const lod_partition *partition, 
                 continue;
             const float *centre = partition->centres + (size_t)near[rank] * (size_t)d;
             double distance = kernel->distance[LOD_FLOAT32](inside, centre, NULL, d);
-            if (distance >= least) /* and so are all that follow */
+            if (distance >= least && !partition->table.log_norms) /* and so are all that follow */
                 break;
             double along = own - lod_dot(kernel, centre, residual, d),
                    loss = distance + weight * along * along;

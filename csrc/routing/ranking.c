@@ -68,7 +68,8 @@ typedef struct {
     const lod_scored_centroids *centroids;
     float norm, at_origin;
     int uses_spreads;
-    float margin; /* by which an integer product may err */
+    float margin;   /* by which an integer product may err */
+    float log_norm; /* for balanced lists: of the query's internal norm, clamped to the lists' own */
 } ranking;
 
 static const float *from_row(const float *values, int row) { return values ? values + row : NULL; }
@@ -105,6 +106,11 @@ static int is_like_data(const ranking *rule) {
     return highest >= likeness * rule->norm;
 }
 
+static float clamped_log(const lod_partition *partition, double norm) {
+    return (float)lod_clamp(log(LOD_MAX(norm, DBL_MIN)), partition->log_norm_range[0],
+                            partition->log_norm_range[1]);
+}
+
 static ranking ranking_of(const lod_ranker *ranker, const lod_query *query,
                           const lod_scored_centroids *centroids) {
     const lod_partition *partition = ranker->partition;
@@ -113,13 +119,37 @@ static ranking ranking_of(const lod_ranker *ranker, const lod_query *query,
         rule.norm * (PROJECTION_ERROR * partition->largest_norm + STEP_ERROR * partition->largest_step);
     rule.at_origin = lod_origin_score(query);
     rule.uses_spreads = !ranker->is_l2 && centroids->table->spreads && is_like_data(&rule);
+    if (ranker->is_l2 && partition->table.log_norms)
+        rule.log_norm = clamped_log(partition, rule.norm);
     return rule;
+}
+
+static float inverse_norm(const ranking *rule) { return rule->norm > 0 ? 1 / rule->norm : 0; }
+
+/* How well a balanced list suits a vector, given the vector's product with the centroid. */
+static float polar_score(const ranking *rule, int32_t list, float product) {
+    const lod_centroid_table *table = &rule->ranker->partition->table;
+    return product * inverse_norm(rule) * table->polar_gains[list] + rule->log_norm * table->log_norms[list] -
+           table->polar_offsets[list];
+}
+
+/* The same for all the centroids, from their integer products. Returns the margin by which they may err. */
+static float score_polar_roughly(const ranking *rule) {
+    const lod_centroid_table *table = rule->centroids->table;
+    blend(rule, (lod_blend){.gains = table->polar_gains,
+                            .extras = {table->log_norms, table->polar_offsets},
+                            .scale = inverse_norm(rule),
+                            .weights = {rule->log_norm, -1}});
+    return PROJECTION_ERROR + STEP_ERROR * rule->ranker->partition->largest_polar_step +
+           8 * FLT_EPSILON * rule->log_norm * rule->log_norm;
 }
 
 /* Fills ranker->scores from the integer products, and returns the margin by which they may err. */
 static float score_roughly(const ranking *rule) {
     const lod_partition *partition = rule->ranker->partition;
     const lod_centroid_table *table = rule->centroids->table;
+    if (rule->ranker->is_l2 && table->log_norms)
+        return score_polar_roughly(rule);
     if (rule->ranker->is_l2) {
         blend(rule, (lod_blend){.extras = {table->half_norms}, .scale = 1, .weights = {-1}});
         return rule->margin + 4 * FLT_EPSILON * partition->largest_norm * partition->largest_norm;
@@ -140,11 +170,23 @@ int lod_select_rows(const lod_ranker *ranker, const lod_query *query, const lod_
     return select_from(&rule, lod_find_threshold(ranker->kernel, ranker->scores, centroids->count, count, 0));
 }
 
+static float exact_product(const ranking *rule, int index) {
+    const lod_ranker *ranker = rule->ranker;
+    if (ranker->partition->byte_centres.values)
+        return rule->centroids->products[index];
+    return compare_with_centroid(ranker->kernel->dot, ranker->partition, rule->query->values,
+                                 list_of(rule, index));
+}
+
 /* Fills the probe of one scored centroid, and returns the score by which it is ranked. */
 static float score_exactly(const ranking *rule, int index, lod_probe *probe) {
     const lod_ranker *ranker = rule->ranker;
     const lod_centroid_table *table = &ranker->partition->table;
     int32_t list = list_of(rule, index);
+    if (ranker->is_l2 && table->log_norms) {
+        *probe = (lod_probe){.list = list};
+        return polar_score(rule, list, exact_product(rule, index));
+    }
     float base = ranker->partition->byte_centres.values
                      ? base_from_product(ranker, rule->query, list, rule->centroids->products[index])
                      : base_score(ranker, rule->query, list);
@@ -193,35 +235,74 @@ static int find_homes(const ranking *rule, const lod_probe *probes, int count) {
     return select_from(rule, best - rule->margin * scale - 8 * FLT_EPSILON * fabsf(best));
 }
 
-/* The list that would store the query takes the place of the last one, unless the query lies outside its
- * radius. Only a vector that outscores the best list's mean can be its own nearest neighbor. */
-static void include_home(const ranking *rule, lod_probe *probes, int count) {
+static float distance_to(const ranking *rule, int32_t list) {
     const lod_ranker *ranker = rule->ranker;
-    const lod_partition *partition = ranker->partition;
-    const lod_query *query = rule->query;
-    double norm = rule->norm * query->gain * partition->unit;
-    if (norm * norm < query->offset + probes[0].base * query->gain)
-        return;
+    return compare_with_centroid(ranker->kernel->distance, ranker->partition, ranker->scratch, list);
+}
+
+/* Puts the query's internal values in ranker->scratch, for distance_to. */
+static void make_internal(const ranking *rule) {
+    const lod_partition *partition = rule->ranker->partition;
+    for (int j = 0; j < partition->d; j++)
+        rule->ranker->scratch[j] = lod_internal(partition, rule->query->original, j);
+}
+
+/* The list of an inner-product query's nearest centroid, or -1 if it is among the probes. */
+static int32_t missing_nearest_home(const ranking *rule, const lod_probe *probes, int count) {
+    const lod_ranker *ranker = rule->ranker;
     int found = find_homes(rule, probes, count), probed = 0;
     while (probed < found && is_probed(list_of(rule, ranker->candidates[probed]), probes, count))
         probed++;
     if (probed == found)
-        return;
-    float *inside = ranker->scratch, nearest = INFINITY;
-    for (int j = 0; j < partition->d; j++)
-        inside[j] = lod_internal(partition, query->original, j);
+        return -1;
+    make_internal(rule);
+    float nearest = INFINITY;
     int32_t home = -1;
     for (int i = 0; i < found; i++) {
         int32_t list = list_of(rule, ranker->candidates[i]);
-        float squares = compare_with_centroid(ranker->kernel->distance, partition, inside, list);
+        float squares = distance_to(rule, list);
         home = squares < nearest ? list : home;
         nearest = LOD_MIN(squares, nearest);
     }
-    if (home < 0 || nearest > partition->radii[home] * partition->radii[home] ||
-        is_probed(home, probes, count))
+    return is_probed(home, probes, count) ? -1 : home;
+}
+
+/* The balanced list that would store an inner-product query, or -1 if it is among the probes. */
+static int32_t missing_polar_home(ranking rule, const lod_probe *probes, int count) {
+    const lod_ranker *ranker = rule.ranker;
+    const lod_partition *partition = ranker->partition;
+    rule.log_norm = clamped_log(partition, rule.norm * rule.query->gain * partition->unit * partition->unit);
+    float margin = score_polar_roughly(&rule), lowest, highest, best = -INFINITY;
+    ranker->kernel->extremes(ranker->scores, rule.centroids->count, &lowest, &highest);
+    int32_t home = -1;
+    for (int i = 0, found = select_from(&rule, highest - margin); i < found; i++) {
+        int32_t list = list_of(&rule, ranker->candidates[i]);
+        float score = found > 1 ? polar_score(&rule, list, exact_product(&rule, ranker->candidates[i])) : 0;
+        home = score > best ? list : home;
+        best = LOD_MAX(score, best);
+    }
+    if (is_probed(home, probes, count))
+        return -1;
+    make_internal(&rule);
+    return home;
+}
+
+/* The list that would store the query takes the place of the last one, unless the query lies outside its
+ * radius. Only a vector that outscores the best list's mean, and is long enough, can be its own nearest
+ * neighbor. */
+static void include_home(const ranking *rule, lod_probe *probes, int count) {
+    const lod_partition *partition = rule->ranker->partition;
+    const lod_query *query = rule->query;
+    double norm = rule->norm * query->gain * partition->unit;
+    if (norm * norm < query->offset + probes[0].base * query->gain ||
+        norm * partition->unit < partition->least_home_norm)
+        return;
+    int32_t home = partition->table.log_norms ? missing_polar_home(*rule, probes, count)
+                                              : missing_nearest_home(rule, probes, count);
+    if (home < 0 || distance_to(rule, home) > partition->radii[home] * partition->radii[home])
         return;
     probes[count - 1].list = home;
-    probes[count - 1].base = base_score(ranker, query, home);
+    probes[count - 1].base = base_score(rule->ranker, query, home);
 }
 
 int lod_rank_lists(const lod_ranker *ranker, const lod_query *query, const lod_scored_centroids *centroids,

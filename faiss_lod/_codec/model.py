@@ -185,6 +185,7 @@ class Model:
         reader.require((model.sides[1] > 0).all() and (model.levels >= 0).all(), "its quantizers are out of range")
         reader.require((np.diff(model.levels) <= 0).all(), "its scale levels are out of order")
         reader.require(not model.has_split if is_l2 else not model.local_tables, "its model is for the other metric")
+        reader.require(not is_l2 or model.partition.norms is None, "its lists are for the other metric")
         reader.require(model.has_split or model.axes is None, "it has axes but no split")
         reader.require(model.has_second_stage or entry["codec"] == "product", "its tails would not be read")
         reader.require(not model.ranks_by_scan or entry["codec"] == "product", "its tails would not be read")

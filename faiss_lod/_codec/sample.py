@@ -11,11 +11,13 @@ import numpy as np
 from .._routing.partition import Partition
 from .._support.checks import spans
 from .._support.groups import with_stand_ins
+from .._support.threads import interruptibly
 from . import split
 from .spectrum import principal_axes
 
 CODEBOOK_VECTORS = 20_000
 ENOUGH_VECTORS = 2  # of full weight, for each dimension
+COMPARED_VECTORS = 2048  # the longest, and as many typical ones
 STANDING_OUT = 1.25
 STRAY = 3  # times the length that nine in ten residuals stay within
 COMMON_DIRECTIONS = 256  # in wide vectors, all beyond these are taken to be equally rare
@@ -57,6 +59,15 @@ class Sample:
     @cached_property
     def typical_rows(self) -> np.ndarray:
         return np.random.default_rng(self.seed).permutation(len(self.x))[:CODEBOOK_VECTORS]
+
+    @cached_property
+    def least_own_neighbor_norm(self) -> float:
+        """About the shortest internal norm of a vector that is its own nearest neighbor by inner product."""
+        longest, rows = np.argsort(-self.squared_norms)[:COMPARED_VECTORS], self.typical_rows[:COMPARED_VECTORS]
+        asked, rivals = (self.x[part] * np.float32(self.partition.unit) for part in (rows, longest))
+        squares = self.squared_norms[rows]
+        is_own = interruptibly(np.matmul, asked, rivals.T).max(1) < 1.001 * squares  # it may be among the rivals
+        return float(np.sqrt(squares[is_own].min(initial=self.squared_norms.max())))
 
     @cached_property
     def residual_norms(self) -> np.ndarray:

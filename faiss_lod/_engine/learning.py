@@ -78,10 +78,13 @@ class Learner:
     def _divide(self, x: np.ndarray, quantizer: Any, is_filled: bool) -> tuple[Sample, Router]:
         """Finds the lists of the training vectors, and the part that the quantizer will play."""
         if is_filled:
-            partition, lists, assigns = routing.learn_means(x, quantizer)
+            partition, lists, assigns = routing.learn_means(x, quantizer, self.metric == faiss.METRIC_L2)
         else:
             check_unscaled(self.cp, x)
-            partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
+            if self.metric == faiss.METRIC_L2 or self.options.paper or self.clustering_index is not None:
+                partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
+            else:
+                partition = routing.cluster_for_inner_product(x, self.nlist, self.cp)
             lists, assigns = partition.nearest(x), False
         sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32, self.is_refined)
         router = Router.over(quantizer, self.metric, assigns=assigns, is_foreign=is_filled)

@@ -43,6 +43,34 @@ def nearest_among_neighbours(
     return nearest
 
 
+def candidate_costs(x: np.ndarray, centroids: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Half the squared distance from each vector to the centroids in its row of `candidates`, as float32."""
+    costs, kernel, (d, width) = (
+        np.empty(candidates.shape, np.float32),
+        kernel_table(),
+        (x.shape[1], candidates.shape[1]),
+    )
+
+    def work(part: slice) -> None:
+        inputs = pointer(x[part]), pointer(candidates[part]), width, part.stop - part.start
+        lib.lod_candidate_costs(kernel, pointer(centroids), d, *inputs, pointer(costs[part]))
+
+    spread(work, len(x), width * (1e-8 + d * 1e-10) * slowdown())
+    return costs
+
+
+def cheapest_lists(costs: np.ndarray, candidates: np.ndarray, biases: np.ndarray) -> np.ndarray:
+    """For each vector, the list in its row of `candidates` with the least cost plus bias: (n,) int32."""
+    lists, width = np.empty(len(costs), np.int32), costs.shape[1]
+
+    def work(part: slice) -> None:
+        inputs = pointer(costs[part]), pointer(candidates[part]), width, part.stop - part.start
+        lib.lod_cheapest_lists(*inputs, pointer(biases), pointer(lists[part]))
+
+    spread(work, len(costs), width * 1e-9 * slowdown())
+    return lists
+
+
 def choose_spills(partition: Any, x: np.ndarray, homes: np.ndarray, near: np.ndarray) -> np.ndarray:
     """For each vector, the list in its row of `near` that best makes up for its home."""
     seconds, kernel, width = np.empty_like(homes), kernel_table(), near.shape[1]

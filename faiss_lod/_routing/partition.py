@@ -20,9 +20,13 @@ from .tree import Tree
 _CACHED_VALUES = 1 << 14  # more centres than this are packed in 8 bits, since fetching them is what takes time
 _SPILL_CANDIDATES = 12
 FARTHEST = 2.0**40  # in internal units; squares of more would near float32's limit
+SHORTEST = 2.0**-40  # the least norm, in internal units, that balanced lists tell from zero
+# Of log ‖x‖ beside the direction, in balanced lists; part of the file format. More gathers the long vectors in fewer
+# lists, and less makes a query's own list a better probe.
+NORM_WEIGHT = 0.4
 ROUTINGS = ("centre", "direction", "spread", "adaptive")
 ROUTERS = ("flat", "two-level")
-_PER_LIST = ("gains", "spreads", "handicaps", "radii")
+_PER_LIST = ("gains", "spreads", "handicaps", "radii", "norms", "biases")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +42,12 @@ class Partition:
     handicaps: np.ndarray | None = None  # (nlist,) float32; and takes off ‖q‖ * handicap
     likeness: float = -1.0  # the cosine with some centre that a query needs for the spreads to count
     radii: np.ndarray | None = None  # (nlist,) float32; a query within one also probes the list that would store it
+    least_home_norm: float = 0.0  # unless its internal norm is below this
     byte_centres: ByteRows | None = None  # the centres again, if they were rounded to that
     tree: Tree | None = None  # of the two-level router; None for the flat one
+    # Balanced lists have both, each (nlist,) float32, and a zero origin. balance.py says how they assign.
+    norms: np.ndarray | None = None  # the geometric mean of a list's norms, internal
+    biases: np.ndarray | None = None
 
     def internal(self, x: np.ndarray) -> np.ndarray:
         return (x - self.origin) * np.float32(self.unit)
@@ -75,6 +83,16 @@ class Partition:
     def _squared_norms(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.centres, self.centres, dtype=np.float64)
 
+    @cached_property
+    def _polar_terms(self) -> dict[str, np.ndarray]:
+        """Of the score by which a vector joins a balanced list."""
+        if self.norms is None or self.biases is None:
+            return {}
+        norms = self.norms.astype(np.float64)
+        offsets = (self._squared_norms / norms**2 + (NORM_WEIGHT * np.log(norms)) ** 2) / 2 + self.biases
+        terms = {"polar_gains": 1 / norms, "log_norms": NORM_WEIGHT**2 * np.log(norms), "polar_offsets": offsets}
+        return {name: values.astype(np.float32) for name, values in terms.items()}
+
     def _table(self, rows: np.ndarray | slice = slice(None)) -> dict[str, Any]:
         """The members of a lod_centroid_table of these lists."""
         # Summed without BLAS, whose rounding differs from one machine to the next.
@@ -86,13 +104,20 @@ class Partition:
             "gains": self.gains,
             "spreads": self.spreads,
             "penalties": self.handicaps,
+            **self._polar_terms,
         }
         packed = ShortMatrix.pack(self.centres[rows], narrow=self._is_narrow).fields()
         return {"packed": packed} | {name: pointer(array[rows]) for name, array in arrays.items() if array is not None}
 
     def _tree_fields(self, tree: Tree) -> dict[str, Any]:
         starts, sizes, lists = tree.layout()
-        parents = Partition(self.origin, self.unit, tree.centroids, gains=self._parent_gains(tree))
+        norms = biases = None
+        if self.norms is not None and self.biases is not None:
+            norms = np.exp(list_means(np.log(self.norms, dtype=np.float64), tree.parents, len(sizes)))
+            biases = list_means(self.biases, tree.parents, len(sizes))
+        parents = Partition(
+            self.origin, self.unit, tree.centroids, self._parent_gains(tree), norms=norms, biases=biases
+        )
         arrays = {"starts": pointer(starts), "sizes": pointer(sizes), "lists": pointer(lists)}
         return arrays | {"parents": parents._table(), "children": self._table(lists), "probe_factor": tree.probe_factor}
 
@@ -107,8 +132,10 @@ class Partition:
     @cached_property
     def fields(self) -> dict[str, Any]:
         """The C struct's members. They keep the arrays that they point to alive."""
-        table = self._table()
-        return {
+        table, polar = self._table(), self._polar_terms
+        steps = np.fromiter(table["packed"]["scales"], np.float32, len(self.centres))
+        steps *= self._is_narrow and not self.byte_centres  # only these err by a step
+        fields = {
             "d": len(self.origin),
             "nlist": len(self.centres),
             "unit": self.unit,
@@ -119,11 +146,16 @@ class Partition:
             "table": table,
             **({"tree": self._tree_fields(self.tree)} if self.tree else {}),
             "radii": pointer(self.radii),
+            "least_home_norm": self.least_home_norm,
             "likeness": self.likeness,
-            "largest_step": max(table["packed"]["scales"]) if self._is_narrow and not self.byte_centres else 0,
+            "largest_step": steps.max(),
             "largest_norm": np.sqrt(self._squared_norms.max()),
             "largest_gain": 1 if self.gains is None else self.gains.max(),
         }
+        if self.norms is not None:
+            fields["log_norm_range"] = [math.log(self.norms.min()), math.log(self.norms.max())]
+            fields["largest_polar_step"] = (steps * polar["polar_gains"]).max()
+        return fields
 
     @cached_property
     def struct(self) -> Any:
@@ -134,6 +166,7 @@ class Partition:
         return route(self.struct, x, nprobe, is_l2)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The list that stores each row of x: (n,) int32."""
         return self.route(x, 1, is_l2=True)[:, 0].astype(np.int32)
 
     def two_lists(self, x: np.ndarray, homes: np.ndarray | None) -> np.ndarray:
@@ -149,6 +182,7 @@ class Partition:
         }
         arrays |= byte_arrays("centres", self.byte_centres)
         values = {"unit": self.unit, "likeness": self.likeness}
+        values |= {"least_home_norm": self.least_home_norm} if self.least_home_norm else {}
         if self.tree:
             tree = self.tree.contents()
             values, arrays = values | tree.values, arrays | tree.arrays
@@ -165,12 +199,22 @@ class Partition:
         likeness = checks.real("likeness", saved.entry.get("likeness", -1.0), -1, 1)
         is_sound = math.frexp(unit)[0] == 0.5 and np.abs(centres).max() < 2.0**50
         saved.reader.require(is_sound, "its centres are out of range")
-        return cls(
+        partition = cls(
             saved.array("origin", np.float32, d),
             unit,
             centres,
             likeness=likeness,
+            least_home_norm=checks.real("least_home_norm", saved.entry.get("least_home_norm", 0.0), 0, 2.0**100),
             byte_centres=byte_centres,
             tree=Tree.load(saved, d, nlist),
             **{name: saved.optional(name, np.float32, nlist) for name in _PER_LIST},
         )
+        if partition.norms is not None or partition.biases is not None:
+            saved.reader.require(partition._is_soundly_balanced(), "its lists' norms or biases are out of range")
+        return partition
+
+    def _is_soundly_balanced(self) -> bool:
+        if self.norms is None or self.biases is None or self.origin.any():
+            return False
+        is_in_range = (self.norms >= SHORTEST) & (self.norms < 2.0**50) & (np.abs(self.biases) < 2.0**50)
+        return bool(is_in_range.all() and (self._squared_norms <= np.square(1e6 * self.norms, dtype=np.float64)).all())

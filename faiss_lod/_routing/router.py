@@ -1,7 +1,7 @@
 """K-means, assignment and probing, over a FAISS quantizer.
 
-Vectors join the nearest mean by L2, while inner-product queries probe by q·c, so one FAISS quantizer
-cannot do both. The index owns the means. The quantizer holds the vectors that queries are routed by.
+Vectors join the nearest mean, by L2 or as in balance.py, while inner-product queries probe by q·c, so one FAISS
+quantizer cannot do both. The index owns the means. The quantizer holds the vectors that queries are routed by.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ import numpy as np
 from .._native.centres import sum_by_list
 from .._support.checks import spans
 from .._support.errors import BadArgument, BadState
-from . import kmeans
+from . import balance, kmeans
 from .clustering import LARGEST_SQUARE, is_plain
 from .partition import FARTHEST, ROUTINGS, Partition
+from .rules import has_equal_norms
 
 LARGE_GRAPH = 2048
 CENTRES_A_STEP = 400  # that the kernels rank while a graph search expands one node
@@ -88,13 +89,32 @@ def with_means(space: Partition, x: np.ndarray, lists: np.ndarray, fallback: np.
     return dataclasses.replace(space, centres=centres.astype(np.float32))
 
 
+def _drawn(x: np.ndarray, nlist: int, parameters: Any) -> np.ndarray:
+    """A copy of the rows that k-means sees, in random order."""
+    order = np.random.default_rng(parameters.seed % 2**32).permutation(len(x))
+    return x[order[: nlist * max(parameters.max_points_per_centroid, 1)]]
+
+
+def cluster_for_inner_product(x: np.ndarray, nlist: int, parameters: Any) -> Partition:
+    """Balanced lists where the norms differ. Where they do not, L2 k-means is as even as FAISS's spherical one."""
+    if nlist == 1 or not is_plain(parameters) or has_equal_norms(np.einsum("ij,ij->i", x, x, dtype=np.float64)):
+        return cluster(x, nlist, parameters)
+    points = _drawn(x, nlist, parameters)
+    rows, distinct = balance.without_surplus_copies(points, nlist)
+    if distinct <= nlist:
+        return cluster(x, nlist, parameters)
+    space = dataclasses.replace(frame(x), origin=np.zeros(x.shape[1], np.float32))
+    points = points[rows] if len(rows) < len(points) else points
+    points *= np.float32(space.unit)
+    return balance.balanced_lists(space, points, nlist, parameters.niter)
+
+
 def cluster(x: np.ndarray, nlist: int, parameters: Any, assigner: Any = None) -> Partition:
     """L2 k-means: FAISS's, unless the lists are many. It ends on true means, also with constrained centroids."""
     space, d = frame(x), x.shape[1]
     is_constrained = parameters.spherical or parameters.int_centroids
     clustering = faiss.Clustering(d, nlist, parameters)
-    drawn = np.random.default_rng(parameters.seed % 2**32).permutation(len(x))
-    points = x[drawn[: nlist * max(parameters.max_points_per_centroid, 1)]]
+    points = _drawn(x, nlist, parameters)
     if not is_constrained:
         points -= space.origin
         points *= np.float32(space.unit)
@@ -123,14 +143,18 @@ def has_other_centres(quantizer: Any, partition: Partition) -> bool:
     return bool(np.linalg.norm(held - ours) > tolerance)
 
 
-def learn_means(x: np.ndarray, quantizer: Any) -> tuple[Partition, np.ndarray, bool]:
+def learn_means(x: np.ndarray, quantizer: Any, is_l2: bool) -> tuple[Partition, np.ndarray, bool]:
     """The means of the lists that a filled quantizer defines, each vector's list, and whether the quantizer
     assigns. One for inner product that we filled does not, as its longest vectors would take everything: its
     lists stay those of the index that filled it."""
     space = frame(x)
     known = _filled.get(quantizer) if quantizer.metric_type == faiss.METRIC_INNER_PRODUCT else None
     if known is not None and not has_other_centres(quantizer, known):
-        space = dataclasses.replace(space, centres=np.clip(space.internal(known.external(known.centres)), -1e6, 1e6))
+        if known.norms is None or is_l2:  # an L2 query probes its nearest centroids
+            centres = np.clip(space.internal(known.external(known.centres)), -1e6, 1e6)
+            space = dataclasses.replace(space, centres=centres)
+        else:
+            space = Partition(known.origin, known.unit, known.centres, norms=known.norms, biases=known.biases)
         return space, space.nearest(x), False
     fallback = np.zeros((quantizer.ntotal, x.shape[1]), np.float32)
     with suppress(RuntimeError):  # not every quantizer can give its vectors back

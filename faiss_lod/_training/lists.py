@@ -14,12 +14,13 @@ from .._routing.partition import Partition
 from .._support.groups import list_means
 
 DRAG = 0.25  # of a list's usual residual
+HOME_NORM = 0.9  # times the least in the sample, which has not seen every vector
 HARMLESS_ROUNDING, HARMLESS_TO_SHORT_CODES = 1e-3, 1e-2  # of a residual's squared norm
 
 
 def recentred(sample: Sample) -> Sample:
     """Moves each centre that strays have dragged off its list back to the mean of the rest."""
-    if sample.is_ordinary.all():
+    if sample.partition.norms is not None or sample.is_ordinary.all():  # nothing drags a balanced list's
         return sample
     old, lists = sample.partition, sample.lists
     rows = np.flatnonzero(sample.is_ordinary & np.isin(lists, lists[~sample.is_ordinary]))
@@ -59,4 +60,6 @@ def routed(sample: Sample, rule: str | None, is_guarded: bool) -> Partition:
         partition = rules.by_spread(partition, sample.residual_norms, lists)
     if rule == "adaptive":
         partition = rules.only_for_like_queries(partition, sample.x[sample.typical_rows[:2048]])
+    if is_guarded and partition.norms is not None:  # a short query's own list holds only vectors as short
+        partition = dataclasses.replace(partition, least_home_norm=HOME_NORM * sample.least_own_neighbor_norm)
     return rules.guarded(partition, sample.residual_norms, lists) if is_guarded else partition

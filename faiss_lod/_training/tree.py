@@ -10,6 +10,7 @@ import numpy as np
 from .._codec.options import Options
 from .._codec.sample import Sample
 from .._routing import router as routing
+from .._routing.balance import from_polar, to_polar
 from .._routing.partition import Partition
 from .._routing.router import Router
 from .._routing.tree import Tree
@@ -27,8 +28,11 @@ def _tree_over(partition: Partition, seed: int) -> Tree:
     count = -(-len(partition.centres) // LISTS_PER_PARENT)
     parameters = faiss.ClusteringParameters()
     parameters.seed, parameters.min_points_per_centroid = seed % 2**31, 1
-    upper = routing.cluster(partition.centres, count, parameters)
-    return Tree(upper.external(upper.centres), upper.nearest(partition.centres).astype(np.uint32), 1.0)
+    points = partition.centres if partition.norms is None else to_polar(partition.centres, partition.norms)
+    upper = routing.cluster(points, count, parameters)
+    centroids = upper.external(upper.centres)
+    centroids = centroids if partition.norms is None else from_polar(centroids)[0]
+    return Tree(centroids, upper.nearest(points).astype(np.uint32), 1.0)
 
 
 def _calibrated(sample: Sample, queries: np.ndarray | None) -> Partition:

@@ -37,6 +37,8 @@ class Validator:
         # Every candidate encodes the database again, so a large sample is at least halved.
         size = min(max(len(sample.x) // 2, FEW_VECTORS), MOST_VECTORS)
         rows = np.random.default_rng(sample.seed).permutation(len(sample.x))
+        # Most stand-ins are short, and their first balanced lists hold vectors like them, which no real query finds.
+        self.share = 1.0 if queries is None and sample.partition.norms is not None else SCANNED_SHARES[-1]
         if queries is None:
             count = min(STAND_INS, len(rows) // 8)
             queries, rows, size = sample.x[rows[-count:]], rows[:-count], FEW_VECTORS
@@ -78,7 +80,7 @@ class Validator:
             ids = np.arange(rows.start, rows.stop, dtype=np.int64)
             lists.apply(model.encode(self.x[rows], self.lists[rows], ids))
         scores, found = (np.empty((len(self.queries), k), dtype) for dtype in (np.float32, np.int64))
-        budget = max(int(SCANNED_SHARES[-1] * len(self.x)), 1)
+        budget = max(int(self.share * len(self.x)), 1)
         context = model.search_context(lists, k, nprobe=self.nprobe, max_codes=budget)
         context.search(self.queries, scores, found)
         return found

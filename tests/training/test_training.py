@@ -149,11 +149,11 @@ def test_a_stored_vector_finds_itself_at_one_probe(shape):
 
 def test_queries_with_no_answers_at_home_keep_their_probes():
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((6000, 24), np.float32) * np.exp(rng.standard_normal((6000, 1), np.float32))
-    queries = 2 * rng.standard_normal((900, 24), np.float32)
+    x = rng.standard_normal((6000, 64), np.float32) * np.exp(0.7 * rng.standard_normal((6000, 1), np.float32))
+    queries = 1.5 * rng.standard_normal((900, 64), np.float32)  # as long as vectors that are their own neighbors
     truth, recalls = faiss.knn(queries[:300], x, 5, IP)[1], []
     for asked in (None, queries[300:]):
-        index = faiss.index_factory(24, "IVF32,LODMSQ24_trellis", IP)
+        index = faiss.index_factory(64, "IVF32,LODMSQ24_trellis", IP)
         index.train(x, xq_train=asked)
         index.add(x)
         recalls.append((index.search(queries[:300], 5)[1][:, :, None] == truth[:, None]).any(1).mean())
@@ -171,6 +171,7 @@ def test_queries_like_the_data_leave_a_stored_vector_its_own_list():
 def test_one_probe_is_not_spent_on_a_nearly_empty_list():
     x = np.random.default_rng(1).standard_normal((3200, 160), np.float32)
     index = faiss.index_factory(160, "IVF48,LODMSQ8", IP)
+    index.clustering_index = faiss.IndexFlatL2(160)  # whose lists are not balanced
     index.train(x[:3000])
     index.add(x[:3000])
     assert min(map(index.get_list_size, range(48))) < 5
