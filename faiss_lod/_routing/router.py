@@ -26,6 +26,7 @@ from .rules import has_equal_norms
 
 LARGE_GRAPH = 2048
 CENTRES_A_STEP = 400  # that the kernels rank while a graph search expands one node
+EVEN_ENOUGH = 0.8  # of _evenness; such plain lists hold more neighbors per vector scanned than balanced ones
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
 
 # The lists behind each quantizer that we filled, for a second index that shares it.
@@ -95,15 +96,24 @@ def _drawn(x: np.ndarray, nlist: int, parameters: Any) -> np.ndarray:
     return x[order[: nlist * max(parameters.max_points_per_centroid, 1)]]
 
 
+def _evenness(partition: Partition, x: np.ndarray) -> float:
+    """The geometric over the arithmetic mean of the lists' sizes, which both tiny and huge lists lower."""
+    sizes = np.bincount(partition.nearest(x), minlength=len(partition.centres)) + 1
+    return float(np.exp(np.log(sizes).mean()) / sizes.mean())
+
+
 def cluster_for_inner_product(x: np.ndarray, nlist: int, parameters: Any) -> Partition:
-    """Balanced lists where the norms differ. Where they do not, L2 k-means is as even as FAISS's spherical one."""
-    if nlist == 1 or not is_plain(parameters) or has_equal_norms(np.einsum("ij,ij->i", x, x, dtype=np.float64)):
-        return cluster(x, nlist, parameters)
+    """L2 k-means, or balanced lists where unequal norms make its lists uneven."""
+    plain = cluster(x, nlist, parameters)
+    if not is_plain(parameters) or has_equal_norms(np.einsum("ij,ij->i", x, x, dtype=np.float64)):
+        return plain
     points = _drawn(x, nlist, parameters)
+    if _evenness(plain, points) >= EVEN_ENOUGH:
+        return plain
     rows, distinct = balance.without_surplus_copies(points, nlist)
     if distinct <= nlist:
-        return cluster(x, nlist, parameters)
-    space = dataclasses.replace(frame(x), origin=np.zeros(x.shape[1], np.float32))
+        return plain
+    space = dataclasses.replace(plain, origin=np.zeros(x.shape[1], np.float32))
     points = points[rows] if len(rows) < len(points) else points
     points *= np.float32(space.unit)
     return balance.balanced_lists(space, points, nlist, parameters.niter)

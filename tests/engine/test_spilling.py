@@ -22,10 +22,8 @@ def test_the_second_list_is_near_and_lies_across_the_first_residual(filled, xb, 
     partition = base._layer.model.partition
     residuals = partition.internal(xb)[:, None].astype(np.float64) - partition.centres
     squares, rows = np.square(residuals).sum(2), np.arange(len(xb))
-    homes = squares.argmin(1) if partition.norms is None else partition.nearest(xb)
-    losses = (
-        squares + 1.5 * np.einsum("ild,id->il", residuals, residuals[rows, homes]) ** 2 / squares[rows, homes, None]
-    )
+    homes = squares.argmin(1)
+    losses = squares + 1.5 * np.einsum("ild,id->il", residuals, residuals[rows, homes]) ** 2 / squares.min(1)[:, None]
     losses[rows, homes] = np.inf
     assert_array_equal(lists_of(base), np.sort([homes, losses.argmin(1)], 0).T)
 

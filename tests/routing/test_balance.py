@@ -1,10 +1,14 @@
 """Balanced lists, under inner product with unequal norms."""
 
+from dataclasses import replace
+
 import faiss
 import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._routing import router
+from faiss_lod._routing.balance import balanced_lists
 from faiss_lod._routing.partition import NORM_WEIGHT
 
 IP = faiss.METRIC_INNER_PRODUCT
@@ -113,7 +117,7 @@ def test_a_vector_that_is_its_own_nearest_neighbor_finds_itself_at_one_probe(spr
 
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 def test_vectors_of_other_norms_than_the_sample_do_not_all_join_one_list(factor):
-    x = factors(4000, 16, 0.3)
+    x = factors(4000, 64, 0.3)
     partition = built("IVF32,LODMSQ8", x)._layer.model.partition
     assert np.bincount(partition.nearest(x * np.float32(factor))).max() < len(x) / 3
 
@@ -128,11 +132,27 @@ def test_distant_clusters_are_not_mixed_to_even_the_lists():
     rng = np.random.default_rng(0)
     members = rng.choice(6, 6000, p=[0.4, 0.25, 0.15, 0.1, 0.06, 0.04])
     x = np.float32(factors(6, 16, 0.3)[members] + 0.01 * rng.standard_normal((6000, 16)))
-    lists = lists_of(built("IVF32,LODMSQ8", x))
+    space = replace(router.frame(x), origin=np.zeros(16, np.float32))
+    lists = balanced_lists(space, space.internal(x), 32, 10).nearest(x)
     assert len(np.unique(6 * lists + members)) == len(np.unique(lists))
 
 
-@pytest.mark.parametrize("factory", ["IVF16,LODMSQ8_paper", "L2norm,IVF16,LODMSQ8"])
-def test_the_papers_method_and_equal_norms_keep_plain_k_means(factory):
-    index = built(factory, factors(2000, 16, 1))
+def test_a_spilled_vector_gets_its_best_second_list():
+    x = factors(2000, 16, 1)
+    partition = built("IVF8,LODMSQ8", x)._layer.model.partition
+    (homes, seconds), rows = partition.two_lists(x, None).T, np.arange(len(x))
+    residuals = partition.internal(x)[:, None].astype(np.float64) - partition.centres
+    squares = np.square(residuals).sum(2)
+    losses = (
+        squares + 1.5 * np.einsum("ild,id->il", residuals, residuals[rows, homes]) ** 2 / squares[rows, homes, None]
+    )
+    losses[rows, homes] = np.inf
+    np.testing.assert_allclose(losses[rows, seconds], losses.min(1), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("factory", "spread"), [("IVF16,LODMSQ8_paper", 1), ("L2norm,IVF16,LODMSQ8", 1), ("IVF16,LODMSQ8", 0)]
+)
+def test_the_papers_method_equal_norms_and_even_lists_keep_plain_k_means(factory, spread):
+    index = built(factory, factors(2000, 16, spread))
     assert faiss.extract_index_ivf(index)._layer.model.partition.norms is None
