@@ -26,6 +26,7 @@ MOST_BEND = 0.95
 MOST_HEAD_GAIN = 8
 TRIAL_VALUES, FEWEST_TRIAL_ROWS, MOST_TRIAL_ROWS = 400_000, 1024, 8192
 MOST_MIXED = 128  # enough to make any values normal
+CLIPPING_BITS = 3  # their levels end within three standard deviations
 FEWEST_MIXED = 4  # of the strongest directions, if their variances are alike
 BAND = 4  # the ratio of variances within which directions are mixed
 ANSWER_COSINE = 0.55  # between a query and its answers' residuals, roughly
@@ -46,10 +47,10 @@ class Axes(NamedTuple):
     def of(cls, lesson: Lesson, count: int, favour: float = 1) -> Axes:
         """A `favour` above one gives the strong directions more bits than the least error would."""
         variances = lesson.spectrum.variances
-        # A direction with a bit more than all others is not mixed, and its levels then clip its heavy tails.
-        peer = variances[:FEWEST_MIXED][-1]
-        claims = np.minimum(variances, peer) if variances[0] < BAND * peer else variances
-        bits = share_bits(claims**favour, count)
+        bits, peer = share_bits(variances**favour, count), variances[:FEWEST_MIXED][-1]
+        # A direction with a bit more than all others is not mixed, and so few levels then clip its heavy tails.
+        if bits[0] <= CLIPPING_BITS and variances[0] < BAND * peer:
+            bits = share_bits(np.minimum(variances, peer) ** favour, count)
         variances = variances[: len(bits)]
         # Equal bits mean like variances, except at the limit. Mixing unlike ones would give the weaker
         # more error than its own variance, and queries can be huge there.
