@@ -56,9 +56,7 @@ static float base_score(const lod_ranker *ranker, const lod_query *query, int32_
 }
 
 lod_probe lod_make_probe(const lod_ranker *ranker, const lod_query *query, int32_t list) {
-    const float *gains = ranker->partition->table.gains;
-    float base = base_score(ranker, query, list), at_origin = lod_origin_score(query);
-    return (lod_probe){list, base, gains ? (base + at_origin) * gains[list] - at_origin : base, 0};
+    return (lod_probe){list, base_score(ranker, query, list), 0};
 }
 
 /* How one query ranks one set of centroids. */
@@ -190,12 +188,11 @@ static float score_exactly(const ranking *rule, int index, lod_probe *probe) {
     float base = ranker->partition->byte_centres.values
                      ? base_from_product(ranker, rule->query, list, rule->centroids->products[index])
                      : base_score(ranker, rule->query, list);
-    *probe = (lod_probe){list, base, base, 0};
+    *probe = (lod_probe){list, base, 0};
     if (ranker->is_l2)
         return base;
     float score = table->gains ? (base + rule->at_origin) * table->gains[list] : base;
     score += rule->uses_spreads ? rule->norm * table->spreads[list] : 0;
-    probe->routing_score = table->gains ? score - rule->at_origin : score;
     return table->penalties ? score - rule->norm * table->penalties[list] : score;
 }
 

@@ -7,9 +7,8 @@
 /* A list that a query scans. */
 typedef struct {
     int32_t list;
-    float base;          /* q.c, or -|q - c|^2 / 2 */
-    float routing_score; /* what ranked it, on the same scale */
-    float side_weight;   /* q.w, or -1 under L2; set just before the scan */
+    float base;        /* q.c, or -|q - c|^2 / 2 */
+    float side_weight; /* q.w, or -1 under L2; set just before the scan */
 } lod_probe;
 
 typedef struct {

@@ -51,7 +51,7 @@ class Model:
     depth: float  # what training found to be enough
     spills: bool = False
     has_cells: bool = False
-    ranks_by_scan: bool = False  # a top-k search leaves the second stage out
+    ranks_by_scan: bool = False  # a top-k search leaves the second stage out, unless its depth is raised
 
     @cached_property
     def shape(self) -> CodeShape:
@@ -98,7 +98,8 @@ class Model:
         """`settings` are members of lod_request. `is_refined` says that finer rows will score the results again."""
         # The scan sees all of a product code, and with 8 bits of its norm term it chooses candidates as well.
         is_scanned_whole = isinstance(self.codec, ProductCodec) and self.side_bits == 8
-        rescores = self.has_second_stage and not self.ranks_by_scan and not (is_refined and is_scanned_whole)
+        rescores = self.has_second_stage and not (is_refined and is_scanned_whole)
+        rescores &= not self.ranks_by_scan or settings.get("margin", 0) > self.depth
         defaults = {"rescores": rescores, "margin": self.depth, "cell_fraction": 1.0}
         return SearchContext(self.struct, lists, self, k, **defaults | settings)
 

@@ -258,7 +258,7 @@ def _require_stored(trials: Trials, target: float, most: int) -> None:
 def _usual_depth(engines: list[Engine]) -> float | None:
     """None without a second stage."""
     models = [engine.trained_model("tune") for engine in engines]
-    return max((model.depth for model in models if model.has_second_stage and not model.ranks_by_scan), default=None)
+    return max((model.depth for model in models if model.has_second_stage), default=None)
 
 
 def _outer_refiners(index: Any) -> list[Refine]:

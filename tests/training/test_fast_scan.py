@@ -68,3 +68,15 @@ def test_the_choice_is_a_keyword_too_and_outlasts_a_file():
 def test_wide_vectors_get_no_large_matrix_that_gains_little():
     x = np.random.default_rng(0).standard_normal((3000, 600), np.float32)
     assert filled(x, "LODMSQ300x4", IP).settings["rotate"] and not filled(x, "LODMSQ600x4fs", IP).settings["rotate"]
+
+
+def test_under_l2_a_range_search_and_a_raised_depth_give_the_distances_to_the_reconstructions():
+    x, queries = vectors(32)
+    index = filled(x, "LODMSQ16x4fs", L2)
+    exact = np.square(queries[:, None] - index.reconstruct_n()).sum(2)
+    D, I = index.search(queries, 10)
+    assert 1e-3 < np.abs(D / np.take_along_axis(exact, I, 1) - 1).max() < 0.2
+    limits, D, I = index.range_search(queries, float(np.median(D)))
+    np.testing.assert_allclose(D, exact[np.arange(len(queries)).repeat(np.diff(limits).astype(int)), I], rtol=1e-3)
+    index.depth = 6
+    np.testing.assert_allclose(index.search(queries, 10)[0], np.sort(exact)[:, :10], rtol=1e-3)
