@@ -26,7 +26,8 @@ from .rules import has_equal_norms
 
 LARGE_GRAPH = 2048
 CENTRES_A_STEP = 400  # that the kernels rank while a graph search expands one node
-EVEN_ENOUGH = 0.8  # of _evenness; such plain lists hold more neighbors per vector scanned than balanced ones
+FULL_ENOUGH = 0.7  # of _fullness; balancing takes rare vectors' own centroids, and so costs their codes recall
+PROBED_SHARE, STAND_INS = 0.1, 512
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
 
 # The lists behind each quantizer that we filled, for a second index that shares it.
@@ -96,19 +97,20 @@ def _drawn(x: np.ndarray, nlist: int, parameters: Any) -> np.ndarray:
     return x[order[: nlist * max(parameters.max_points_per_centroid, 1)]]
 
 
-def _evenness(partition: Partition, x: np.ndarray) -> float:
-    """The geometric over the arithmetic mean of the lists' sizes, which both tiny and huge lists lower."""
-    sizes = np.bincount(partition.nearest(x), minlength=len(partition.centres)) + 1
-    return float(np.exp(np.log(sizes).mean()) / sizes.mean())
+def _fullness(partition: Partition, x: np.ndarray) -> float:
+    """What a typical query's first lists hold, over what even lists would. Rows of x stand in for queries."""
+    sizes = np.bincount(partition.nearest(x), minlength=len(partition.centres))
+    probes = partition.route(x[:STAND_INS], max(round(PROBED_SHARE * len(sizes)), 1), is_l2=False)
+    return float(np.median(sizes[probes].mean(1)) / sizes.mean())
 
 
 def cluster_for_inner_product(x: np.ndarray, nlist: int, parameters: Any) -> Partition:
-    """L2 k-means, or balanced lists where unequal norms make its lists uneven."""
+    """L2 k-means, or balanced lists where unequal norms leave the lists that queries probe nearly empty."""
     plain = cluster(x, nlist, parameters)
     if not is_plain(parameters) or has_equal_norms(np.einsum("ij,ij->i", x, x, dtype=np.float64)):
         return plain
     points = _drawn(x, nlist, parameters)
-    if _evenness(plain, points) >= EVEN_ENOUGH:
+    if _fullness(plain, points) >= FULL_ENOUGH:
         return plain
     rows, distinct = balance.without_surplus_copies(points, nlist)
     if distinct <= nlist:
