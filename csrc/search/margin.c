@@ -3,6 +3,7 @@
 #include "encode/scalars.h"
 
 #define WIDEST_MARGIN 1e18f
+#define MOST_GAIN 4.0f
 #define BEST_DEVIATIONS 3.5f         /* about how far the best of many scores lie above their mean */
 #define UNIFORM_VARIANCE (1.0f / 12) /* of a rounding, in steps */
 
@@ -17,27 +18,54 @@ static float weigh(const lod_request *request, const float *rotated, const float
 
 /* Under L2 a code meets q - c. */
 static const float *centroid_of(const lod_model *model, const lod_probe *probe) {
-    return model->rotated_centres ? model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder)
-                                  : NULL;
+    return model->is_l2 && model->rotated_centres
+               ? model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder)
+               : NULL;
+}
+
+/* Of a unit vector's full score and its head's, for one query. */
+typedef struct {
+    float variance;  /* of the full score */
+    float shortfall; /* that, less their covariance */
+    float error;     /* the variance of their difference */
+} moments;
+
+static moments moments_of(const lod_request *request, const float *rotated, const float *centroid) {
+    const lod_model *model = request->model;
+    return (moments){weigh(request, rotated, centroid, model->variances),
+                     weigh(request, rotated, centroid, model->shortfalls),
+                     weigh(request, rotated, centroid, model->tail_variances)};
 }
 
 /* Heads are unbiased for queries like the vectors. They underrate the best vectors of a query that weighs
- * their weak directions more. */
-static float deviations_for(const lod_request *request, const float *rotated, const float *centroid) {
-    const lod_model *model = request->model;
-    float shortfall = weigh(request, rotated, centroid, model->shortfalls);
-    if (!(shortfall > 0))
-        return LOD_MAX(request->margin - model->spare_deviations, 0);
-    float spreads = sqrtf(weigh(request, rotated, centroid, model->variances)) *
-                    sqrtf(weigh(request, rotated, centroid, model->tail_variances));
-    return request->margin + BEST_DEVIATIONS * (shortfall < spreads ? shortfall / spreads : 1);
+ * their weak directions more. A factor on the LUT mends that, where the side values hold no products with the
+ * heads. */
+static moments unbias(moments own, lod_lut *lut) {
+    float covariance = own.variance - own.shortfall;
+    float gain = MOST_GAIN * covariance > own.variance ? own.variance / covariance : MOST_GAIN;
+    float head_variance = own.error - own.variance + 2 * covariance;
+    float error = gain * gain * head_variance - 2 * gain * covariance + own.variance;
+    lut->step *= gain;
+    lut->inverse_step = 1 / lut->step;
+    return (moments){own.variance, own.variance - gain * covariance, LOD_MAX(error, own.error)};
+}
+
+/* A wider margin covers what bias is left. */
+static float deviations_for(const lod_request *request, moments own) {
+    float spreads = sqrtf(own.variance) * sqrtf(own.error);
+    if (!(own.shortfall > 0))
+        return LOD_MAX(request->margin - request->model->spare_deviations, 0);
+    return request->margin + BEST_DEVIATIONS * (own.shortfall < spreads ? own.shortfall / spreads : 1);
 }
 
 void lod_prepare_margins(const lod_request *request, lod_query_state *state) {
     const lod_model *model = request->model;
-    state->head_error = sqrtf(weigh(request, state->rotated, NULL, model->tail_variances));
-    state->deviations = deviations_for(request, state->rotated,
-                                       state->probe_count ? centroid_of(model, state->probes) : NULL);
+    moments own =
+        moments_of(request, state->rotated, state->probe_count ? centroid_of(model, state->probes) : NULL);
+    if (!model->is_l2 && own.shortfall > 0)
+        own = unbias(own, &state->lut);
+    state->head_error = sqrtf(own.error);
+    state->deviations = deviations_for(request, own);
 }
 
 lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state,
@@ -45,10 +73,14 @@ lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state 
     const lod_model *model = request->model;
     const lod_quantizers *quantizers = &model->quantizers[probe->list];
     const float *centroid = centroid_of(model, probe);
-    float error = local || centroid
-                      ? sqrtf(weigh(request, local ? local : state->rotated, centroid, model->tail_variances))
-                      : state->head_error;
-    float deviations = local ? deviations_for(request, local, NULL) : state->deviations;
+    float error = state->head_error, deviations = state->deviations;
+    if (local) {
+        moments own = moments_of(request, local, NULL);
+        error = sqrtf(own.error);
+        deviations = deviations_for(request, own);
+    } else if (centroid) {
+        error = sqrtf(weigh(request, state->rotated, centroid, model->tail_variances));
+    }
     error = LOD_MIN(error, WIDEST_MARGIN);
     float variance = error * error + lut_step * lut_step * ((float)model->codebooks.count * UNIFORM_VARIANCE);
     float side_step = LOD_MIN(fabsf(probe->side_weight * quantizers->side_step), WIDEST_MARGIN);

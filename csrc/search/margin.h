@@ -16,7 +16,8 @@ typedef struct {
     float of_outliers, step, per_side;
 } lod_margin;
 
-/* Once the query has its probes and, unless the LUTs are local, `rotated`. */
+/* Once the query has its probes and, unless the LUTs are local, `rotated` and its LUT, whose step this may
+ * raise. */
 void lod_prepare_margins(const lod_request *request, lod_query_state *state);
 /* `local` is the rotated q - c, where the LUT was built from that. */
 lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state *state,
