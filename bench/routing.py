@@ -46,7 +46,7 @@ def measure(data: sets.DataSet) -> dict[str, Any]:
     x, parameters = data.xb, faiss.ClusteringParameters()
     nlist, parameters.niter = round(2 * len(x) ** 0.5), 10
     usual = "direction" if rules.has_equal_norms(row_dots(x, x)) else "adaptive"
-    ours, lists = ranked(router.cluster_for_inner_product(x, nlist, parameters), x)
+    ours, lists = ranked(router.cluster_for_inner_product(x, nlist, parameters, is_fast=False), x)
     plain, nearest = ranked(router.cluster(x, nlist, parameters), x)
     return {
         "set": data.name,

@@ -84,7 +84,7 @@ class Learner:
             if self.metric == faiss.METRIC_L2 or self.options.paper or self.clustering_index is not None:
                 partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
             else:
-                partition = routing.cluster_for_inner_product(x, self.nlist, self.cp)
+                partition = routing.cluster_for_inner_product(x, self.nlist, self.cp, self.options.fast_scan)
             lists, assigns = partition.nearest(x), False
         sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32, self.is_refined)
         router = Router.over(quantizer, self.metric, assigns=assigns, is_foreign=is_filled)

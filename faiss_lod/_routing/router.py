@@ -26,7 +26,8 @@ from .rules import has_equal_norms
 
 LARGE_GRAPH = 2048
 CENTRES_A_STEP = 400  # that the kernels rank while a graph search expands one node
-FULL_ENOUGH = 0.7  # of _fullness; balancing takes rare vectors' own centroids, and so costs their codes recall
+FULL_ENOUGH = 0.7  # of an even list; balancing takes rare vectors' own centroids, and so costs their codes recall
+MOST_IMBALANCE = 1.8  # FAISS's factor
 PROBED_SHARE, STAND_INS = 0.1, 512
 DRAGGED = 2  # a spread this far beyond nine in ten vectors comes from a few strays, and so may the mean
 
@@ -97,20 +98,21 @@ def _drawn(x: np.ndarray, nlist: int, parameters: Any) -> np.ndarray:
     return x[order[: nlist * max(parameters.max_points_per_centroid, 1)]]
 
 
-def _fullness(partition: Partition, x: np.ndarray) -> float:
-    """What a typical query's first lists hold, over what even lists would. Rows of x stand in for queries."""
-    sizes = np.bincount(partition.nearest(x), minlength=len(partition.centres))
-    probes = partition.route(x[:STAND_INS], max(round(PROBED_SHARE * len(sizes)), 1), is_l2=False)
-    return float(np.median(sizes[probes].mean(1)) / sizes.mean())
+def _needs_balance(partition: Partition, x: np.ndarray, is_fast: bool) -> bool:
+    """Whether a typical query's first lists hold too few vectors or, where speed comes first, too many. Rows of x stand
+    in for queries."""
+    shares = np.bincount(partition.nearest(x), minlength=len(partition.centres)) * (len(partition.centres) / len(x))
+    probes = partition.route(x[:STAND_INS], max(round(PROBED_SHARE * len(shares)), 1), is_l2=False)
+    return bool(np.median(shares[probes].mean(1)) < FULL_ENOUGH or (is_fast and np.mean(shares**2) > MOST_IMBALANCE))
 
 
-def cluster_for_inner_product(x: np.ndarray, nlist: int, parameters: Any) -> Partition:
-    """L2 k-means, or balanced lists where unequal norms leave the lists that queries probe nearly empty."""
+def cluster_for_inner_product(x: np.ndarray, nlist: int, parameters: Any, is_fast: bool) -> Partition:
+    """L2 k-means, or balanced lists where unequal norms call for them."""
     plain = cluster(x, nlist, parameters)
     if not is_plain(parameters) or has_equal_norms(np.einsum("ij,ij->i", x, x, dtype=np.float64)):
         return plain
     points = _drawn(x, nlist, parameters)
-    if _fullness(plain, points) >= FULL_ENOUGH:
+    if not _needs_balance(plain, points, is_fast):
         return plain
     rows, distinct = balance.without_surplus_copies(points, nlist)
     if distinct <= nlist:

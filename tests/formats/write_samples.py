@@ -23,6 +23,7 @@ SAMPLES = {
     "own_margins": ("IVF3,LODMSQ8_head2", faiss.METRIC_L2),
     "paths": ("IVF3,LODMSQ1x8_trellis_nolod", faiss.METRIC_INNER_PRODUCT),
     "fast_scan": ("IVF3,LODMSQ11x4fs", faiss.METRIC_L2),
+    "balanced": ("IVF12,LODMSQ6", faiss.METRIC_INNER_PRODUCT),
     "wrapped": ("IDMap2,PCA9,IVF3_HNSW4,LODMSQ8x4,Refine(SQ8)", faiss.METRIC_INNER_PRODUCT),
 }
 
@@ -38,7 +39,7 @@ def main():
         if (folder / f"{name}.index").exists():
             continue
         index = faiss_lod.index_factory(x.shape[1], factory, metric)
-        index.train(x)
+        index.train(x * np.geomspace(0.01, 100, len(x), dtype=np.float32)[:, None] if name == "balanced" else x)
         index.add_with_ids(stored, ids)
         index.nprobe = 2
         faiss_lod.write_index(index, folder / f"{name}.index")

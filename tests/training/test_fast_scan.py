@@ -6,6 +6,8 @@ import pytest
 
 import faiss_lod
 from faiss_lod._faiss.hooks.factory import describe_codes
+from faiss_lod._routing.partition import Partition
+from faiss_lod._routing.router import _needs_balance
 
 IP, L2 = faiss.METRIC_INNER_PRODUCT, faiss.METRIC_L2
 
@@ -80,3 +82,10 @@ def test_under_l2_a_range_search_and_a_raised_depth_give_the_distances_to_the_re
     np.testing.assert_allclose(D, exact[np.arange(len(queries)).repeat(np.diff(limits).astype(int)), I], rtol=1e-3)
     index.depth = 6
     np.testing.assert_allclose(index.search(queries, 10)[0], np.sort(exact)[:, :10], rtol=1e-3)
+
+
+def test_lists_that_are_full_but_uneven_are_balanced_only_for_speed():
+    centres = np.eye(10, dtype=np.float32)
+    partition, x = Partition(np.zeros(10, np.float32), 1.0, centres), centres[np.r_[np.zeros(60, int), 0:10]]
+    assert [_needs_balance(partition, x, is_fast) for is_fast in (False, True)] == [False, True]
+    assert not _needs_balance(partition, centres, is_fast=True)
