@@ -13,6 +13,7 @@ typedef struct {
     int makes_outliers;
     const float *centre;
     float *half_norms, *direction, *axis, *orthogonal, *rotated, *aim, *decoded, *head;
+    float *own_query;    /* the vector itself, as a search would see it */
     float *estimate;     /* of the directions' values, by the head */
     float *leak;         /* its product with the directions' values is p.v, or p.c under L2 */
     float *rotated_axis; /* w in the space of the directions */
@@ -111,17 +112,21 @@ typedef struct {
     float usual;      /* for any other query */
 } own_errors;
 
-static own_errors measure_head(encoder *coder) {
+static own_errors measure_head(encoder *coder, const float *o) {
     const lod_kernel *kernel = coder->kernel;
     const lod_model *model = coder->model;
-    const float *p = coder->decoded, *variances = model->tail_variances;
+    const float *p = coder->decoded, *query = p, *variances = model->tail_variances;
     int rows = model->decoder.rows;
     for (int j = 0; j < rows; j++)
         coder->aim[j] = 1 / (variances[j] + FLT_EPSILON * model->variances[j] + FLT_MIN);
-    float deviation = sqrtf(kernel->weigh_gaps(p, model->zeros, variances, rows) + FLT_MIN);
-    return (own_errors){lod_dot(kernel, p, p, rows) / deviation,
-                        lod_dot(kernel, p, coder->estimate, rows) / deviation,
-                        sqrtf(kernel->weigh_gaps(p, coder->estimate, coder->aim, rows) / (float)rows)};
+    float usual = sqrtf(kernel->weigh_gaps(p, coder->estimate, coder->aim, rows) / (float)rows);
+    if (model->decoder.values != model->encoder.values) { /* a stretched space turns queries the other way */
+        lod_project(kernel, &model->decoder, o, 1, coder->shortened, coder->own_query);
+        query = coder->own_query;
+    }
+    float deviation = sqrtf(kernel->weigh_gaps(query, model->zeros, variances, rows) + FLT_MIN);
+    return (own_errors){lod_dot(kernel, query, p, rows) / deviation,
+                        lod_dot(kernel, query, coder->estimate, rows) / deviation, usual};
 }
 
 /* The standard deviations that a vector needs beyond the usual margin. */
@@ -164,7 +169,7 @@ static void encode_one(encoder *coder, const float *o, const float *y, float alo
         gain *= model->trellis.reach * (level > 0 ? norm / level : 1);
     }
     quantize(coder, y, gain);
-    own_errors errors = model->variances && !out ? measure_head(coder) : (own_errors){0};
+    own_errors errors = model->variances && !out ? measure_head(coder, o) : (own_errors){0};
     lod_side_terms terms;
     float scale = measure(coder, norm, along, &terms);
     if (out) {
@@ -186,8 +191,8 @@ static int open_encoder(encoder *coder) {
         lod_arena *arena = &coder->arena;
         if (round && lod_arena_open(arena))
             return -1;
-        float **vectors[] = {&coder->aim, &coder->decoded, &coder->estimate, &coder->leak,
-                             &coder->rotated_axis};
+        float **vectors[] = {&coder->aim,       &coder->decoded, &coder->estimate,
+                             &coder->own_query, &coder->leak,    &coder->rotated_axis};
         for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
             *vectors[i] = lod_take(arena, rows, sizeof(float));
         coder->direction = lod_take(arena, d, sizeof(float));

@@ -15,7 +15,7 @@ typedef struct {
     lod_matches *matches; /* set for a range search, whose thresholds never move */
     int is_out_of_memory;
     int64_t asked, passed; /* of the filter */
-    int are_filtered;      /* the pending ones have passed it already, and count no more */
+    int are_filtered; /* the pending ones have passed it already, so `asked` and `passed` leave them out */
     /* Pending: one query's, which wait so that the best can go first. */
     float *bounds; /* internal scores that they are taken not to exceed */
     uint64_t *locations;

@@ -9,11 +9,11 @@
 
 #include "state.h"
 
-/* The margin is per_scale * scale + flat. An outlier has of_outliers + step * its side code^2 for per_scale,
- * and per_side times the size of its side value, which the scan sees in bfloat16. */
+/* The margin is per_scale * scale + flat. An outlier has outlier_margin + margin_step * its side code^2 for
+ * per_scale, and side_margin times the size of its side value, which the scan sees in bfloat16. */
 typedef struct {
     float per_scale, flat;
-    float of_outliers, step, per_side;
+    float outlier_margin, margin_step, side_margin;
 } lod_margin;
 
 /* Once the query has its probes and, unless the LUTs are local, `rotated` and its LUT, whose step this may

@@ -91,9 +91,9 @@ static void set_terms(const lod_scanner *scanner, const lod_query_state *state, 
     terms->size = lod_size(list);
     terms->outliers = list->ends[0];
     terms->lut_step = lut->step;
-    terms->margin = margin.of_outliers;
-    terms->margin_step = margin.step;
-    terms->side_margin = margin.per_side;
+    terms->margin = margin.outlier_margin;
+    terms->margin_step = margin.margin_step;
+    terms->side_margin = margin.side_margin;
     terms->side_weight = probe->side_weight;
     terms->base = probe->base + margin.flat;
     terms->scale_term = probe->side_weight * quantizers->side_tilt + margin.per_scale;

@@ -66,6 +66,19 @@ def test_vectors_with_an_unusual_spectrum_find_themselves(either_metric, code, i
     np.testing.assert_array_equal(in_own_range(index, x, rows, radius), deep)
 
 
+@pytest.mark.filterwarnings("ignore:.*unlike")
+def test_unusual_vectors_find_themselves_in_a_stretched_space():
+    rng = np.random.default_rng(1)
+    x, rows = (rng.standard_normal((4000, 64)) / np.arange(1, 65)).astype(np.float32), np.arange(0, 4000, 25)
+    index = faiss.index_factory(64, "IVF4,LODMSQ32_stretch0.25_trellis")
+    index.train(x, xq_train=x[1::10])
+    x[rows] = 0.12 * rng.standard_normal((len(rows), 64))
+    index.add(x)
+    index.nprobe = 4
+    usual, index.depth = index.search(x[rows], 10)[1], 100
+    assert (usual == rows[:, None]).sum() >= (index.search(x[rows], 10)[1] == rows[:, None]).sum() - 3
+
+
 def test_unusual_vectors_find_themselves_in_a_code_without_a_side_value():
     rng = np.random.default_rng(1)
     x, rows = rng.standard_normal((3000, 48)) / np.arange(1, 49), np.arange(0, 3000, 25)
