@@ -75,16 +75,22 @@ class Learner:
             return quantizer, True
         return quantizer, is_filled
 
+    def _may_balance(self, quantizer: Any) -> bool:
+        """Ranked by centroid alone, a balanced list of long vectors comes last whenever it points away from a query."""
+        is_open = self.metric != faiss.METRIC_L2 and not self.options.paper and self.clustering_index is None
+        rules = Router.over(quantizer, self.metric, assigns=False, is_foreign=False).rules
+        return is_open and "spread" in rules and self.options.routing in (None, "spread", "adaptive")
+
     def _divide(self, x: np.ndarray, quantizer: Any, is_filled: bool) -> tuple[Sample, Router]:
         """Finds the lists of the training vectors, and the part that the quantizer will play."""
         if is_filled:
             partition, lists, assigns = routing.learn_means(x, quantizer, self.metric == faiss.METRIC_L2)
         else:
             check_unscaled(self.cp, x)
-            if self.metric == faiss.METRIC_L2 or self.options.paper or self.clustering_index is not None:
-                partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
-            else:
+            if self._may_balance(quantizer):
                 partition = routing.cluster_for_inner_product(x, self.nlist, self.cp, self.options.fast_scan)
+            else:
+                partition = routing.cluster(x, self.nlist, self.cp, self.clustering_index)
             lists, assigns = partition.nearest(x), False
         sample = Sample(partition, x, lists, self.metric == faiss.METRIC_L2, self.cp.seed % 2**32, self.is_refined)
         router = Router.over(quantizer, self.metric, assigns=assigns, is_foreign=is_filled)

@@ -38,6 +38,7 @@ MOST_RERANKED_BITS = 3  # for each dimension
 # select it.
 ROW_COST, CANDIDATE_COST = 6, 2000
 FEW_DIMENSIONS = 64
+QUICKLY_RESCORED = 16  # dimensions; in so few, an L2 product code that is scanned once has less recall than FastScan
 
 
 class Trained(NamedTuple):
@@ -233,7 +234,10 @@ def train_model(
         )
     check_router(options, router)
     choices = _defaults(sample, options, router.rules)
-    if options.fast_scan and budget.nibbles + 1 >= 2 * budget.code_size:  # FastScan has no longer codes
+    if sample.is_l2 and sample.x.shape[1] <= QUICKLY_RESCORED:
+        choices = dataclasses.replace(choices, fast_scan=False)
+    is_within_fastscan = budget.nibbles + 1 >= 2 * budget.code_size  # which ends at four bits a dimension
+    if choices.fast_scan and is_within_fastscan:
         choices = choices.with_defaults(codec="product")  # rescoring alone would take its time at a large k
     # A short code errs far more than bytes do. Under refinement, or in wide vectors, much of its search goes into
     # centroids and axes.

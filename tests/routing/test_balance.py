@@ -156,3 +156,13 @@ def test_a_spilled_vector_gets_its_best_second_list():
 def test_the_papers_method_equal_norms_and_even_lists_keep_plain_k_means(factory, spread):
     index = built(factory, factors(2000, 16, spread))
     assert faiss.extract_index_ivf(index)._layer.model.partition.norms is None
+
+
+@pytest.mark.parametrize("factory", ["IVF32_HNSW16,LODMSQ8", "IVF32,LODMSQ8_bycentre"])
+def test_lists_that_are_ranked_without_their_spreads_stay_plain(factory):
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.standard_normal((4000, 32)) * rng.lognormal(0, 1.2, (4000, 1)))
+    indexes = [faiss.index_factory(32, own, faiss.METRIC_INNER_PRODUCT) for own in (factory, "IVF32,LODMSQ8")]
+    for index in indexes:
+        index.train(x)
+    assert [index._layer.model.partition.norms is None for index in indexes] == [True, False]

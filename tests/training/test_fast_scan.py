@@ -38,6 +38,15 @@ def test_it_is_scanned_once_and_has_no_less_recall_than_fastscan(either_metric, 
     assert recalls[0] >= max(recalls[1:]) - 0.01 * is_level, recalls
 
 
+@pytest.mark.parametrize("d", [2, 4, 8, 16])
+def test_in_few_dimensions_l2_keeps_its_second_stage_and_so_its_lead(d):
+    x, queries = vectors(d, decay=0)
+    truth = faiss.knn(queries, x, 10)[1]
+    found = [filled(x, f"{codec}{d}x4fsr", L2).search(queries, 10)[1] for codec in ("LODMSQ", "PQ")]
+    ours, stock = ((ids[:, :, None] == truth[:, None]).any(1).mean() for ids in found)
+    assert ours >= stock
+
+
 @pytest.mark.parametrize(
     ("code", "codec", "size"),
     [
@@ -55,8 +64,8 @@ def test_a_named_codec_wins_and_the_size_stays(code, codec, size):
 
 
 def test_the_choice_is_a_keyword_too_and_outlasts_a_file():
-    x, queries = vectors(16)
-    untrained = faiss_lod.IndexIVFLODMSQ(faiss.IndexFlatL2(16), 16, 8, 16, 4, fast_scan=True)
+    x, queries = vectors(32)
+    untrained = faiss_lod.IndexIVFLODMSQ(faiss.IndexFlatL2(32), 32, 8, 16, 4, fast_scan=True)
     index = faiss.deserialize_index(faiss.serialize_index(untrained))
     assert index.settings["fast_scan"] and describe_codes(index._layer) == "LODMSQ16x4fs"
     index.train(x)
