@@ -53,12 +53,12 @@ def cells(data: sets.DataSet, arguments: argparse.Namespace) -> Iterator[dict[st
     nprobe = max(round(arguments.share * nlist), 1)
     for bits in arguments.bits:
         for kind in arguments.kinds:
-            code = f"{subquantizers(data.d, bits, kind)}{kind}"
-            stock = FaissPeer(data, f"IVF{nlist},PQ{code}", shares_lists=True)
-            ours = FaissPeer(data, f"IVF{nlist},LODMSQ{code.removesuffix('r').removesuffix('np')}")  # no matter to us
+            M, own = subquantizers(data.d, bits, kind), kind.removesuffix("r").removesuffix("np")  # both nothing to us
+            stock = FaissPeer(data, f"IVF{nlist},PQ{M}{kind}", shares_lists=True)
+            ours = FaissPeer(data, f"IVF{nlist},LODMSQ{M}{arguments.ours or own}")
             named = {"set": data.name, "stock": stock.factory, "kind": kind, "bits": bits, "nprobe": nprobe}
             for k in arguments.k:
-                for row in compare(stock, ours, nprobe, k, LEAST_LEADS[kind], arguments.rounds):
+                for row in compare(stock, ours, nprobe, k, arguments.lead or LEAST_LEADS[kind], arguments.rounds):
                     yield named | {"codec": ours.ivf.settings["codec"]} | row
 
 
@@ -86,6 +86,8 @@ def main() -> None:
     parser.add_argument("--l2", nargs="*", default=["fashion"], help="sets to search by L2, whatever their file says")
     parser.add_argument("--bits", type=float, nargs="+", default=[1, 2, 4], help="for each dimension")
     parser.add_argument("--kinds", choices=LEAST_LEADS, nargs="+", default=list(LEAST_LEADS))
+    parser.add_argument("--ours", help="another ending for our code, such as x4 or x4_product")
+    parser.add_argument("--lead", type=float, help="another least lead")
     parser.add_argument("--k", type=int, nargs="+", default=[1, 10, 100, 1000])
     parser.add_argument("--nlist", type=int, help=f"by default one for 1,000 vectors, and at least {FEWEST_LISTS}")
     parser.add_argument("--share", type=float, default=0.1, help="of the lists that a query probes")

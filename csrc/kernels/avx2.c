@@ -44,15 +44,19 @@ AVX2 LOD_INLINE void add_rows(const uint8_t *codes, const uint8_t *const *tables
     add_look_ups(nibbles, tables, at, partner, mixed, odd, count);
 }
 
+/* Moves the path's last two nibbles on by a row. */
+AVX2 LOD_INLINE void follow_path(const __m256i *stored, __m256i *path) {
+    LOD_UNROLL
+    for (int i = 0; i < 2; i++)
+        path[i] = _mm256_xor_si256(_mm256_xor_si256(stored[i], look_up(lod_path_table(1), path[i])),
+                                   look_up(lod_path_table(0), path[!i]));
+}
+
 /* The last two `nibbles` carry the path from row to row. */
 AVX2 LOD_INLINE void add_row_and_path(const uint8_t *codes, const uint8_t *const *tables, size_t row,
                                       __m256i *nibbles, __m256i *mixed, __m256i *odd, int count) {
     split_nibbles(load_bytes(codes + row * LOD_BLOCK), nibbles);
-    __m256i path = look_up(lod_path_table(0), nibbles[0]);
-    LOD_UNROLL
-    for (int i = 1; i < 4; i++)
-        path = _mm256_xor_si256(path, look_up(lod_path_table(i), nibbles[i]));
-    split_nibbles(path, nibbles + 2);
+    follow_path(nibbles, nibbles + 2);
     add_look_ups(nibbles, tables, 2 * row * LOD_BLOCK, LOD_BLOCK, mixed, odd, count);
 }
 

@@ -75,6 +75,14 @@ AVX512 LOD_INLINE void add_rows(const uint8_t *const *codes, const uint8_t *cons
     }
 }
 
+/* Moves the path's last two nibbles on by a row. */
+AVX512 LOD_INLINE void follow_path(const __m512i *stored, __m512i *path) {
+    LOD_UNROLL
+    for (int i = 0; i < 2; i++)
+        path[i] = _mm512_xor_si512(_mm512_xor_si512(stored[i], look_up(lod_path_table(1), path[i])),
+                                   look_up(lod_path_table(0), path[!i]));
+}
+
 /* Adds one row or two, each with its path. `carried` has the nibbles of the path's last byte. */
 AVX512 LOD_INLINE void add_rows_and_paths(const uint8_t *const *codes, const uint8_t *const *tables,
                                           size_t row, int rows, __m512i *carried, __m512i *mixed,
@@ -84,10 +92,7 @@ AVX512 LOD_INLINE void add_rows_and_paths(const uint8_t *const *codes, const uin
     for (int i = 0; i < rows; i++) {
         size_t at = (row + (size_t)i) * LOD_BLOCK;
         split_nibbles(load_rows(codes[0] + at, codes[1] + at), nibbles);
-        __m512i path =
-            _mm512_xor_si512(look_up(lod_path_table(0), nibbles[0]), look_up(lod_path_table(1), nibbles[1]));
-        path = _mm512_xor_si512(path, look_up(lod_path_table(2), carried[0]));
-        split_nibbles(_mm512_xor_si512(path, look_up(lod_path_table(3), carried[1])), carried);
+        follow_path(nibbles, carried);
         LOD_UNROLL
         for (int q = 0; q < count; q++) {
             __m512i sum = _mm512_add_epi8(look_up_row(tables[q] + 2 * at, nibbles),

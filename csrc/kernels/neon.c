@@ -41,22 +41,23 @@ LOD_INLINE void add_rows(const uint8_t *codes, const lod_pass *passes, size_t ro
 
 LOD_INLINE void add_rows_and_paths(const uint8_t *codes, const uint8_t *upcoming, const lod_pass *passes,
                                    size_t rows, block_sums *sums, int count) {
-    uint8x16_t paths[2] = {vdupq_n_u8(0), vdupq_n_u8(0)}, low = vdupq_n_u8(15);
+    uint8x16_t paths[2][2] = {{vdupq_n_u8(0), vdupq_n_u8(0)}, {vdupq_n_u8(0), vdupq_n_u8(0)}};
     for (size_t at = 0; at < rows * LOD_BLOCK; at += LOD_BLOCK) {
         LOD_PREFETCH(upcoming + at);
         LOD_UNROLL
         for (int half = 0; half < 2; half++) {
-            uint8x16_t stored = vld1q_u8(codes + at + 16 * half), path = vdupq_n_u8(0);
-            uint8x16_t nibbles[4] = {vandq_u8(stored, low), vshrq_n_u8(stored, 4), vandq_u8(paths[half], low),
-                                     vshrq_n_u8(paths[half], 4)};
+            uint8x16_t bytes = vld1q_u8(codes + at + 16 * half), *path = paths[half];
+            uint8x16_t stored[2] = {vandq_u8(bytes, vdupq_n_u8(15)), vshrq_n_u8(bytes, 4)};
             LOD_UNROLL
-            for (int i = 0; i < 4; i++)
-                path = veorq_u8(path, vqtbl1q_u8(vld1q_u8(lod_path_table(i)), nibbles[i]));
-            paths[half] = path;
+            for (int i = 0; i < 2; i++)
+                path[i] = veorq_u8(veorq_u8(stored[i], vqtbl1q_u8(vld1q_u8(lod_path_table(1)), path[i])),
+                                   vqtbl1q_u8(vld1q_u8(lod_path_table(0)), path[!i]));
             LOD_UNROLL
             for (int q = 0; q < count; q++) {
                 const uint8_t *tables = passes[q].lut + 2 * at;
-                add_sum(vaddq_u8(look_up(tables, stored), look_up(tables + LOD_BLOCK, path)), half, &sums[q]);
+                uint8x16_t sum = vaddq_u8(vqtbl1q_u8(vld1q_u8(tables + 2 * LOD_WORDS), path[0]),
+                                          vqtbl1q_u8(vld1q_u8(tables + 3 * LOD_WORDS), path[1]));
+                add_sum(vaddq_u8(look_up(tables, bytes), sum), half, &sums[q]);
             }
         }
     }

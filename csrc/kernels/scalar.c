@@ -10,8 +10,11 @@ static void scan_block(const lod_scan *scan, const lod_pass *pass, int slot) {
     for (int r = 0; r < scan->rows; r++, lut += 2 * LOD_WORDS) {
         int is_path = scan->has_paths && r % 2;
         const uint8_t *bytes = is_path ? path : row;
-        for (int byte = 0; is_path && byte < LOD_BLOCK; byte++)
-            path[byte] = lod_path_byte(row[byte - LOD_BLOCK], path[byte]);
+        for (int byte = 0; is_path && byte < LOD_BLOCK; byte++) {
+            unsigned stored = row[byte - LOD_BLOCK], last = path[byte] >> 4;
+            unsigned low = lod_path_nibble(stored & 15, last, path[byte] & 15);
+            path[byte] = (uint8_t)(low | lod_path_nibble(stored >> 4, low, last) << 4);
+        }
         for (int byte = 0; byte < LOD_BLOCK; byte++)
             sums[byte] += lut[bytes[byte] & 15] + lut[LOD_WORDS + (bytes[byte] >> 4)];
         row += is_path ? 0 : LOD_BLOCK;

@@ -30,21 +30,22 @@ LOD_INLINE uint32_t lod_hidden_bits(uint32_t stored, uint32_t *path) {
     return bits << 3 | before >> 29;
 }
 
-/* The same for a scan, which has a byte of each vector at a time: the path's next eight bits. */
-LOD_INLINE uint8_t lod_path_byte(uint8_t stored, uint8_t before) {
-    unsigned bits = stored ^ before >> 6 ^ before >> 3;
-    bits ^= bits << 2 ^ bits << 5;
-    return (uint8_t)(bits ^ bits << 4);
+/* A scan follows the path a nibble at a time. It keeps each nibble before the feedback within it, which the
+ * LUT allows for: the path's own four bits are this function of it. */
+LOD_INLINE unsigned lod_path_bits(unsigned nibble) { return (nibble ^ nibble << 2) & 15; }
+
+/* The next such nibble, from the stored one and the two before it. */
+LOD_INLINE uint8_t lod_path_nibble(unsigned stored, unsigned last, unsigned second_last) {
+    return (uint8_t)((stored ^ lod_path_bits(last) >> 2 ^ lod_path_bits(last) << 1 ^
+                      lod_path_bits(second_last) >> 3) &
+                     15);
 }
 
-/* That is linear, and so the XOR of a look-up for each nibble: low and high of `stored`, then of `before`. */
-LOD_INLINE const uint8_t *lod_path_table(int nibble) {
-    static const uint8_t tables[4][LOD_WORDS] = {
-        {0, 117, 234, 159, 212, 161, 62, 75, 168, 221, 66, 55, 124, 9, 150, 227},
-        {0, 80, 160, 240, 64, 16, 224, 176, 128, 208, 32, 112, 192, 144, 96, 48},
-        {0, 0, 0, 0, 0, 0, 0, 0, 117, 117, 117, 117, 117, 117, 117, 117},
-        {0, 234, 212, 62, 221, 55, 9, 227, 186, 80, 110, 132, 103, 141, 179, 89}};
-    return tables[nibble];
+/* What `last` adds to that, and then what `second_last` does. */
+LOD_INLINE const uint8_t *lod_path_table(int which) {
+    static const uint8_t tables[2][LOD_WORDS] = {{0, 11, 6, 13, 9, 2, 15, 4, 2, 9, 4, 15, 11, 0, 13, 6},
+                                                 {0, 0, 1, 1, 0, 0, 1, 1, 1, 1, 0, 0, 1, 1, 0, 0}};
+    return tables[which];
 }
 
 /* The rounded product of two 15-bit fixed-point numbers. */

@@ -1,5 +1,6 @@
-/* A lone query scans all its lists in one queue, and selects afterwards. A batch is grouped by list, so that
- * a block is loaded once for several queries; each query's best lists then come first, to set its threshold.
+/* A lone query scans all its lists in one queue, and selects afterwards. A batch with a small k is grouped by
+ * list, so that a block is loaded once for several queries; each query's best lists then come first, to set
+ * its threshold.
  */
 #include "rounds.h"
 

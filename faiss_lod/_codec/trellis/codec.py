@@ -74,6 +74,7 @@ class TrellisCodec:
         stored, hidden = (outer + inner) / 2, (outer - inner) / 2
         parts = [_words(np.pad(values, (0, count - len(values)))) for values in (stored, hidden[PATH_DELAY:])]
         parts[0][: min(PATH_DELAY, len(hidden))] -= hidden[:PATH_DELAY, None]  # the path starts with zeros
+        parts[1] = parts[1][:, (np.arange(WORDS) ^ np.arange(WORDS) << 2) % WORDS]  # as lod_path_bits in C
         directions = np.minimum(np.add.outer([0, PATH_DELAY], np.arange(count)), len(stored) - 1)
         words = np.stack([part.reshape(self.head, 8, WORDS) for part in parts], 1)
         return words.reshape(-1, WORDS), directions.reshape(2, self.head, 8).transpose(1, 0, 2).ravel()
