@@ -388,8 +388,11 @@ class Engine(Layer):
         model, lists, route = self.trained_model("search"), self.lists, None
         context = self.search_context(k, nprobe, max_codes=max_codes, is_refined=plan.is_refined)
         context.set_filter(plan.filter())
-        if nprobe >= self.nlist and not max_codes and "cell_fraction" in self._tuned:
-            context.request.cell_fraction = 1  # an exhaustive search was asked for, and tune's choice must not limit it
+        if nprobe >= self.nlist and not max_codes:  # an exhaustive search, which tune's choices must not limit
+            if "cell_fraction" in self._tuned:
+                context.request.cell_fraction = 1
+            if "depth" in self._tuned:
+                context.request.margin = max(context.request.margin, model.depth)
         if plan.probes is None and (self.router.probes or plan.quantizer_params is not None):
             asked = {"nprobe": nprobe, "params": plan.quantizer_params, "metric": self._metric}
             route = partial(self.router.probe, model.partition, **asked)

@@ -28,6 +28,7 @@ from .trials import Settings, Trials
 DEEPEST_K_FACTOR = 256
 CELL_FRACTIONS = (0.7, 0.5, 0.4, 0.32, 0.25, 0.2, 0.15, 0.11, 0.08, 0.05)
 # Multiples of the depth that training chose. None is lower, since that would cap the recall at any nprobe.
+SHALLOWER = (0.75, 0.5)  # times the depth that training chose
 SOMEWHAT_DEEPER = 1.25
 DEEPER = (2, 4)  # for a target that is out of reach otherwise
 FEWEST_TO_FIT = 200  # queries
@@ -187,20 +188,25 @@ def _with_fewer_cells(trials: Trials, settings: Settings, target: float, most: i
 def _fastest(
     trials: Trials, k_factors: list[float | None], depth: float | None, target: float, most: int
 ) -> Settings | None:
-    """Settles the k_factor and the cell fraction, then tries a somewhat higher depth."""
+    """Settles the k_factor and the cell fraction, then tries other depths."""
     if not (candidates := _plain_candidates(trials, k_factors, depth, target, most)):
         return None
     best = trials.fastest(candidates)
     if trials.has_cells:
         best = _with_fewer_cells(trials, best, target, most)
-    # Near the most that the codes can give, a higher depth saves many lists. The luck of a few queries would be taken
-    # for such a gain.
-    if depth is None and len(trials.queries) >= FEWEST_TO_FIT and (usual := _usual_depth(trials.engines)):
-        start = best._replace(nprobe=1, depth=min(round(SOMEWHAT_DEEPER * usual, 2), MOST_DEPTH))
-        if deeper := trials.fewest_probes(start, target, best.nprobe):
-            before, after = trials.seconds([best, deeper])
-            return deeper if after < CLEARLY_FASTER * before else best
-    return best
+    # The luck of a few queries would be taken for another depth's gain.
+    if depth is not None or len(trials.queries) < FEWEST_TO_FIT or not (usual := _usual_depth(trials.engines)):
+        return best
+    # Near the most that the codes can give, a higher depth saves many lists.
+    deeper = best._replace(nprobe=1, depth=min(round(SOMEWHAT_DEEPER * usual, 2), MOST_DEPTH))
+    others = [trials.fewest_probes(deeper, target, best.nprobe)]
+    # Queries unlike the vectors may need less than training's. A depth that costs recall would not last.
+    for share in SHALLOWER if best.nprobe < trials.nlist else ():
+        shallower = best._replace(depth=round(share * usual, 2))
+        if trials.recall(shallower) >= trials.recall(best) - PLATEAU:
+            others.append(trials.fewest_probes(shallower, target, min(most, trials.nlist - 1)))
+    seconds = trials.seconds(candidates := [best, *filter(None, others)])
+    return candidates[int(seconds.argmin())] if seconds.min() < CLEARLY_FASTER * seconds[0] else best
 
 
 def _deepened(trials: Trials, widest: Settings, target: float) -> tuple[Settings, bool]:
@@ -285,7 +291,7 @@ def tune(
     """Sets `nprobe`, and `k_factor` where the index re-ranks, to the fastest values at which `queries`
     find `target_recall` of their true top k. If none do, it sets the best that it found, and warns.
 
-    It sets `cell_fraction` where the index has cells, and raises `depth` where that pays. Training again resets both.
+    It sets `cell_fraction` where the index has cells, and `depth` where another pays. Training again resets both.
     It shows progress if the index's `verbose` is set.
 
     Args:

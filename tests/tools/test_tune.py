@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import faiss_lod
+from faiss_lod._engine.plan import Plan
 from faiss_lod._engine.engine import Engine
 from faiss_lod._tools.trials import Trials
 
@@ -164,9 +165,15 @@ def tuned(least_effort_is_fastest):
     return index
 
 
-def test_it_never_lowers_the_depth(tuned):
-    depth, tuned.depth = tuned.depth, None
-    assert depth > tuned.depth
+@pytest.mark.parametrize(("trained", "is_lowered"), [(10, True), (0.8, False)])
+def test_it_lowers_the_depth_only_where_that_loses_nothing(trained, is_lowered, monkeypatch):
+    monkeypatch.setattr(Trials, "seconds", lambda _, tried: np.array([own.depth or trained for own in tried]))
+    index = filled("IVF12,LODMSQ24_head4", faiss.METRIC_L2)
+    set_trained_depth(index, trained)
+    faiss_lod.tune(index, POINTS[:200], 0.7, xb=X)
+    assert index.depth == (trained / 2 if is_lowered else trained) and index.nprobe < 12
+    index.nprobe = 12
+    assert index._layer.prepare(Plan(), 10).context.request.margin == pytest.approx(trained)
 
 
 @pytest.mark.parametrize("copy", [lambda index: index, reopened, faiss.clone_index])
