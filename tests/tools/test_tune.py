@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import faiss_lod
-from faiss_lod._engine.plan import Plan
 from faiss_lod._engine.engine import Engine
+from faiss_lod._engine.plan import Plan
 from faiss_lod._tools.trials import Trials
 
 rng = np.random.default_rng(0)
