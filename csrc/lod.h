@@ -189,7 +189,7 @@ typedef struct {
     /* For each direction: its variance, and that less its covariance with the estimate. Their weighted sums
      * say by what share the heads underrate a query's best vectors. NULL where the heads are biased. */
     const float *variances, *shortfalls;
-    float head_bias;              /* what those underrate a vector along a unit query by */
+    float head_bias;              /* L2 only: what those underrate a vector along a unit q - c by */
     float spare_deviations;       /* of a margin that was fitted to cover their bias as well */
     const float *zeros;           /* one for each direction, in whole chunks */
     const float *rotated_centres; /* L2 with shared tables: decoder * c, in padded rows */

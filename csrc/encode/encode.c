@@ -13,6 +13,7 @@ typedef struct {
     int makes_outliers;
     const float *centre;
     float *half_norms, *direction, *axis, *orthogonal, *rotated, *aim, *decoded, *head;
+    float *precisions;   /* the inverse variances of the usual head's errors */
     float *own_query;    /* the vector itself, as a search would see it */
     float *estimate;     /* of the directions' values, by the head */
     float *leak;         /* its product with the directions' values is p.v, or p.c under L2 */
@@ -117,9 +118,7 @@ static own_errors measure_head(encoder *coder, const float *o) {
     const lod_model *model = coder->model;
     const float *p = coder->decoded, *query = p, *variances = model->tail_variances;
     int rows = model->decoder.rows;
-    for (int j = 0; j < rows; j++)
-        coder->aim[j] = 1 / (variances[j] + FLT_EPSILON * model->variances[j] + FLT_MIN);
-    float usual = sqrtf(kernel->weigh_gaps(p, coder->estimate, coder->aim, rows) / (float)rows);
+    float usual = sqrtf(kernel->weigh_gaps(p, coder->estimate, coder->precisions, rows) / (float)rows);
     if (model->decoder.values != model->encoder.values) { /* a stretched space turns queries the other way */
         lod_project(kernel, &model->decoder, o, 1, coder->shortened, coder->own_query);
         query = coder->own_query;
@@ -191,8 +190,8 @@ static int open_encoder(encoder *coder) {
         lod_arena *arena = &coder->arena;
         if (round && lod_arena_open(arena))
             return -1;
-        float **vectors[] = {&coder->aim,       &coder->decoded, &coder->estimate,
-                             &coder->own_query, &coder->leak,    &coder->rotated_axis};
+        float **vectors[] = {&coder->aim,        &coder->decoded, &coder->estimate,    &coder->own_query,
+                             &coder->precisions, &coder->leak,    &coder->rotated_axis};
         for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
             *vectors[i] = lod_take(arena, rows, sizeof(float));
         coder->direction = lod_take(arena, d, sizeof(float));
@@ -209,6 +208,8 @@ static int open_encoder(encoder *coder) {
     }
     if (!model->trellis.count)
         lod_measure_words(&model->codebooks, coder->half_norms);
+    for (int j = 0; model->variances && j < model->decoder.rows; j++)
+        coder->precisions[j] = 1 / (model->tail_variances[j] + FLT_EPSILON * model->variances[j] + FLT_MIN);
     memset(coder->leak, 0, rows * sizeof(float));
     memset(coder->aim, 0, rows * sizeof(float));
     return 0;

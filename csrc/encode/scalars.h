@@ -6,9 +6,8 @@
 #include "layout.h"
 
 #define LOD_BFLOAT_RANGE 0x1p-7f /* of an outlier's own values, relative to them */
-#define LOD_WIDEST_OWN_MARGIN                                                                                \
-    56.25f /* in standard deviations: what an outlier's last side code stands for                            \
-            */
+/* In standard deviations: what an outlier's last side code stands for. */
+#define LOD_WIDEST_OWN_MARGIN 56.25f
 
 typedef struct {
     float scale, side;

@@ -99,7 +99,7 @@ static int apply_filter(lod_candidates *candidates, const lod_topk *top, int cou
     return passed;
 }
 
-/* Moves the pending candidates whose bounds reach `least` to the queue, and leaves gaps. */
+/* Queues the pending candidates whose bounds reach `least`. The caller takes them out of the pending ones. */
 static void queue_from(lod_candidates *candidates, lod_query_state *state, float least) {
     const int *indices = candidates->indices;
     float *bounds = candidates->bounds;

@@ -18,9 +18,7 @@ static float weigh(const lod_request *request, const float *rotated, const float
 
 /* Under L2 a code meets q - c. */
 static const float *centroid_of(const lod_model *model, const lod_probe *probe) {
-    return model->is_l2 && model->rotated_centres
-               ? model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder)
-               : NULL;
+    return model->is_l2 && model->rotated_centres ? lod_rotated_centroid(model, probe->list) : NULL;
 }
 
 /* Of a unit vector's full score and its head's, for one query. */
@@ -92,9 +90,7 @@ lod_margin lod_margin_in_list(const lod_request *request, const lod_query_state 
     }
     float per_scale = LOD_MIN(deviation * deviations, WIDEST_MARGIN);
     if (model->head_bias) { /* it grows with a vector's cosine to the query, and the error with the sine */
-        float bias =
-            model->head_bias * (model->is_l2 ? sqrtf(-2 * probe->base) : lod_query_norm(&state->query));
-        bias = LOD_MIN(bias, WIDEST_MARGIN);
+        float bias = LOD_MIN(model->head_bias * sqrtf(-2 * probe->base), WIDEST_MARGIN);
         per_scale = sqrtf(per_scale * per_scale + bias * bias);
     }
     float widest = model->variances ? LOD_MIN(LOD_WIDEST_OWN_MARGIN * error, WIDEST_MARGIN) : 0;

@@ -98,7 +98,7 @@ static const lod_local_query *enter_list(lod_rescorer *rescorer, const lod_query
         shift_query(rescorer, state, probe->list);
         lod_project(kernel, &model->decoder, rescorer->shifted, 1, rescorer->quantized, local->toward);
     } else {
-        const float *centroid = model->rotated_centres + (size_t)probe->list * lod_height(&model->decoder);
+        const float *centroid = lod_rotated_centroid(model, probe->list);
         kernel->blend(
             &(lod_blend){.products = state->rotated, .extras = {centroid}, .scale = 1, .weights = {-1}}, rows,
             local->toward);
@@ -151,9 +151,7 @@ static void open_run(const lod_rescorer *rescorer, const lod_rescoring_job *jobs
     }
     for (int i = 0; model->rotated_centres && i < count; i++)
         if (!i || run->probes[i]->list != run->probes[i - 1]->list)
-            lod_prefetch_bytes(model->rotated_centres +
-                                   (size_t)run->probes[i]->list * lod_height(&model->decoder),
-                               row_size);
+            lod_prefetch_bytes(lod_rotated_centroid(model, run->probes[i]->list), row_size);
 }
 
 /* `is_fine` is a constant, so that the short codes, which have most candidates, skip the fine codes. */
@@ -177,7 +175,8 @@ LOD_INLINE void read_scalars(const lod_request *request, job_run *restrict run, 
 
 /* ---- trellis codes ---- */
 
-/* Copies bytes of a run's codes, which lie `stride` apart, to word `word` of each. */
+/* Copies `size` bytes of each code, which lie `stride` apart, from its byte `from` to byte `to` in its group.
+ */
 LOD_INLINE void gather_word(const lod_rescorer *rescorer, const uint8_t *const *codes, int count, size_t from,
                             size_t stride, size_t to, size_t size) {
     size_t words = group_words(rescorer->request->model);

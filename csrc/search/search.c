@@ -29,9 +29,12 @@ static void finalize_scores(lod_workspace *work, lod_query_state *state) {
     for (int i = 0, count = 0; i < top->count; i++) {
         jobs[count] = (lod_rescoring_job){state, top->locations[indices[count] = i]};
         count += are_all_rough || top->locations[i] & LOD_CAPPED;
-        if (count == FINAL_JOBS || (count && i + 1 == top->count))
-            for (lod_rescore(&work->rescorer, jobs, count, 1, scores); count; count--)
-                top->scores[indices[count - 1]] = lod_result_score(&state->query, scores[count - 1]);
+        if (count < FINAL_JOBS && i + 1 < top->count)
+            continue;
+        lod_rescore(&work->rescorer, jobs, count, 1, scores);
+        for (int job = 0; job < count; job++)
+            top->scores[indices[job]] = lod_result_score(&state->query, scores[job]);
+        count = 0;
     }
 }
 

@@ -21,6 +21,11 @@ typedef struct {
     int64_t number; /* in the call's arrays */
 } lod_query_state;
 
+/* Only a model with shared L2 tables and an orthonormal decoder has these. */
+static inline const float *lod_rotated_centroid(const lod_model *model, int32_t list) {
+    return model->rotated_centres + (size_t)list * lod_height(&model->decoder);
+}
+
 static inline void lod_update_threshold(lod_query_state *state) {
     state->threshold = lod_internal_threshold(&state->query, state->top.threshold);
 }

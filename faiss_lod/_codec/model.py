@@ -188,7 +188,7 @@ class Model:
         reader.require(not model.has_split if is_l2 else not model.local_tables, "its model is for the other metric")
         reader.require(not is_l2 or model.partition.norms is None, "its lists are for the other metric")
         reader.require(model.has_split or model.axes is None, "it has axes but no split")
-        reader.require(model.has_second_stage or entry["codec"] == "product", "its tails would not be read")
-        reader.require(not model.ranks_by_scan or entry["codec"] == "product", "its tails would not be read")
+        reads_tails = model.has_second_stage and not model.ranks_by_scan
+        reader.require(reads_tails or entry["codec"] == "product", "its tails would not be read")
         reader.require(nlist > 1 or not model.spills, "it has no list to spill to")
         return model

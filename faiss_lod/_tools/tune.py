@@ -27,8 +27,8 @@ from .trials import Settings, Trials
 
 DEEPEST_K_FACTOR = 256
 CELL_FRACTIONS = (0.7, 0.5, 0.4, 0.32, 0.25, 0.2, 0.15, 0.11, 0.08, 0.05)
-# Multiples of the depth that training chose. None is lower, since that would cap the recall at any nprobe.
-SHALLOWER = (0.75, 0.5)  # times the depth that training chose
+# Multiples of the depth that training chose.
+SHALLOWER = (0.75, 0.5)  # taken only where they cost no recall
 SOMEWHAT_DEEPER = 1.25
 DEEPER = (2, 4)  # for a target that is out of reach otherwise
 FEWEST_TO_FIT = 200  # queries

@@ -150,32 +150,30 @@ class Drafting:
 
     def _as_fast_as_fastscan(self) -> list[Draft]:
         """Product codes whose matrix, if any, costs a query no more than FastScan's own preparations."""
-        lesson, drafts = self.lesson, []
         is_open = self.sample.is_l2 and self.has_side and not self.choices.uq_bits and self.budget.side_choices
         widths = self.budget.side_choices if is_open else (self._product_side_bits(),)
         # Under L2 the side value ranks the results, so only a short code may be better off with a coarse one.
-        for side_bits in sorted(widths, reverse=True)[: 1 + (self.budget.code_size <= SHORT_CODE)]:
-            count = min(self.budget.codebooks(side_bits), lesson.d)
-            is_small = lesson.d**2 <= LARGE_MATRIX
-            width = product.STRONG_DIRECTIONS if is_small else max(LARGE_MATRIX // (lesson.d * count), 1)
-            width = min(width, product.STRONG_DIRECTIONS)
-            rotated, unrotated = product.rough_rotated(lesson, count, width), product.rough_unrotated(lesson, count)
-            is_dear = rotated.basis is not None and rotated.basis.size > LARGE_MATRIX
-            is_local = fitting.table_precision(self.sample, rotated.distortion, is_fast=True)[
-                1
-            ]  # a matrix for each list
-            is_worth = not is_local and (not is_dear or DEAR_MATRIX_GAIN * rotated.distortion < unrotated.distortion)
-            roughs = [rotated, unrotated] if is_worth else [unrotated]
-            hopeful = self._hopeful(roughs, min(rough.distortion for rough in roughs))
-            drafts += [self._product(product.finished(lesson, rough, width), side_bits) for rough in hopeful]
-        return drafts
+        tried = sorted(widths, reverse=True)[: 1 + (self.budget.code_size <= SHORT_CODE)]
+        return [draft for side_bits in tried for draft in self._with_cheap_matrix(side_bits)]
+
+    def _with_cheap_matrix(self, side_bits: int) -> list[Draft]:
+        lesson, width = self.lesson, product.STRONG_DIRECTIONS
+        count = min(self.budget.codebooks(side_bits), lesson.d)
+        if lesson.d**2 > LARGE_MATRIX:
+            width = min(max(LARGE_MATRIX // (lesson.d * count), 1), width)
+        rotated, unrotated = product.rough_rotated(lesson, count, width), product.rough_unrotated(lesson, count)
+        is_dear = rotated.basis is not None and rotated.basis.size > LARGE_MATRIX
+        # Local tables would need the matrix for each probed list.
+        _, is_local = fitting.table_precision(self.sample, rotated.distortion, is_fast=True)
+        is_worth = not is_local and (not is_dear or DEAR_MATRIX_GAIN * rotated.distortion < unrotated.distortion)
+        roughs = [rotated, unrotated] if is_worth else [unrotated]
+        hopeful = self._hopeful(roughs, min(rough.distortion for rough in roughs))
+        return [self._product(product.finished(lesson, rough, width), side_bits) for rough in hopeful]
 
     def _hopeful(self, roughs: list[product.ProductCode], distortion: float) -> list[product.ProductCode]:
         """Those that may yet beat a code with this distortion."""
-        has_telling_axes = any(8 * rough.codebooks.count >= self.lesson.d for rough in roughs) and _has_telling_axes(
-            self.lesson
-        )
-        allowed, own_axes = HOPELESS * distortion, TELLING_AXES if has_telling_axes else 1
+        is_long = any(8 * rough.codebooks.count >= self.lesson.d for rough in roughs)
+        allowed, own_axes = HOPELESS * distortion, TELLING_AXES if is_long and _has_telling_axes(self.lesson) else 1
         return [rough for rough in roughs if rough.distortion <= allowed * (own_axes if rough.basis is None else 1)]
 
     def drafts(self) -> list[Draft]:

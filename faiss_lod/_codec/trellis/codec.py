@@ -54,9 +54,8 @@ class TrellisCodec:
     # (2, directions) float32: each direction's variance, and that less its covariance with the head's estimate. None
     # where the head is biased, as in format version 2.
     moments: np.ndarray | None = None
-    scans_paths: bool = (
-        False  # the head is the whole code, a bit for each direction, and the scan finds its hidden bits
-    )
+    # The head is the whole code, a bit for each direction, and the scan finds its hidden bits.
+    scans_paths: bool = False
 
     def shape(self, side_bits: int) -> CodeShape:
         return CodeShape(self.head, self.tail)

@@ -85,6 +85,7 @@ class _Rehearsal:
         (planes, directions), (worths, last_left) = head_order(longest), code.fit_head(longest)
         sums, is_added = np.zeros_like(self.uncoded), np.zeros(len(worths), bool)
         is_found = _is_among_best(self.exact) & _is_among_best(self.whole)
+        thresholds = np.partition(self.whole, -K)[:, -K, None]
         for room in rooms:
             is_held = planes < share_head(axes.variances, bits, room)[directions]
             new, is_added = np.flatnonzero(is_held & ~is_added), is_held
@@ -95,7 +96,7 @@ class _Rehearsal:
             left = last_left + np.bincount(directions[~is_held], worths[~is_held] ** 2, len(bits))
             gain, errors = code.unbiased(left)
             scores = self.uncoded + gain * sums
-            lags = (np.partition(self.whole, -K)[:, -K, None] - scores) / self._errors(errors)
+            lags = (thresholds - scores) / self._errors(errors)
             share = float(left.sum() / code.energy)
             depth = max(float(np.quantile(lags[is_found], 1 - MISSED)), LEAST_DEPTH) if is_found.any() else SAFE_DEPTH
             yield depth, float((lags <= depth).sum(1).mean()), share

@@ -75,7 +75,7 @@ static void use_trellis(lod_model *model, int head) {
     if (between(0, 1)) {
         model->variances = random_floats(model->decoder.rows, 0, 0.2f);
         model->shortfalls = random_floats(model->decoder.rows, -0.05f, 0.05f);
-    } else {
+    } else if (model->is_l2) {
         model->head_bias = uniform(0, 0.2f);
     }
     model->has_second_stage = 1;
